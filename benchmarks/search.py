@@ -8,7 +8,7 @@ from common import PROBLEMS, attainable, mean_quality, median_seconds, print_mac
 import unfold
 from unfold.channels.propagation import Positions, Propagation
 from unfold.solvers.base import Outcome, settled_outcome
-from unfold.solvers.penalty import start_positions
+from unfold.solvers.penalty.iteration import start_positions
 
 CHANNELS = unfold.sample_channels(500, seed=2026)
 CASES = {

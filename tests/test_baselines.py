@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 import unfold
 from unfold import Capacity, InputError, Latency, Panel, Precoding
 from unfold.geometry.boxes import antenna_boxes
+from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres, half_wavelength_line
-from unfold.geometry.polygon import nearest_in_polygon
-from unfold.geometry.regions import count_regions
+from unfold.geometry.pockets import count_regions
 from unfold.problems.subset_bounds import MAJORANT, capacity_bounds
 
 # Antennas, paths, SNR, side, then the means of sca and fpa, read from the plots of Ma, Zhu and

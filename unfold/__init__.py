@@ -4,12 +4,12 @@
 Matplotlib.
 """
 
-from unfold.channels.adapters import from_deepmimo, from_sionna
-from unfold.channels.files import load_channels, save_channels
 from unfold.channels.model import Channels
 from unfold.channels.propagation import Link
 from unfold.channels.sampling import sample_channels
 from unfold.errors import InputError
+from unfold.formats.adapters import from_deepmimo, from_sionna
+from unfold.formats.files import load_channels, save_channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
 from unfold.problems.base import Problem
@@ -22,13 +22,13 @@ from unfold.solvers.baselines.mdd import MDD
 from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
-from unfold.solvers.checkpoint import load_solver
-from unfold.solvers.classical import Classical
 from unfold.solvers.named import solve
+from unfold.solvers.network.checkpoint import load_solver
+from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.own import LayoutSolver
-from unfold.solvers.search import UnfoldedSearch
+from unfold.solvers.penalty.classical import Classical
+from unfold.solvers.search.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Status
-from unfold.solvers.unfolded import Unfolded
 
 __all__ = [
     "MDD",

@@ -1,1 +1,1 @@
-"""The field-response model, its sampling and its files."""
+"""The channel model, propagation and sampling."""

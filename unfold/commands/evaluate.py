@@ -20,8 +20,8 @@ from unfold.evaluation.scoring import Comparison
 from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.evaluation.tables import format_table
 from unfold.problems.base import Problem
-from unfold.solvers.checkpoint import has_shipped_model
 from unfold.solvers.named import UNTRAINED, make_solver
+from unfold.solvers.network.checkpoint import has_shipped_model
 
 _OUTPUT_KEYS = [each.name for each in fields(Output)]
 _SHARED_BY_SOLVERS = ("checkpoint", "backend", "effort", "seed")

@@ -5,9 +5,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from unfold.channels.files import load_channels
 from unfold.channels.model import Channels
 from unfold.errors import InputError, naming_file, require_choice
+from unfold.formats.files import load_channels
 from unfold.problems.base import Problem
 
 

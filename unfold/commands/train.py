@@ -5,8 +5,8 @@ from pathlib import Path
 from unfold.commands.launch import Settings, is_multirun, launch, save_settings
 from unfold.commands.problem import build_problem, channels_for
 from unfold.errors import InputError
-from unfold.solvers.checkpoint import load_solver
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.checkpoint import load_solver
+from unfold.solvers.network.unfolded import Unfolded
 
 
 def main() -> None:

@@ -13,8 +13,8 @@ from unfold.channels.model import Channels
 from unfold.coefficients import COEFFICIENTS
 from unfold.evaluation.style import PAGE, add_legend, look
 from unfold.problems.base import Problem
+from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.solution import Solution
-from unfold.solvers.unfolded import Unfolded
 
 
 def layouts_figure(problem: Problem, solutions: Mapping[str, Solution]) -> Figure:

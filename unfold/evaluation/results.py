@@ -8,12 +8,12 @@ from pathlib import Path
 
 from torch import Tensor
 
-from unfold.channels.archives import Arrays, read_archive
-from unfold.channels.delimited import read_records
 from unfold.channels.model import Channels
 from unfold.errors import InputError, naming_file
 from unfold.evaluation.summary import Row
 from unfold.files import write_csv
+from unfold.formats.archives import Arrays, read_archive
+from unfold.formats.delimited import read_records
 from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")

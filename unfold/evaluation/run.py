@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 
-from unfold.channels.archives import write_arrays
 from unfold.channels.model import Channels
 from unfold.errors import require_flag
 from unfold.evaluation.folder import clear_results, require_no_results
@@ -16,6 +15,7 @@ from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
 from unfold.files import require_folder
+from unfold.formats.archives import write_arrays
 from unfold.problems.base import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.collector import map_tensors

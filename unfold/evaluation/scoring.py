@@ -14,8 +14,8 @@ from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.problems.base import Problem
 from unfold.solvers.base import Solver, checked_start, chunk_size, is_feasible, require_inputs
+from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.solution import Solution, Start
-from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
 

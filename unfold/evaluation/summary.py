@@ -9,7 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from unfold.evaluation.scoring import Comparison, Run
-from unfold.geometry.regions import count_regions
+from unfold.geometry.pockets import count_regions
 from unfold.problems.base import Problem
 from unfold.solvers.solution import Solution, Status
 

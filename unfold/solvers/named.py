@@ -14,11 +14,11 @@ from unfold.solvers.baselines.mdd import MDD
 from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
-from unfold.solvers.checkpoint import load_solver
-from unfold.solvers.classical import Classical
-from unfold.solvers.search import UnfoldedSearch
+from unfold.solvers.network.checkpoint import load_solver
+from unfold.solvers.network.unfolded import BACKENDS
+from unfold.solvers.penalty.classical import Classical
+from unfold.solvers.search.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Start
-from unfold.solvers.unfolded import BACKENDS
 
 UNTRAINED: dict[str, Callable[..., Solver]] = {
     "classical": Classical,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome, Solver, settled_outcome
-from unfold.solvers.penalty import start_positions
+from unfold.solvers.penalty.iteration import start_positions
 
 
 class LayoutSolver(Solver):

@@ -15,8 +15,8 @@ from unfold.channels.propagation import take
 from unfold.channels.randomness import ChannelRandom
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome
-from unfold.solvers.jumps import explore
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.search.jumps import explore
 from unfold.training.scenarios import Scenario
 
 _LARGEST_WEIGHT = 3.0

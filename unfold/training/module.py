@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from unfold.coefficients import COEFFICIENTS
-from unfold.solvers.classical import Classical
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.penalty.classical import Classical
 from unfold.training.evolution import refiner_loss, surrogate_loss
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenario, Scenarios

@@ -8,8 +8,8 @@ from torch.optim import Optimizer
 from unfold.errors import InputError
 from unfold.files import first_difference, plain
 from unfold.problems.base import Problem
-from unfold.solvers.checkpoint import load_solver, read_checkpoint, save_checkpoint
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.checkpoint import load_solver, read_checkpoint, save_checkpoint
+from unfold.solvers.network.unfolded import Unfolded
 
 
 class Progress:

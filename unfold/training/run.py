@@ -15,12 +15,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from unfold.channels.files import save_channels
 from unfold.channels.model import Channels
 from unfold.errors import require_count, require_device, require_flag
 from unfold.files import digest, require_folder
+from unfold.formats.files import save_channels
 from unfold.problems.base import Problem
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.unfolded import Unfolded
 from unfold.training.module import ScheduleTraining
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenarios

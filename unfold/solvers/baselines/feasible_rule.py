@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from unfold.problems.base import Problem
-from unfold.solvers.penalty import Iterate
+from unfold.solvers.penalty.iteration import Iterate
 
 
 class FeasibleRule:

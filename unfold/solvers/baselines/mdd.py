@@ -11,7 +11,7 @@ from unfold.geometry.boxes import antenna_boxes
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome, Solver, quality_at, repeated
 from unfold.solvers.baselines.feasible_rule import FeasibleRule
-from unfold.solvers.penalty import Iterate, run_penalty_method
+from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 
 _DIRECTIONS, _LENGTHS = 4, (2.0, 1.0, 0.4, 0.1)
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.4  # wavelengths

@@ -13,7 +13,7 @@ from unfold.geometry.panel import pair_distances
 from unfold.geometry.repulsion import repaired
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome, Solver, quality_at, score, settled_outcome
-from unfold.solvers.penalty import start_positions
+from unfold.solvers.penalty.iteration import start_positions
 from unfold.solvers.solution import History
 
 _REPAIRED = 4

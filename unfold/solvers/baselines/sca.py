@@ -8,14 +8,14 @@ from torch import Tensor
 
 from unfold.channels.propagation import Propagation
 from unfold.errors import require_count, require_number
+from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres
-from unfold.geometry.polygon import nearest_in_polygon
 from unfold.problems.base import Problem
 from unfold.problems.gram import identity_like
-from unfold.solvers.antenna import Antenna
 from unfold.solvers.base import Outcome, Solver, repeated
 from unfold.solvers.baselines.feasible_rule import FeasibleRule
-from unfold.solvers.penalty import Iterate, run_penalty_method
+from unfold.solvers.penalty.antenna import Antenna
+from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 
 _MAX_STEPS = 100  # for one antenna in one iteration
 _FIRST_MOVE, _SMALLEST_MOVE = 0.25, 1e-4  # wavelengths

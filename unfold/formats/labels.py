@@ -6,8 +6,8 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.channels.delimited import Labels
 from unfold.errors import InputError
+from unfold.formats.delimited import Labels
 
 _NUMBER = re.compile(r"[+-]?\d{1,40}([.,]\d{0,40})?([eE][+-]?\d{1,2})?")
 _DIGITS = re.compile(r"(\d{1,40})")

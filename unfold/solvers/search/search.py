@@ -13,9 +13,9 @@ from unfold.coefficients import COEFFICIENTS
 from unfold.errors import InputError, require_count, require_number
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome, Solver, better_of, score, settled_outcome
-from unfold.solvers.jumps import explore
+from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.search.jumps import explore
 from unfold.solvers.solution import History
-from unfold.solvers.unfolded import Unfolded
 
 _STARTS, _ROUNDS = 5, 12  # at effort 1
 _MOST_STARTS = 64

@@ -14,7 +14,7 @@ from unfold.problems.base import Problem
 from unfold.problems.capacity import Capacity
 from unfold.problems.latency import Latency
 from unfold.problems.precoding import Precoding
-from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.network.unfolded import Unfolded
 
 # A version also fixes what the weights mean: the features, the coefficients and their ranges.
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
 from unfold.problems.base import Problem
-from unfold.solvers.penalty import Iterate
+from unfold.solvers.penalty.iteration import Iterate
 
 Layer = dict[str, Tensor]  # one side's coefficients in one layer, each [B, 1, 1]
 

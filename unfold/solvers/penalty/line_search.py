@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.channels.propagation import Placement, oriented, response, take
 from unfold.problems.base import Problem, Resources
-from unfold.solvers.antenna import Antenna
+from unfold.solvers.penalty.antenna import Antenna
 
 _SUFFICIENT_DECREASE = 0.1
 _MAX_TRIALS = 60

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
 from unfold.channels.model import Channels
-from unfold.channels.rays import Rays, channels_of_rays
 from unfold.errors import InputError, require_choice, require_count, require_flag
+from unfold.formats.rays import Rays, channels_of_rays
 from unfold.limits import MAX_ANTENNAS, require_channel_size
 
 # The two world axes, of x, y and z, along which a panel's own x and z lie.

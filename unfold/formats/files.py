@@ -3,11 +3,11 @@
 from os import PathLike
 from pathlib import Path
 
-from unfold.channels.archives import read_archive, write_arrays
-from unfold.channels.arrays import arrays_of, channels_of
 from unfold.channels.model import Channels
-from unfold.channels.tables import read_path_table, write_path_table
 from unfold.errors import InputError, naming_file, require_flag
+from unfold.formats.archives import read_archive, write_arrays
+from unfold.formats.arrays import arrays_of, channels_of
+from unfold.formats.tables import read_path_table, write_path_table
 
 _TABLES = (".csv", ".tsv", ".txt")
 

@@ -11,8 +11,8 @@ from unfold.geometry.projection import sweep
 from unfold.geometry.repulsion import repaired
 from unfold.problems.base import Problem, require_one_per_channel
 from unfold.solvers.base import Outcome, Solver
-from unfold.solvers.line_search import SideDescent
-from unfold.solvers.penalty import Iterate, run_penalty_method, start_positions
+from unfold.solvers.penalty.iteration import Iterate, run_penalty_method, start_positions
+from unfold.solvers.penalty.line_search import SideDescent
 
 _LARGEST_RHO = 1e30
 

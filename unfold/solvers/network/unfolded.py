@@ -11,9 +11,9 @@ from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, require_choice, require_count
 from unfold.problems.base import Problem
 from unfold.solvers.base import Outcome, Score, Solver
-from unfold.solvers.learned_steps import LearnedRule
-from unfold.solvers.penalty import run_penalty_method, start_positions, trace_history
-from unfold.solvers.schedule import Schedule, problem_features
+from unfold.solvers.network.layers import LearnedRule
+from unfold.solvers.network.schedule import Schedule, problem_features
+from unfold.solvers.penalty.iteration import run_penalty_method, start_positions, trace_history
 from unfold.solvers.solution import Solution
 
 BACKENDS = ("auto", "compiled", "torch")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.archives import Arrays
 from unfold.channels.model import ANGLE_NAMES, Channels, angles_of
 from unfold.errors import InputError
+from unfold.formats.archives import Arrays
 
 _REQUIRED = (*ANGLE_NAMES, "gains")
 _PER_USER = ("task_bits", "local_hz")

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from unfold.channels.delimited import Labels, Table, read_table
-from unfold.channels.labels import ranked
 from unfold.channels.model import Channels, angles_of, direction
-from unfold.channels.rays import Rays, channels_of_rays
 from unfold.errors import InputError
 from unfold.files import write_csv
+from unfold.formats.delimited import Labels, Table, read_table
+from unfold.formats.labels import ranked
+from unfold.formats.rays import Rays, channels_of_rays
 from unfold.limits import MAX_ANTENNAS
 
 _ANGLES = ("aod_zenith_deg", "aod_azimuth_deg", "aoa_zenith_deg", "aoa_azimuth_deg")

@@ -1,0 +1,1 @@
+"""Readers, writers and adapters, and the plausibility checks that they share."""

@@ -1,0 +1,1 @@
+"""The unfolded network: placement, layers, schedule and checkpoints."""

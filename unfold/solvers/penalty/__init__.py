@@ -1,0 +1,1 @@
+"""The penalty iteration, and the classical solver that runs it with a line search."""

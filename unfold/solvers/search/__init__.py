@@ -1,0 +1,1 @@
+"""The population search around the unfolded network."""
