@@ -1,7 +1,9 @@
 """The error that bad input raises, and the checks shared by everything that takes input."""
 
 import difflib
+import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -23,6 +25,8 @@ class NotApplicableError(InputError):
 def naming_file(path: Path, kind: str) -> Iterator[None]:
     """Whatever goes wrong with this file is reported under its name."""
     try:
+        if path.is_dir():
+            raise InputError(f"This is a folder. Name the {kind} file in it.")
         if not path.is_file():
             raise FileNotFoundError
         yield
@@ -99,3 +103,11 @@ def suggest(word: str, choices: list[str], otherwise: str = "") -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return otherwise or f"Choose from: {', '.join(choices)}."
+
+
+def warn(message: str) -> None:
+    """Say that input is doubtful, at the first caller outside this package."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,7 +1,7 @@
 """A batch of multipath channels, independent of where the antennas are."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from unfold.errors import InputError
+from unfold.channels.plausibility import check_direction, check_distances, check_gains
+from unfold.errors import InputError, warn
 from unfold.limits import MAX_ANTENNAS, require_channel_size
 
 ANGLE_NAMES = ("theta_rx", "phi_rx", "theta_tx", "phi_tx")
@@ -30,6 +31,11 @@ class Channels:
         path_user: if users have paths of their own, the user of each, int64 [B, L].
         extras: other data per channel, each [B, ...], such as `task_bits`.
         labels: the ids that the source gave, as text: "channel" [B] and "user" [B, users].
+            The extras `delays` (seconds), `distance_rx` and `distance_tx` (wavelengths), each
+            [B, L], and `group` [B] have a meaning of their own.
+        depths: for "rx" and "tx", how far each path's source lies in front of the panel: the third
+            component [B, L] of its unit direction. Without it, all paths come from the front.
+        near_field: whether paths are spherical waves; see `with_near_field`.
     """
 
     rx_directions: Tensor
@@ -38,6 +44,8 @@ class Channels:
     path_user: Tensor | None = None
     extras: Mapping[str, Tensor] = field(default_factory=dict)
     labels: Mapping[str, NDArray[np.str_]] = field(default_factory=dict)
+    depths: Mapping[str, Tensor] = field(default_factory=dict)
+    near_field: bool = False
 
     @classmethod
     def from_angles(
@@ -54,8 +62,28 @@ class Channels:
         """Channels from NumPy arrays or tensors, on the device of `gains`.
 
         Zenith (theta) and azimuth (phi) are in radians, [B, Lr] and [B, Lt]. `gains` is [B, L] or
-        [B, Lr, Lt] and is used as given. For a single channel, leave out B everywhere.
+        [B, Lr, Lt] and is used as given. For a single channel, leave out B everywhere. Gradients
+        reach gains and angles that require them. Values that look like a slip get a warning.
         """
+        channels = cls.unchecked(theta_rx, phi_rx, theta_tx, phi_tx, gains, path_user, extras)
+        for side, angles in (("rx", (theta_rx, phi_rx)), ("tx", (theta_tx, phi_tx))):
+            zenith, azimuth = (as_tensor(side, x).numpy(force=True) for x in angles)
+            check_direction((f"theta_{side}", f"phi_{side}"), zenith, azimuth, "rad")
+        check_gains(channels.gains.numpy(force=True))
+        return channels
+
+    @classmethod
+    def unchecked(
+        cls,
+        theta_rx: Any,
+        phi_rx: Any,
+        theta_tx: Any,
+        phi_tx: Any,
+        gains: Any,
+        path_user: Any = None,
+        extras: Mapping[str, Any] | None = None,
+    ) -> "Channels":
+        """`from_angles` for values whose units are known to be right."""
         sigma = as_tensor("gains", gains, torch.complex128)
         given = zip(ANGLE_NAMES, (theta_rx, phi_rx, theta_tx, phi_tx), strict=True)
         angles = {name: as_tensor(name, value, torch.float64) for name, value in given}
@@ -75,8 +103,42 @@ class Channels:
         for name, value in data.items():
             if value.shape[:1] != sigma.shape[:1]:
                 raise InputError(f"{name} needs one row for each of the {len(sigma)} channels.")
-        rx = direction(angles["theta_rx"], angles["phi_rx"])
-        return cls(rx, direction(angles["theta_tx"], angles["phi_tx"]), sigma, users, data)
+        ends = {s: (angles[f"theta_{s}"], angles[f"phi_{s}"]) for s in ("rx", "tx")}
+        depths = {side: zenith.sin() * azimuth.sin() for side, (zenith, azimuth) in ends.items()}
+        return cls(direction(*ends["rx"]), direction(*ends["tx"]), sigma, users, data, {}, depths)
+
+    def with_near_field(self) -> "Channels":
+        """With spherical waves: u.p in a response's phase becomes d - sqrt(d^2 - 2 d u.p + p.p).
+
+        d, in wavelengths from the panel's origin to a path's source, is the extra `distance_rx`
+        or `distance_tx`, [B, L]. A side without one, and a path with d = 0, keeps plane waves.
+        """
+        sides = [side for side in ("rx", "tx") if f"distance_{side}" in self.extras]
+        if not sides:
+            raise InputError(
+                "The near field needs distance_rx or distance_tx, in wavelengths. Add them to the "
+                "file, or draw them with channels.distance=[near,far]."
+            )
+        for side in sides:
+            check_distances(f"distance_{side}", self.per_path(f"distance_{side}", side).numpy(force=True))
+        return replace(self, near_field=True)
+
+    def per_path(self, name: str, side: str = "tx") -> Tensor:
+        """The extra of this name, if it has a real value for each of this side's paths."""
+        values, shape = self.extras[name], self.directions(side).shape[:2]
+        if values.shape != shape or values.is_complex():
+            raise InputError(f"{name} has shape {list(values.shape)}. Give it real {list(shape)}.")
+        return values
+
+    def directions(self, side: str) -> Tensor:
+        """`rx_directions` or `tx_directions`."""
+        return self.rx_directions if side == "rx" else self.tx_directions
+
+    def depth(self, side: str) -> Tensor:
+        """The component [B, L] of each path's direction along the panel's normal."""
+        size = (1 - self.directions(side).square().sum(2)).clamp_min(0).sqrt()
+        given = self.depths.get(side)
+        return size if given is None or given.shape != size.shape else size.copysign(given)
 
     def __len__(self) -> int:
         return len(self.gains)
@@ -118,6 +180,8 @@ class Channels:
             None if self.path_user is None else function(self.path_user),
             {name: function(value) for name, value in self.extras.items()},
             labels,
+            {side: function(value) for side, value in self.depths.items()},
+            self.near_field,
         )
 
 
@@ -126,11 +190,10 @@ def direction(zenith: Tensor, azimuth: Tensor) -> Tensor:
     return torch.stack([zenith.sin() * azimuth.cos(), zenith.cos()], -1)
 
 
-def angles_of(directions: Tensor) -> tuple[Tensor, Tensor]:
-    """A zenith and an azimuth in [0, pi] that give these directions [..., 2]."""
+def angles_of(directions: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+    """The zenith and azimuth of the directions with these x and z [..., 2] and this y."""
     x, z = directions.unbind(-1)
-    y = (1 - x * x - z * z).clamp_min(0).sqrt()
-    return torch.atan2(torch.hypot(x, y), z), torch.atan2(y, x)
+    return torch.atan2(torch.hypot(x, depth), z), torch.atan2(depth, x)
 
 
 def as_tensor(name: str, value: ArrayLike | Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -147,7 +210,7 @@ def as_tensor(name: str, value: ArrayLike | Tensor, dtype: torch.dtype | None = 
         at = (~value.isfinite()).nonzero()[0].tolist()
         fix = "Give unused paths angle 0 and gain 0." if name in _PATH_NAMES else "Replace it."
         raise InputError(f"{name} holds NaN or infinity at {at}, counted from 0. {fix}")
-    return value.detach().to(dtype or (torch.complex128 if value.is_complex() else torch.float64))
+    return value.to(dtype or (torch.complex128 if value.is_complex() else torch.float64))
 
 
 def _check_shapes(angles: dict[str, Tensor], gains: Tensor) -> None:
@@ -169,4 +232,16 @@ def _checked_users(users: Tensor, gains: Tensor) -> Tensor:
         raise InputError("path_user needs diagonal gains, and their shape [B, L].")
     if users.is_complex() or (users != users.round().clamp(0, MAX_ANTENNAS - 1)).any():
         raise InputError(f"path_user must number the users 0, 1, 2, at most to {MAX_ANTENNAS - 1}.")
-    return users.long()
+    users = users.long()
+    # Counted from 1, or from 1 with 0 as the padding of paths without gain.
+    live = users[gains != 0]
+    if len(live) and live.min() == 1 and (users.min() == 1 or _zero_only_pads(users)):
+        warn("path_user has no path of user 0, so users are taken as counted from 1.")
+        return (users - 1).clamp_min(0)
+    return users
+
+
+def _zero_only_pads(users: Tensor) -> bool:
+    """Padding follows the real paths. A user without a path would be listed in every channel."""
+    zero = users == 0
+    return bool((zero[:, :-1] <= zero[:, 1:]).all())

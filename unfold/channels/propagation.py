@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels
+from unfold.geometry.region import Region
 
 Positions = dict[str, Tensor]  # for each moving side, "rx" or "tx": [B, antennas, 2]
 
@@ -37,18 +38,22 @@ class Link:
 class Propagation:
     """Channels prepared for the sides that move: H = A_rx C A_tx^T.
 
-    A_side[n, l] = exp(j k_l . p_n) is the response of antenna n to path l. A side that does not
-    move has its response folded into C.
+    A_side[n, l] is the `response` of antenna n to path l. A side that does not move has its
+    response folded into C. Where S matrices share a layout, `core` and `extras` have an axis of
+    length S after B, and so has H; `wavevectors` has it too, of length 1 if all share them.
 
     Attributes:
-        wavevectors: k for each moving side, [B, L, 2]: -2 pi u at rx and +2 pi u at tx.
+        wavevectors: k for each moving side, [B, L, 2]: -2 pi u at rx and +2 pi u at tx. In the
+            near field a third entry holds the curvature, -+1 / (2 pi distance).
         core: C, [B, L] if it is diagonal, else [B, Lr or users, Lt or users].
         extras: the channels' other data.
+        regions: where each moving side's antennas may stand.
     """
 
     wavevectors: dict[str, Tensor]
     core: Tensor
     extras: Mapping[str, Tensor]
+    regions: Mapping[str, Region] = field(default_factory=dict)
 
     @classmethod
     def between_panels(cls, channels: Channels, extras: Mapping[str, Tensor]) -> "Propagation":
@@ -57,25 +62,64 @@ class Propagation:
         return cls(vectors, channels.gains, extras)
 
     @classmethod
+    def to_fixed(
+        cls, channels: Channels, side: str, points: Tensor, extras: Mapping[str, Tensor]
+    ) -> "Propagation":
+        """`side` moves, and the other stands at `points` [K, 2]."""
+        vectors = _wavevectors(channels, opposite(side))
+        return cls._folded(channels, side, response(vectors, points[None].to(vectors)), extras)
+
+    @classmethod
     def to_users(
         cls, channels: Channels, side: str, users: int, spacing: float, extras: Mapping[str, Tensor]
     ) -> "Propagation":
         """`side` moves. Users that share paths stand at (k * spacing, 0), others at their own 0."""
         index = torch.arange(users, device=channels.gains.device)
         if channels.path_user is None:
-            along_x = _wavevectors(channels, opposite(side))[:, None, :, 0]
-            fixed = _phasor(along_x * (spacing * index.double())[:, None])
-        else:
-            fixed = (channels.path_user[:, None] == index[:, None]).to(channels.gains.dtype)
+            along_x = spacing * index.double()
+            return cls.to_fixed(channels, side, torch.stack([along_x, 0 * along_x], 1), extras)
+        owns = (channels.path_user[:, None] == index[:, None]).to(channels.gains.dtype)
+        return cls._folded(channels, side, owns, extras)
+
+    @classmethod
+    def _folded(
+        cls, channels: Channels, side: str, fixed: Tensor, extras: Mapping[str, Tensor]
+    ) -> "Propagation":
         core = oriented(_mixing(channels.gains, side, fixed), side)
         return cls({side: _wavevectors(channels, side)}, core, extras)
 
     def __len__(self) -> int:
         return len(self.core)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether there is an axis of matrices that share a layout."""
+        return next(iter(self.wavevectors.values())).ndim == 4
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether `core` holds only a diagonal."""
+        return self.core.ndim == 2 + self.is_shared
+
+    @property
+    def matrices(self) -> int:
+        """S."""
+        return self.core.shape[1] if self.is_shared else 1
+
     def select(self, rows: Tensor) -> "Propagation":
         """The channels with these indices."""
-        return Propagation(take(self.wavevectors, rows), self.core[rows], take(self.extras, rows))
+        regions = {side: region.select(rows) for side, region in self.regions.items()}
+        parts = take(self.wavevectors, rows), self.core[rows], take(self.extras, rows)
+        return Propagation(*parts, regions)
+
+    def thinned(self, most: int) -> "Propagation":
+        """With at most this many of the shared matrices, evenly chosen."""
+        if self.matrices <= most:
+            return self
+        kept = torch.arange(most, device=self.core.device) * self.matrices // most
+        vectors = {s: x if x.shape[1] == 1 else x[:, kept] for s, x in self.wavevectors.items()}
+        extras = {name: values[:, kept] for name, values in self.extras.items()}
+        return replace(self, wavevectors=vectors, core=self.core[:, kept], extras=extras)
 
     def at(self, positions: Positions) -> "Placement":
         """The channels as antennas at `positions` see them."""
@@ -86,7 +130,7 @@ class Placement:
     """Antennas placed in the channels, with the factors of H that the chain rule needs again."""
 
     def __init__(self, propagation: Propagation, positions: Positions) -> None:
-        self.wavevectors = propagation.wavevectors
+        self.wavevectors, self.regions = propagation.wavevectors, propagation.regions
         self.responses = {s: response(self.wavevectors[s], p) for s, p in positions.items()}
         self._core = propagation.core
         self._mixings: dict[str, Tensor] = {}
@@ -107,20 +151,43 @@ class Placement:
     def pull_back(self, gradient: Tensor, side: str) -> Tensor:
         """The gradient [B, n, 2] in the positions of an f with df = Re tr(gradient^H dH)."""
         factors = self.mixing(side), self.responses[side], self.wavevectors[side]
-        return chain_rule(oriented(gradient, side), *factors)
+        return chain_rule(oriented(gradient, side), *factors, self.link.positions[side])
 
 
 def response(wavevectors: Tensor, points: Tensor) -> Tensor:
-    """exp(j k_l . p_n), [B, n, L], for wavevectors [B, L, 2] and points [B, n, 2]."""
-    x, z = points[..., None].unbind(-2)
-    k_x, k_z = wavevectors.mT.contiguous()[:, None].unbind(-2)
-    return _phasor(torch.addcmul(x * k_x, z, k_z))
+    """exp(j phase), [B, n, L], for wavevectors [B, L, 2 or 3] and points [B, n, 2].
+
+    The phase is k.p. With a curvature c it is t / (1 + sqrt(1 - c t)), t = 2 k.p - 4 pi^2 c p.p,
+    which is +-2 pi (d - |d u - p|) in a form that keeps its digits at large distances d.
+    """
+    phase, root = _phase(wavevectors, points)
+    if root is not None:
+        phase = phase / (1 + root)
+    return torch.complex(phase.cos(), phase.sin())  # twice as fast as torch.polar
 
 
-def chain_rule(gradient: Tensor, mixing: Tensor, responses: Tensor, wavevectors: Tensor) -> Tensor:
+def _phase(wavevectors: Tensor, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    x, z = (points if wavevectors.ndim == 3 else points[:, None])[..., None].unbind(-2)
+    k_x, k_z, *curvature = wavevectors.mT.contiguous()[..., None, :, :].unbind(-2)
+    phase = torch.addcmul(x * k_x, z, k_z)
+    if not curvature:
+        return phase, None
+    twice = 2 * phase - 4 * math.pi**2 * curvature[0] * (x * x + z * z)
+    return twice, (1 - curvature[0] * twice).clamp_min(1e-12).sqrt()
+
+
+def chain_rule(
+    gradient: Tensor, mixing: Tensor, responses: Tensor, wavevectors: Tensor, points: Tensor
+) -> Tensor:
     """df/dp [B, n, 2] from the gradient [B, n, others] in the rows `responses @ mixing`."""
-    by_path = (gradient.conj() @ mixing.mT) * responses
-    return -(by_path.imag @ wavevectors)
+    by_phase = -((gradient.conj() @ mixing.mT) * responses).imag
+    if wavevectors.shape[-1] == 3:
+        by_phase = by_phase / _phase(wavevectors, points)[1]
+    result = by_phase @ wavevectors
+    result = result if wavevectors.ndim == 3 else result.sum(1)
+    if wavevectors.shape[-1] == 2:
+        return result
+    return result[..., :2] - 4 * math.pi**2 * result[..., 2:] * points
 
 
 def oriented(matrix: Tensor, side: str) -> Tensor:
@@ -139,17 +206,16 @@ def take(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
 
 
 def _wavevectors(channels: Channels, side: str) -> Tensor:
-    if side == "rx":
-        return -2 * math.pi * channels.rx_directions
-    return 2 * math.pi * channels.tx_directions
+    scale = -2 * math.pi if side == "rx" else 2 * math.pi
+    vectors = scale * (channels.rx_directions if side == "rx" else channels.tx_directions)
+    distance = channels.extras.get(f"distance_{side}") if channels.near_field else None
+    if distance is None:
+        return vectors
+    curvature = (1 / (scale * distance.where(distance != 0, 1))).where(distance != 0, 0)
+    return torch.cat([vectors, curvature[..., None]], -1)
 
 
 def _mixing(core: Tensor, side: str, other_response: Tensor) -> Tensor:
-    if core.ndim == 2:
-        return (other_response * core[:, None]).mT
+    if core.ndim < other_response.ndim:
+        return (other_response * core[..., None, :]).mT
     return oriented(core, side) @ other_response.mT
-
-
-def _phasor(phase: Tensor) -> Tensor:
-    # Twice as fast as torch.polar.
-    return torch.complex(phase.cos(), phase.sin())

@@ -20,15 +20,19 @@ class ChannelRandom:
         # Single precision hides last-digit differences between machines; adding 0 removes -0.
         values = gains.numpy(force=True).reshape(len(gains), -1)
         bits = (np.ascontiguousarray(values, np.complex64) + 0).view(np.uint64)
-        self._keys = _mix(bits).sum(1, keepdims=True) + _mix(np.array([seed % 2**64], np.uint64))
+        self.keys = _mix(bits).sum(1, keepdims=True) + _mix(np.array([seed % 2**64], np.uint64))
         self._drawn, self._device = stream << 32, gains.device
 
     def uniform(self, *shape: int) -> Tensor:
         """The next numbers [B, *shape], uniform on [0, 1)."""
         first, self._drawn = self._drawn + 1, self._drawn + math.prod(shape)
         counter = np.arange(first, self._drawn + 1, dtype=np.uint64)
-        bits = _mix(self._keys + counter * _GOLDEN_GAMMA) >> np.uint64(11)
+        bits = _mix(self.keys + counter * _GOLDEN_GAMMA) >> np.uint64(11)
         return torch.from_numpy(bits.view(np.int64).reshape(-1, *shape) / 2.0**53).to(self._device)
+
+    def normal(self, *shape: int) -> Tensor:
+        """The next numbers [B, *shape], standard normal."""
+        return torch.special.ndtri(self.uniform(*shape).clamp_min(2.0**-54))
 
 
 def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:

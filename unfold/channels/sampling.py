@@ -48,7 +48,7 @@ def sample_channels(
     gains = noise * np.sqrt(power / 2)
 
     theta_rx, phi_rx, theta_tx, phi_tx = angles.reshape(count, 4, -1).swapaxes(0, 1)
-    return Channels.from_angles(
+    return Channels.unchecked(
         theta_rx,
         phi_rx,
         theta_tx,

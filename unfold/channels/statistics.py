@@ -6,9 +6,7 @@ from torch import Tensor
 
 from unfold.channels.propagation import Propagation, oriented
 
-POWER_FLOOR = 1e-30
-# In (rad / wavelength)^2. Paths closer together than this have no shape worth knowing.
-SPREAD_FLOOR = 1e-3
+from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
 
 
 class PathStatistics(NamedTuple):
@@ -22,9 +20,11 @@ class PathStatistics(NamedTuple):
 
 def path_statistics(propagation: Propagation, side: str) -> PathStatistics:
     """None of these changes when paths of zero gain are added."""
-    core, vectors = propagation.core, propagation.wavevectors[side]
+    core, vectors = propagation.core, propagation.wavevectors[side][..., :2]
     powers = core.real.square() + core.imag.square()
-    by_path = powers if powers.ndim == 2 else oriented(powers, side).sum(2)
+    by_path = powers if propagation.is_diagonal else oriented(powers, side).sum(-1)
+    if propagation.is_shared:  # the first matrix speaks for all
+        by_path, vectors = by_path[:, 0], vectors[:, 0]
     power = by_path.sum(1) + POWER_FLOOR
     shares = by_path / power[:, None]
     centred = vectors - shares[:, None] @ vectors

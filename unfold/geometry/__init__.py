@@ -1,1 +1,1 @@
-"""Panels, feasibility, start layouts and the exact projection."""
+"""Regions, feasibility, start layouts and the exact projection."""

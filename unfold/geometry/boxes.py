@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from unfold.errors import NotApplicableError
-from unfold.geometry.panel import CONSTRUCTION_TOLERANCE, Panel
+from unfold.constants import CONSTRUCTION_TOLERANCE
+from unfold.geometry.panel import Panel
 
 # Added to a box's sides when sizes are compared, so that a line still beats a point.
 _MARGIN = 0.05

@@ -1,27 +1,28 @@
-"""Points that cover a panel evenly, from which a jump chooses."""
+"""Points that cover a box evenly, from which placement chooses."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from unfold.geometry.panel import Panel
-
-GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-# The lattice overhangs the panel by this many wavelengths and is clipped back, because the best
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+# Successive lattices are shifted by the steps of Roberts's low-discrepancy sequence.
+_SHIFT = (0.7548776662466927, 0.5698402909980532)
+# A lattice overhangs the region by this many wavelengths and is clipped back, because the best
 # points often lie on an edge.
 OVERHANG = 0.12
-_PER_SQUARE_WAVELENGTH, _FEWEST, _MOST = 10, 48, 128
+_PER_SQUARE_WAVELENGTH, _FEWEST, MOST_SITES = 10, 48, 192
 
 
-def lattice_size(panel: Panel) -> int:
-    """How many points a jump tries."""
-    area = (panel.width + 2 * OVERHANG) * (panel.height + 2 * OVERHANG)
-    return min(max(round(_PER_SQUARE_WAVELENGTH * area), _FEWEST), _MOST)
+def lattice_size(width: float, height: float, density: float = 1.0) -> int:
+    """How many points cover a box."""
+    area = (width + 2 * OVERHANG) * (height + 2 * OVERHANG)
+    return math.ceil(density * min(max(round(_PER_SQUARE_WAVELENGTH * area), _FEWEST), MOST_SITES))
 
 
-def shifted_lattice(panel: Panel, shift: Tensor) -> Tensor:
-    """The points (g / G, g golden ratio) + shift, wrapped onto the panel: [B, G, 2] for [B, 2]."""
-    index = torch.arange(lattice_size(panel), dtype=shift.dtype, device=shift.device)
-    unit = torch.stack([index / len(index), index * GOLDEN_RATIO % 1], 1) + shift[:, None]
-    return panel.clip((unit - unit.round()) * 2 * (panel.corner(shift) + OVERHANG))
+def unit_lattices(count: int, size: int) -> Tensor:
+    """[count, size, 2]: (g / size, g golden ratio), shifted, and wrapped into [-1/2, 1/2]."""
+    index, which = (torch.arange(n, dtype=torch.float64, device="cpu") for n in (size, count))
+    shifts = which[:, None, None] * index.new_tensor(_SHIFT) + 0.5 / size
+    points = torch.stack([index / size, index * _GOLDEN_RATIO], 1) + shifts
+    return points - points.round()

@@ -9,17 +9,33 @@ from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.geometry.packing import Points, densest_packing, spacing, widest_lattice
-from unfold.geometry.panel import CONSTRUCTION_TOLERANCE, Panel
+from unfold.constants import CONSTRUCTION_TOLERANCE
+from unfold.geometry.panel import Panel
+from unfold.geometry.region import Region
+from unfold.geometry.spreading import spread_out
 
 
-def start_layout(count: int, panel: Panel) -> Tensor:
-    """A feasible layout [count, 2] in float64, or an InputError that names a side that fits.
+def start_layout(count: int, region: Region) -> Tensor:
+    """A feasible layout [count, 2] in float64, or an InputError.
 
-    It is a lattice where one fits and a searched packing where none does. If there is room, it
-    is drawn in from the edges by about an eighth of its spacing: enough for antennas to move
-    every way, at little cost in aperture.
+    On a rectangle it is a lattice where one fits and a searched packing where none does. If there
+    is room, it is drawn in from the edges by about an eighth of its spacing: enough for antennas
+    to move every way, at little cost in aperture.
     """
-    return torch.from_numpy(_start_points(count, panel).copy())
+    points = _start_points if isinstance(region, Panel) else _spread_points
+    return torch.from_numpy(points(count, region).copy())
+
+
+@lru_cache(maxsize=256)
+def _spread_points(count: int, region: Region) -> Points:
+    layout = spread_out(count, region)
+    if layout is None:
+        raise InputError(
+            f"Found no room for {count} antennas {region.min_distance:g} apart in this "
+            f"{type(region).__name__.lower().replace('ports', 'set of ports')}. Enlarge it, or use "
+            "fewer antennas. Lengths are in wavelengths."
+        )
+    return layout.numpy()
 
 
 @lru_cache(maxsize=1024)
@@ -78,3 +94,11 @@ def half_wavelength_line(count: int) -> Tensor:
     """The conventional array [count, 2]: centred, along x, half a wavelength apart."""
     x = 0.5 * (np.arange(count) - (count - 1) / 2)
     return torch.from_numpy(np.stack([x, np.zeros(count)], -1))
+
+
+def half_wavelength_grid(count: int) -> Tensor:
+    """The planar array [count, 2], centred: the squarest full grid, or a square with a short row."""
+    rows = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    columns = count // rows if count <= 4 * rows**2 and rows > 1 else math.ceil(math.sqrt(count))
+    cells = np.stack(np.divmod(np.arange(count), columns)[::-1], 1)
+    return torch.from_numpy(0.5 * (cells - cells.max(0) / 2))

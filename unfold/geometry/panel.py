@@ -1,4 +1,4 @@
-"""The region in which antennas move, and what makes a layout feasible."""
+"""The rectangular panel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.errors import InputError, require_number
-
-FEASIBILITY_TOLERANCE = 1e-9
-# Construction allows less than the promise, so rounding cannot carry a layout across it.
-CONSTRUCTION_TOLERANCE = 1e-10
+from unfold.geometry.box_projection import nearest_in_box
+from unfold.geometry.region import Outline, Region
 
 
 @dataclass(frozen=True)
-class Panel:
+class Panel(Region):
     """A rectangle centred on the origin of the x-z plane; a line if one extent is 0.
 
     A layout is feasible if |x| <= width / 2, |z| <= height / 2 and every two antennas are at
@@ -45,24 +44,21 @@ class Panel:
         """The upper right corner [2], with the type and device of `like`."""
         return like.new_tensor([self.width / 2, self.height / 2])
 
-    def clip(self, points: Tensor) -> Tensor:
-        """The nearest points on the panel to `points` [..., 2]."""
-        corner = self.corner(points)
-        return torch.clamp(points, -corner, corner)
+    @property
+    def outline(self) -> Outline:
+        x, z = self.width / 2, self.height / 2
+        return Outline((-x, -z), (x, z))
 
-    def is_feasible(self, layouts: Tensor, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
-        """For layouts [B, antennas, 2]: whether each is on the panel and well spaced, [B]."""
-        inside = (layouts.abs() <= self.corner(layouts) + tolerance).flatten(1).all(1)
-        return inside & (smallest_gap(layouts) >= self.min_distance - tolerance)
+    @property
+    def rectangle(self) -> bool:
+        return True
 
+    def contains(self, layouts: Tensor, tolerance: float = CONSTRUCTION_TOLERANCE) -> Tensor:
+        return (layouts.abs() <= self.corner(layouts) + tolerance).all(-1)
 
-def pair_distances(layouts: Tensor) -> Tensor:
-    """Distances [B, n, n] within layouts [B, n, 2], with infinity on the diagonal."""
-    # The matrix-product shortcut loses half the digits.
-    distances = torch.cdist(layouts, layouts, compute_mode="donot_use_mm_for_euclid_dist")
-    return distances + torch.diag(layouts.new_full(layouts.shape[1:2], torch.inf))
+    def clip(self, layouts: Tensor) -> Tensor:
+        corner = self.corner(layouts)
+        return torch.clamp(layouts, -corner, corner)
 
-
-def smallest_gap(layouts: Tensor) -> Tensor:
-    """The least distance [B] between two antennas of layouts [B, n, 2]."""
-    return pair_distances(layouts).flatten(1).amin(1)
+    def nearest_free(self, targets: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+        return nearest_in_box(targets, others, self.min_distance, self.corner(targets))

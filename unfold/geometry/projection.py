@@ -1,18 +1,18 @@
 """Subproblem P1-b: the nearest points that keep the minimum distance."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError, require_positive
+from unfold.geometry.box_projection import nearest_in_box
 from unfold.geometry.layouts import start_layout
-from unfold.geometry.panel import CONSTRUCTION_TOLERANCE, Panel
-
-# Floors what is divided by or rooted, so that unused candidates put no NaN in a gradient.
-TINY = 1e-30
+from unfold.geometry.region import Region, clearance
 
 
-def project(layouts: Tensor, panel: Panel) -> Tensor:
-    """Feasible layouts near `layouts` [..., antennas, 2], in wavelengths.
+def project(layouts: Tensor, panel: Region) -> Tensor:
+    """Feasible layouts near `layouts` [..., antennas, 2], in wavelengths, in any region.
 
     Descends on sum_m |z_m - r_m|^2 over feasible z, placing one antenna at a time at its exact
     nearest free point. A feasible layout comes back unchanged. Autograd gives the projection's
@@ -21,17 +21,29 @@ def project(layouts: Tensor, panel: Panel) -> Tensor:
     """
     _require_points("layouts", layouts, "[..., antennas, 2]", least_dims=2)
     targets = layouts.reshape(-1, *layouts.shape[-2:]).double()
-    start = start_layout(layouts.shape[-2], panel).to(targets).expand_as(targets)
+    if not isinstance(panel, Region):
+        raise InputError("panel must be a Panel, Disc, Polygon, Ports or Reach.")
+    start = feasible_layouts(targets, panel)
     return project_from(start, targets, panel).reshape(layouts.shape).to(layouts.dtype)
 
 
+def feasible_layouts(like: Tensor, region: Region) -> Tensor:
+    """Some feasible layouts of the shape [B, n, 2] of `like`."""
+    if region.tether is None:
+        return start_layout(like.shape[1], region).to(like).expand_as(like)
+    anchors = region.tether[0]
+    if anchors.shape != like.shape or not region.is_feasible(anchors).all():
+        raise InputError(f"A reach needs feasible anchors of shape {list(like.shape)}.")
+    return anchors
+
+
 def project_point(
-    targets: Tensor, others: Tensor, min_distance: float = 0.5, panel: Panel | None = None
+    targets: Tensor, others: Tensor, min_distance: float = 0.5, panel: Region | None = None
 ) -> Tensor:
     """Exactly argmin |z - target| subject to |z - other_k| >= min_distance, and z on `panel`.
 
     `targets` is [B, 2] and `others` [B, k, 2], in wavelengths. Returns [B, 2], which is NaN where
-    the others leave no room on the panel. Of the panel, only its extent is used.
+    the others leave no room on the panel. Of the panel, only its shape is used.
     """
     _require_points("targets", targets, "[B, 2]", least_dims=2)
     _require_points("others", others, "[B, k, 2]", least_dims=3)
@@ -39,6 +51,9 @@ def project_point(
         shapes = f"{list(targets.shape)} and {list(others.shape)}"
         raise InputError(f"targets and others must be [B, 2] and [B, k, 2], not {shapes}.")
     distance = require_positive("min_distance", min_distance)
+    if panel is not None:
+        panel = copy(panel)
+        object.__setattr__(panel, "min_distance", distance)
     points, found = _nearest_free(targets.double(), others.double(), distance, panel)
     return torch.where(found[:, None], points, torch.nan).to(targets.dtype)
 
@@ -52,7 +67,7 @@ def _require_points(name: str, points: Tensor, shape: str, least_dims: int) -> N
         raise InputError(f"{name} holds NaN or infinity. Pass finite positions.")
 
 
-def project_from(previous: Tensor, targets: Tensor, panel: Panel) -> Tensor:
+def project_from(previous: Tensor, targets: Tensor, panel: Region) -> Tensor:
     """Feasible layouts [B, n, 2], no farther from `targets` than the feasible `previous`.
 
     The first sweep starts at the targets, so an antenna can take a place that another has just
@@ -63,7 +78,7 @@ def project_from(previous: Tensor, targets: Tensor, panel: Panel) -> Tensor:
     retry = (~(placed & closer)).nonzero()[:, 0]
     if len(retry) == 0:
         return layouts
-    safe, _ = sweep(previous[retry], targets[retry], panel.min_distance, panel)
+    safe, _ = sweep(previous[retry], targets[retry], panel.min_distance, panel.select(retry))
     return layouts.index_copy(0, retry, safe)
 
 
@@ -72,7 +87,7 @@ def _squared_distance(first: Tensor, second: Tensor) -> Tensor:
 
 
 def sweep(
-    layouts: Tensor, targets: Tensor, min_distance: float, panel: Panel | None
+    layouts: Tensor, targets: Tensor, min_distance: float, panel: Region | None
 ) -> tuple[Tensor, Tensor]:
     """Move each antenna of `layouts` [B, n, 2] in turn to the free point nearest its target.
 
@@ -90,63 +105,17 @@ def sweep(
         blocked = ((x * x + z * z).amin(1) < clearance(min_distance)).nonzero()[:, 0]
         points[m] = wanted[:, m]
         if len(blocked):
-            free, found = _nearest_free(targets[blocked, m], others[blocked], min_distance, panel)
+            own = panel and panel.antenna(m).select(blocked)
+            free, found = _nearest_free(targets[blocked, m], others[blocked], min_distance, own)
             chosen = torch.where(found[:, None], free, current[blocked])
             points[m] = points[m].index_copy(0, blocked, chosen)
             placed[blocked[~found]] = False
     return torch.stack(points, 1), placed
 
 
-def clearance(min_distance: float) -> float:
-    """The squared distance from which two antennas count as far enough apart."""
-    return max(min_distance - CONSTRUCTION_TOLERANCE, 0.0) ** 2
-
-
 def _nearest_free(
-    targets: Tensor, others: Tensor, min_distance: float, panel: Panel | None
+    targets: Tensor, others: Tensor, min_distance: float, region: Region | None
 ) -> tuple[Tensor, Tensor]:
-    """The nearest candidate [B, 2] that is free, and whether there is one [B]."""
-    # Coordinates first and channels last: every operation then runs along contiguous memory.
-    target, centres = targets.T[:, None].contiguous(), others.permute(2, 1, 0).contiguous()
-    candidates = _candidates(target, centres, min_distance, panel)
-    with torch.no_grad():
-        free = torch.ones_like(candidates[0], dtype=torch.bool)
-        for centre in centres.split(1, dim=1):
-            free &= _squared_length(candidates - centre) >= clearance(min_distance)
-        distance, best = _squared_length(candidates - target).where(free, torch.inf).min(0)
-    return candidates.gather(1, best.expand(2, 1, -1))[:, 0].T, distance.isfinite()
-
-
-def _squared_length(vectors: Tensor) -> Tensor:
-    return torch.addcmul(vectors[0].square(), vectors[1], vectors[1])
-
-
-def _candidates(target: Tensor, centres: Tensor, radius: float, panel: Panel | None) -> Tensor:
-    """Every point [2, candidates, B] at which the nearest free point can lie.
-
-    No circle is active there (the target), or one (its radial point), or two (a crossing), or
-    one and an edge. Curves that do not meet give some other point, which does no harm, because
-    each candidate is checked before it is used.
-    """
-    outward = target - centres
-    on_centre = _squared_length(outward) < TINY
-    outward = torch.where(on_centre, target.new_tensor([1.0, 0.0])[:, None, None], outward)
-    radial = centres + outward * (radius * _squared_length(outward).rsqrt())
-
-    first, second = torch.triu_indices(centres.shape[1], centres.shape[1], 1, device=target.device)
-    half_chord = (centres[:, second] - centres[:, first]) / 2
-    middle = centres[:, first] + half_chord
-    rise = (radius**2 / _squared_length(half_chord).clamp_min(TINY) - 1).clamp_min(TINY).sqrt()
-    normal = torch.stack([half_chord[1], -half_chord[0]]) * rise
-
-    groups = [target, radial, middle + normal, middle - normal]
-    if panel is None:
-        return torch.cat(groups, 1)
-    corner = panel.corner(target)[:, None, None]
-    for edge in (corner, -corner):
-        # Row 0 of `reach` belongs to a vertical edge and runs along z; row 1 the other way round.
-        reach = (radius**2 - (edge - centres).square()).clamp_min(TINY).sqrt()
-        level = edge.expand_as(centres)
-        for along in (centres + reach.flip(0), centres - reach.flip(0)):
-            groups += [torch.stack([level[0], along[1]]), torch.stack([along[0], level[1]])]
-    return torch.clamp(torch.cat(groups, 1), -corner, corner)
+    if region is None:
+        return nearest_in_box(targets, others, min_distance, None)
+    return region.nearest_free(targets, others)

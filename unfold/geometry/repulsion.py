@@ -2,11 +2,10 @@
 
 from torch import Tensor
 
-from unfold.geometry.panel import Panel, pair_distances
+from unfold.constants import COINCIDENT
 from unfold.geometry.projection import project
+from unfold.geometry.region import Region, pair_distances
 
-# As a share of the minimum distance: closer antennas have no clear direction to part in.
-COINCIDENT = 1e-3
 _REPAIR_ROUNDS = 30
 
 
@@ -20,12 +19,12 @@ def repulsion(layouts: Tensor, min_distance: float) -> Tensor:
     return layouts * weights.sum(2, keepdim=True) - weights @ layouts
 
 
-def repaired(layouts: Tensor, panel: Panel) -> Tensor:
+def repaired(layouts: Tensor, panel: Region) -> Tensor:
     """Feasible layouts [B, n, 2]. Giving way together first spares the projection long jumps."""
     broken = (~panel.is_feasible(layouts)).nonzero()[:, 0]
     if len(broken) == 0:
         return layouts
-    relaxed = layouts[broken]
+    relaxed, panel = layouts[broken], panel.select(broken)
     for _ in range(_REPAIR_ROUNDS):
-        relaxed = panel.clip(relaxed + 1.5 * repulsion(relaxed, panel.min_distance))
+        relaxed = panel.confine(relaxed + 1.5 * repulsion(relaxed, panel.min_distance))
     return layouts.index_copy(0, broken, project(relaxed, panel))

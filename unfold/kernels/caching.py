@@ -1,30 +1,178 @@
-"""Compilation of an entry point, kept on disk."""
+"""Compiled code, kept on disk.
+
+A file holds one function and is named after everything that its code depends on. It is written
+under another name and then renamed, and carries a checksum. So runs need no lock, and a disk that
+is full, read-only or damaged only makes the next run compile again.
+"""
 
 import hashlib
+import os
+import pickle
+import re
+import sys
+import tempfile
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
 import numba
+from numba import types
+from numba.core import cgutils, serialize
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
-
-def cached(function: Callable[..., None]) -> Any:
-    """`function`, compiled at its first call. It must hold `source_digest()` in its closure."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(**options)(function)
+_PACKAGE = Path(__file__).parents[1]
+_CHECKSUM_BYTES = 32
 
 
 @cache
-def source_digest() -> str:
-    """Covers the kernels and the modules from which they take constants.
+def _source(module: str) -> bytes:
+    path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_bytes() if path.is_file() else b""
 
-    Numba watches only an entry point's own file, but keys its cache on what a closure holds.
-    """
-    package = Path(__file__).parents[1]
-    constants = ("coefficients.py", "channels/statistics.py", "geometry/*.py", "problems/*.py")
-    files = [file for name in ("kernels/*.py", *constants) for file in sorted(package.glob(name))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+def _source_digest(module: str) -> str:
+    """Of a module, and of all in this package that it imports from, directly or not."""
+    found, waiting = set(), [module]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            for parent, first in re.findall(r"from (unfold\S*) import \W*(\w+)", str(_source(name))):
+                waiting += [parent, f"{parent}.{first}"]
+    return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
+
+
+def _folders() -> list[Path]:
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR) / "unfold"]
+    personal = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    return [_PACKAGE / "kernels" / "__pycache__", Path(personal) / "ma-unfold"]
+
+
+def _read(name: str) -> Any:
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if checksum == hashlib.sha256(name.encode() + data).digest():
+                return pickle.loads(data)
+    return None
+
+
+def _write(name: str, contents: Any) -> None:
+    data = serialize.dumps(contents)
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as own:
+                scratch = Path(own) / name
+                scratch.write_bytes(hashlib.sha256(name.encode() + data).digest() + data)
+                scratch.replace(folder / name)
+            return
+
+
+@cache
+def _announce() -> None:
+    print("Compiling the kernels for this machine, once for all problems.", file=sys.stderr)
+
+
+class _Compiled:
+    """A function's machine code for each list of argument types."""
+
+    def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
+        self.function, self.from_python = function, from_python
+        self.name = function.__module__, function.__name__
+        self.digest = _source_digest(function.__module__)  # now, before the file can change
+        self._results: dict[Any, tuple[str, Any]] = {}
+        _known[self.name] = self
+
+    def result(self, kinds: tuple[Any, ...]) -> tuple[str, Any]:
+        """The symbol under which other code calls it, and Numba's CompileResult."""
+        with global_compiler_lock:
+            if kinds not in self._results:
+                self._results[kinds] = self._load(kinds)
+            return self._results[kinds]
+
+    def _load(self, kinds: tuple[Any, ...]) -> tuple[str, Any]:
+        context = cpu_target.target_context
+        versions = sys.version, numba.__version__, llvmlite.__version__
+        identity = self.digest, self.name, kinds, context.codegen().magic_tuple(), versions
+        symbol = f"{self.name[1]}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
+        if (stored := _read(f"{symbol}.kernel")) is None:
+            _announce()
+            result = self._compile(kinds)
+            _write(f"{symbol}.kernel", (list(_called), result._reduce()))
+        else:
+            for name, argument_types in stored[0]:
+                import_module(name[0])
+                _known[name].result(argument_types)
+            context.refresh()
+            result = CompileResult._rebuild(context, *stored[1])
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        llvmlite.binding.add_symbol(symbol, address)
+        return symbol, result
+
+    def _compile(self, kinds: tuple[Any, ...]) -> Any:
+        options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+        wrapping = {"nogil": True} if self.from_python else {"no_cpython_wrapper": True}
+        dispatcher = numba.njit(**options, **wrapping)(self.function)
+        dispatcher.compile(kinds)
+        result = dispatcher.overloads[kinds]
+        declared = {each.name for each in result.library._final_module.functions}
+        _called[:] = [
+            (name, argument_types)
+            for name, other in _known.items()
+            for argument_types, (symbol, _) in other._results.items()
+            if symbol in declared
+        ]
+        return result
+
+
+_known: dict[tuple[str, str], _Compiled] = {}
+_called: list[Any] = []  # the units that the function compiled last needs
+
+
+def unit(function: Callable[..., Any]) -> Any:
+    """A large kernel, compiled by itself. Its callers then need not optimise it all over again."""
+    compiled = _Compiled(function, from_python=False)
+
+    def typed(_: Any, *given: Any) -> Any:
+        kinds = tuple(map(types.unliteral, given))
+        symbol, result = compiled.result(kinds)
+        returned = result.signature.return_type
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = context.call_conv.get_function_type(returned, kinds)
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            arguments = cgutils.unpack_tuple(builder, values[0])
+            status, value = context.call_conv.call_function(
+                builder, callee, returned, kinds, arguments
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+            return value
+
+        return returned(types.StarArgTuple.from_types(kinds)), generate
+
+    return intrinsic(typed)
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that Python calls, always with the argument types of the first call."""
+    compiled, lock = _Compiled(function, from_python=True), threading.Lock()
+    loaded: list[Any] = []
+
+    def call(*arguments: Any) -> Any:
+        if not loaded:
+            with lock:
+                loaded.append(compiled.result(tuple(map(numba.typeof, arguments)))[1].entry_point)
+        return loaded[0](*arguments)
+
+    return call

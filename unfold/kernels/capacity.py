@@ -25,7 +25,7 @@ from unfold.kernels.linalg import (
     trace,
 )
 from unfold.kernels.matrix import Matrix, copy, empty, kernel
-from unfold.problems.capacity import EIGENVALUE_FLOOR, TRACE_FLOOR
+from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 
 _MAX_SWEEPS = 40
 _BITS_PER_NAT = 1 / math.log(2)
@@ -33,7 +33,7 @@ _BITS_PER_NAT = 1 / math.log(2)
 
 @kernel
 def search_direction(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
-    """See `Capacity.search_direction`."""
+    """See the shortcuts of `Capacity`."""
     inverse, ridge = ridge_inverse(H, smoothing * H.cols / constants[0, 0])
     fill = copy(inverse)
     scale_and_shift(fill, -ridge, zero_like(ridge) + 1.0)

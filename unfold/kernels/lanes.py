@@ -155,6 +155,7 @@ _define_operator([operator.lt], _compare("<"), MASK)
 _define_operator([operator.le], _compare("<="), MASK)
 _define_operator([operator.gt], _compare(">"), MASK)
 _define_operator([operator.ge], _compare(">="), MASK)
+_define_operator([operator.eq], _compare("=="), MASK)
 
 
 @infer_getattr
@@ -219,6 +220,7 @@ def _as_complex(lanes: LanesType) -> LanesType:
 
 sqrt = _unary(_llvm_function("sqrt"))
 rint = _unary(_llvm_function("rint"))
+floor = _unary(_llvm_function("floor"))
 absolute = _unary(_llvm_function("fabs"))
 conj = _unary(lambda b, x: [x[0], b.fneg(x[1])])
 abs2 = _unary(_squared_magnitude, lambda x: LanesType(x.bits))

@@ -3,19 +3,19 @@
 The constants have a row per user: `Latency.task_terms`, then P and the result share.
 """
 
-from unfold.channels.statistics import POWER_FLOOR
+from unfold.constants import POWER_FLOOR
 from unfold.kernels.elementary import log1p
 from unfold.kernels.lanes import Real, complex_from, conj, rint, sqrt, where, zero_like
 from unfold.kernels.linalg import column_energy, energy, ridge_inverse, weighted_inverse_gradient
 from unfold.kernels.matrix import Matrix, empty, empty_of, filled, kernel
-from unfold.problems.latency import SINGULAR_RIDGE
+from unfold.constants import SINGULAR_RIDGE
 
 _LOCAL, _UPLOAD, _LOAD, _POWER, _RESULT_SHARE = range(5)
 
 
 @kernel
 def search_direction(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
-    """See `Latency.search_direction`."""
+    """See the shortcuts of `Latency`."""
     power = constants[0, _POWER]
     inverse, _ = ridge_inverse(H, smoothing / power)
     efficiency, slopes = empty(constants, H.cols, 1), empty(constants, H.cols, 1)

@@ -1,12 +1,12 @@
 """Small dense linear algebra on lanes. Twin of `problems.gram` and of torch.linalg."""
 
-from unfold.channels.statistics import POWER_FLOOR
+from unfold.constants import POWER_FLOOR, RIDGE_RANGE
+from unfold.kernels.caching import unit
 from unfold.kernels.lanes import Real, abs2, complex_from, conj, maximum, minimum, zero_like
 from unfold.kernels.matrix import Matrix, empty, kernel
-from unfold.problems.gram import RIDGE_RANGE
 
 
-@kernel
+@unit
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """a b, in 2 x 2 blocks so that each load feeds two products."""
     zero = zero_like(a[0, 0])
@@ -26,7 +26,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return product
 
 
-@kernel
+@unit
 def hermitian_product(a: Matrix, b: Matrix) -> Matrix:
     """a^H b, where that is known to be Hermitian."""
     zero = zero_like(a[0, 0])
@@ -76,7 +76,7 @@ def scale_and_shift(matrix: Matrix, scale: Real, shift: Real) -> None:
         matrix[i, i] += shift
 
 
-@kernel
+@unit
 def shifted_inverse(gram: Matrix, shift: Real) -> Matrix:
     """(gram + shift I)^-1, positive definite, by sweeping each pivot in turn. Overwrites gram."""
     size = gram.rows

@@ -22,12 +22,13 @@ from numba.extending import (
     register_model,
 )
 
-from unfold.kernels.lanes import WIDTH, LanesType, single
+from unfold.kernels.lanes import WIDTH, LanesType, double, single
 
 Matrix = Any
 
 # A function that only other kernels call. No checks for division by zero, no reference counts.
-kernel = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+KERNEL_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+kernel = register_jitable(**KERNEL_OPTIONS)
 
 _ALIGNMENT = WIDTH * 8
 
@@ -176,10 +177,67 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+@intrinsic
+def view(_: Any, source: Any, like: Any, begin: Any, rows: Any, cols: Any) -> Any:
+    """The memory of `source` from its entry `begin` on, as a matrix of the type of `like`."""
+    kind = MatrixType(like)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, matrix = _fields(context, builder, source, values[0]), _fields(context, builder, kind)
+        matrix.scratch, matrix.rows, matrix.cols = given.scratch, *values[3:]
+        matrix.row_step, matrix.col_step = matrix.cols, cgutils.intp_t(1)
+        matrix.data = builder.bitcast(builder.gep(given.data, [values[2]]), matrix.data.type)
+        return matrix._getvalue()
+
+    return kind(source, like, types.intp, types.intp, types.intp), generate
+
+
+def _pointer(element: Any) -> Any:
+    def typed(_: Any, source: Any) -> Any:
+        kind = types.CPointer(element(source.entry))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            data = _fields(context, builder, source, values[0]).data
+            return builder.bitcast(data, context.get_value_type(kind))
+
+        return kind(source), generate
+
+    return intrinsic(typed)
+
+
+entries_of = _pointer(lambda entry: entry)
+# Real number k of lane l is at k WIDTH + l.
+numbers_of = _pointer(lambda entry: types.float32 if entry.bits == 32 else types.float64)
+
+
+@intrinsic
+def numbers_in(_: Any, source: Any) -> Any:
+    """The real numbers in one lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        matrix = _fields(context, builder, source, values[0])
+        parts = cgutils.intp_t(1 + source.entry.is_complex)
+        return builder.mul(builder.mul(matrix.rows, matrix.cols), parts)
+
+    return types.intp(source), generate
+
+
+@intrinsic
+def zero_of(_: Any, source: Any) -> Any:
+    """A zero of the type of the entries, of which there need be none."""
+    return source.entry(source), lambda context, *_: context.get_constant_null(source.entry)
+
+
+@kernel
+def band(matrix: Matrix, first: int, rows: int) -> Matrix:
+    """Some rows of a matrix that is not transposed, as a view."""
+    return view(matrix, zero_of(matrix), first * matrix.cols, rows, matrix.cols)
+
+
 @kernel
 def empty(source: Matrix, rows: int, cols: int) -> Matrix:
-    """An uninitialised matrix with the buffer and the type of `source`, which has entries."""
-    return empty_of(source, source[0, 0], rows, cols)
+    """An uninitialised matrix with the buffer and the type of `source`."""
+    return empty_of(source, zero_of(source), rows, cols)
 
 
 @kernel
@@ -193,20 +251,36 @@ def filled(source: Matrix, value: Any, rows: int, cols: int) -> Matrix:
 
 
 @kernel
+def assign(target: Matrix, matrix: Matrix) -> None:
+    """target <- matrix."""
+    for i in range(matrix.rows):
+        for j in range(matrix.cols):
+            target[i, j] = matrix[i, j]
+
+
+@kernel
 def copy(matrix: Matrix) -> Matrix:
     """The same entries in memory of their own."""
     result = empty(matrix, matrix.rows, matrix.cols)
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            result[i, j] = matrix[i, j]
+    assign(result, matrix)
     return result
 
 
 @kernel
 def in_single(matrix: Matrix) -> Matrix:
     """A float64 matrix rounded to float32."""
-    result = empty_of(matrix, single(matrix[0, 0]), matrix.rows, matrix.cols)
+    result = empty_of(matrix, single(zero_of(matrix)), matrix.rows, matrix.cols)
     for i in range(matrix.rows):
         for j in range(matrix.cols):
             result[i, j] = single(matrix[i, j])
+    return result
+
+
+@kernel
+def in_double(matrix: Matrix) -> Matrix:
+    """A float32 matrix in float64."""
+    result = empty_of(matrix, double(zero_of(matrix)), matrix.rows, matrix.cols)
+    for i in range(matrix.rows):
+        for j in range(matrix.cols):
+            result[i, j] = double(matrix[i, j])
     return result

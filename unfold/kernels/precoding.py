@@ -14,14 +14,14 @@ from unfold.kernels.linalg import (
     weighted_inverse_gradient,
 )
 from unfold.kernels.matrix import Matrix, filled, kernel
-from unfold.problems.precoding import NORM_FLOOR
+from unfold.constants import NORM_FLOOR
 
 _BITS_PER_NAT = 1 / math.log(2)
 
 
 @kernel
 def search_direction(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
-    """See `Precoding.search_direction`."""
+    """See the shortcuts of `Precoding`."""
     inverse, _ = ridge_inverse(H, smoothing * constants[1, 0])
     return weighted_inverse_gradient(
         H, inverse, filled(H, zero_like(blend) + 1.0, H.cols, 1), blend

@@ -1,14 +1,15 @@
-"""A side's coefficients for every layer. Twin of `solvers.schedule` and `channels.statistics`."""
+"""A side's coefficients for every layer. Twin of `network.schedule` and `channels.statistics`."""
 
 from typing import NamedTuple
 
-from unfold.channels.statistics import POWER_FLOOR, SPREAD_FLOOR
+from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
 from unfold.coefficients import (
     ADAPTATION_SCALE,
     FEATURE_CENTRES,
     FEATURE_LIMIT,
     FEATURE_SCALES,
 )
+from unfold.kernels.caching import unit
 from unfold.kernels.elementary import log, sigmoid
 from unfold.kernels.exchange import Array
 from unfold.kernels.lanes import Complex, Real, abs2, maximum, minimum, zero_like
@@ -27,7 +28,7 @@ class Weights(NamedTuple):
     span: Array
 
 
-@kernel
+@unit
 def path_statistics(
     core: Matrix, is_diagonal: bool, wavevectors: Matrix
 ) -> tuple[Real, Real, Real, Complex]:
@@ -65,21 +66,21 @@ def features(source: Matrix, measured: tuple[Real, Real, Real], given: Array) ->
     return result
 
 
-@kernel
+@unit
 def coefficients(inputs: Matrix, weights: Weights, perturbation: Matrix) -> Matrix:
     """[layers, coefficients], with `perturbation` of that shape added to the raw values."""
     zero = zero_like(inputs[0, 0])
     hidden = empty(inputs, len(weights.input_bias), 1)
-    for unit in range(hidden.rows):
-        total = zero + weights.input_bias[unit]
+    for k in range(hidden.rows):
+        total = zero + weights.input_bias[k]
         for i in range(inputs.rows):
-            total += inputs[i, 0] * weights.input_weight[i, unit]
-        hidden[unit, 0] = ADAPTATION_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)
+            total += inputs[i, 0] * weights.input_weight[i, k]
+        hidden[k, 0] = ADAPTATION_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)
     result = empty(inputs, perturbation.rows, perturbation.cols)
     for layer in range(result.rows):
         for column in range(result.cols):
             raw = perturbation[layer, column] + weights.base[layer, column]
-            for unit in range(hidden.rows):
-                raw += hidden[unit, 0] * weights.output_weight[unit, layer * result.cols + column]
+            for k in range(hidden.rows):
+                raw += hidden[k, 0] * weights.output_weight[k, layer * result.cols + column]
             result[layer, column] = weights.low[column] + weights.span[column] * sigmoid(raw)
     return result

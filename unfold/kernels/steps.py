@@ -1,81 +1,59 @@
-"""One side's learned gradient step. Twin of `solvers.learned_steps`; points are x + j z."""
+"""One side's learned gradient step. Twin of `solvers.network.layers`; points are x + j z."""
 
 from typing import NamedTuple
 
 from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR
-from unfold.geometry.repulsion import COINCIDENT
-from unfold.kernels.lanes import (
-    Complex,
-    Real,
-    abs2,
-    complex_from,
-    conj,
-    double,
-    maximum,
-    single,
-    sqrt,
-    zero_like,
-)
-from unfold.kernels.matrix import Matrix, copy, empty, filled, in_single, kernel
-from unfold.kernels.projection import Bounds, clip, project_from
+from unfold.constants import COINCIDENT
+from unfold.kernels.caching import unit
+from unfold.kernels.lanes import Complex, Real, abs2, complex_from, conj, maximum, sqrt, zero_like
+from unfold.kernels.matrix import Matrix, copy, empty, kernel
+from unfold.kernels.regions import Bounds, Box, confine
 
 _column = list(COEFFICIENTS).index
-SMOOTHING, BLEND, _EXPANSION = _column("smoothing"), _column("blend"), _column("expansion")
-_STEP, _TAPER, _MOMENTUM = _column("step"), _column("taper"), _column("momentum")
+SMOOTHING, BLEND, EXPANSION = _column("smoothing"), _column("blend"), _column("expansion")
+STEP, _TAPER, _MOMENTUM = _column("step"), _column("taper"), _column("momentum")
 _LOOKBACK, _RHO, _REPULSION = _column("lookback"), _column("rho"), _column("repulsion")
 _WHITENING, _EQUALISATION = _column("whitening"), _column("equalisation")
 
 
-class Side(NamedTuple):
-    """The state of one moving side, updated in place. All matrices but `plan` are columns."""
+class Motion(NamedTuple):
+    """The state of one moving side in float32, updated in place. All but `plan` are columns."""
 
     plan: Matrix  # [layers, coefficients]
     anisotropy: Complex
     r: Matrix
+    z: Matrix
     velocity: Matrix
     direction: Matrix  # of the last step
-    z: Matrix  # alone in float64, so that feasibility needs no repair
+    anchors: Matrix
 
 
-@kernel
-def start(plan: Matrix, anisotropy: Complex, layout: Matrix) -> Side:
-    """At rest on a feasible layout."""
-    r = in_single(layout)
-    rest = filled(r, zero_like(r[0, 0]), r.rows, 1)
-    return Side(plan, anisotropy, r, rest, copy(rest), layout)
-
-
-@kernel
-def begin_layer(side: Side, layer: int) -> None:
-    """Set r to z, stretched about the centre."""
-    for m in range(side.r.rows):
-        side.r[m, 0] = (1.0 + side.plan[layer, _EXPANSION]) * single(side.z[m, 0])
-
-
-@kernel
-def step(side: Side, gradient: Matrix, layer: int, bounds: Bounds) -> None:
+@unit
+def step(side: Motion, gradient: Matrix, layer: int, bounds: Bounds) -> None:
     """Move r once. Tapers the layer's step size for the next call."""
     plan, r, count = side.plan, side.r, side.r.rows
-    size, moved = plan[layer, _STEP], _normalised(side, gradient, layer, bounds)
+    size, moved = plan[layer, STEP], _normalised(side, gradient, layer, bounds.box)
     for m in range(count):
         direction = moved[m, 0]
         descent = direction - plan[layer, _LOOKBACK] * side.direction[m, 0]
         free = r[m, 0] + plan[layer, _MOMENTUM] * side.velocity[m, 0] - size * descent
-        moved[m, 0], side.direction[m, 0] = clip(free, bounds), direction
+        moved[m, 0], side.direction[m, 0] = free, direction
+    confine(moved, side.anchors, bounds)
     moved = _repel(moved, plan[layer, _REPULSION], bounds.min_distance)
     keep = 1.0 / (1.0 + 2.0 * size * plan[layer, _RHO])
     for m in range(count):
-        anchor = single(side.z[m, 0])
-        point = clip(anchor + keep * (moved[m, 0] - anchor), bounds)
-        side.velocity[m, 0], r[m, 0] = point - r[m, 0], point
-    plan[layer, _STEP] = size * plan[layer, _TAPER]
+        moved[m, 0] = side.z[m, 0] + keep * (moved[m, 0] - side.z[m, 0])
+    confine(moved, side.anchors, bounds)
+    for m in range(count):
+        side.velocity[m, 0], r[m, 0] = moved[m, 0] - r[m, 0], moved[m, 0]
+    plan[layer, STEP] = size * plan[layer, _TAPER]
 
 
 @kernel
-def _normalised(side: Side, gradient: Matrix, layer: int, bounds: Bounds) -> Matrix:
+def _normalised(side: Motion, gradient: Matrix, layer: int, box: Box) -> Matrix:
     count, plan = gradient.rows, side.plan
     directions, slopes = empty(gradient, count, 1), empty(plan, count, 1)
-    along_x, along_z = 1.0 * (bounds.half_width > 0), 1.0 * (bounds.half_height > 0)
+    along_x, along_z = 1.0 * (box.right > box.left), 1.0 * (box.top > box.bottom)
     skew = side.anisotropy * (plan[layer, _WHITENING] * along_x * along_z)
     mean = zero_like(plan[0, 0])
     for m in range(count):
@@ -85,7 +63,7 @@ def _normalised(side: Side, gradient: Matrix, layer: int, bounds: Bounds) -> Mat
         mean += slopes[m, 0] * (1 / count)
     for m in range(count):
         slope = mean + plan[layer, _EQUALISATION] * (slopes[m, 0] - mean)
-        directions[m, 0] *= 1.0 / sqrt(slope + GRADIENT_FLOOR)
+        directions[m, 0] *= 1.0 / sqrt(maximum(slope, 0.0) + GRADIENT_FLOOR)
     return directions
 
 
@@ -100,15 +78,3 @@ def _repel(layout: Matrix, strength: Real, min_distance: float) -> Matrix:
             result[m, 0] += push
             result[k, 0] -= push
     return result
-
-
-@kernel
-def end_layer(side: Side, bounds: Bounds) -> Matrix:
-    """Project r into z. Returns r in float64."""
-    targets = empty(side.z, side.r.rows, 1)
-    for m in range(targets.rows):
-        targets[m, 0] = double(side.r[m, 0])
-    layout = project_from(side.z, targets, bounds)
-    for m in range(targets.rows):
-        side.z[m, 0] = layout[m, 0]
-    return targets

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from unfold.kernels.lanes import WIDTH
 from unfold.kernels.matrix import ScratchExhaustedError
 
 _CHANNELS_PER_TASK = 64
@@ -47,12 +48,14 @@ def _openmp() -> Any:
 
 def share_out(forward: Any, job: Any, count: int) -> None:
     """Threads take small tasks as they become free, so a busy core holds nobody up."""
-    begins = range(0, count, _CHANNELS_PER_TASK)
-    tasks, helpers = iter(begins), min(_scratch.threads or torch.get_num_threads(), len(begins)) - 1
+    threads = _scratch.threads or torch.get_num_threads()
+    size = min(_CHANNELS_PER_TASK, WIDTH * max(1, count // (4 * WIDTH * threads)))
+    begins = range(0, count, size)
+    tasks, helpers = iter(begins), min(threads, len(begins)) - 1
 
     def work() -> None:
         for begin in tasks:
-            _run_task(forward, job, begin, min(begin + _CHANNELS_PER_TASK, count))
+            _run_task(forward, job, begin, min(begin + size, count))
 
     running = [_pool(os.getpid()).submit(work) for _ in range(helpers)]
     work()

@@ -1,56 +1,102 @@
-"""Which problems have kernels, and how their data is handed over."""
+"""Runs a program, or the hand-written twin that stands in for it."""
 
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor
+from numba.extending import overload
 
-from unfold.channels.propagation import Propagation
+from unfold.compiler import instructions as op
 from unfold.kernels import capacity, latency, precoding
-from unfold.problems.base import Problem, Resources
-from unfold.problems.capacity import Capacity
-from unfold.problems.latency import Latency
-from unfold.problems.offloading import EXACT_USERS
-from unfold.problems.precoding import Precoding
+from unfold.kernels.caching import entry, unit
+from unfold.kernels.elementary import log
+from unfold.kernels.exchange import Array, Lanes, load, store
+from unfold.kernels.lanes import WIDTH, complex_from, single
+from unfold.kernels.machine import Code, code_of, run
+from unfold.kernels.matrix import (
+    KERNEL_OPTIONS,
+    Matrix,
+    assign,
+    empty,
+    filled,
+    kernel,
+    open_scratch,
+    view,
+    zero_of,
+)
 
 
-class Twin(NamedTuple):
-    """A problem's compiled counterpart."""
-
-    kernels: ModuleType  # with `search_direction` and `finish`
-    constants: Callable[[Any, Propagation], Tensor]  # [B or 1, ., .]
-    resource_shape: tuple[int, int]
-    resources: Callable[[Any, Tensor], Resources]
+@kernel
+def execute(code: Code, slots: Matrix) -> Matrix:
+    """See `machine.run`."""
+    return run(code, slots) if code[op.CONSTANTS] >= 0 else _twin(code, slots)
 
 
-def twin_of(problem: Problem) -> Twin | None:
-    """None if there is no kernel. A subclass has none, since it may have changed anything."""
-    antennas, users = problem.num_tx, problem.num_users or 0
-    if type(problem) is Capacity:
-        return Twin(capacity, _capacity_constants, (antennas, antennas), lambda _, Q: {"Q": Q})
-    if type(problem) is Precoding:
-        return Twin(precoding, _precoding_constants, (antennas, users), Precoding.with_power_scale)
-    if type(problem) is Latency and users <= EXACT_USERS:
-        return Twin(latency, _latency_constants, (users, 1), _latency_resources)
-    return None
+def _twin(code: Code, slots: Matrix) -> Matrix:
+    """A twin gives the search direction in float32, and the scores in float64."""
 
 
-def _capacity_constants(problem: Capacity, _: Propagation) -> Tensor:
-    return torch.tensor([[[problem.power]]], dtype=torch.float64)
+@overload(_twin, jit_options=KERNEL_OPTIONS, strict=False)
+def _by_precision(code: Any, slots: Any) -> Any:
+    chosen = _direction if slots.entry.bits == 32 else _finish
+    return lambda code, slots: chosen(code, slots)
 
 
-def _precoding_constants(problem: Precoding, _: Propagation) -> Tensor:
-    return torch.tensor([[[problem.power], [problem.regularisation]]], dtype=torch.float64)
+@kernel
+def _inputs(code: Code, slots: Matrix) -> tuple[Matrix, Matrix]:
+    """H and the constants."""
+    zero, rows, cols = zero_of(slots), code[op.HEADER], code[op.HEADER + 1]
+    shape = (cols + 0, 5) if code[op.CONSTANTS] == op.LATENCY_TWIN else (2, 1)
+    constants = view(slots, zero, code[op.HEADER + 2] + 2, shape[0], shape[1])
+    return view(slots, complex_from(zero, zero), 0, rows, cols), constants
 
 
-def _latency_constants(problem: Latency, propagation: Propagation) -> Tensor:
-    terms = problem.task_terms(propagation.extras)
-    shared = (torch.full_like(terms[0], x) for x in (problem.power, problem.result_share))
-    return torch.stack([*terms, *shared], 2)
+@unit
+def _direction(code: Code, slots: Matrix) -> Matrix:
+    (H, constants), tuning = _inputs(code, slots), code[op.HEADER + 2]
+    smoothing, blend = slots[tuning, 0], slots[tuning + 1, 0]
+    outputs = filled(slots, zero_of(slots), op.SCORES + code[op.GRADIENTS], 1)
+    if code[op.CONSTANTS] == op.CAPACITY_TWIN:
+        by_H = capacity.search_direction(H, constants, smoothing, blend)
+    elif code[op.CONSTANTS] == op.PRECODING_TWIN:
+        by_H = precoding.search_direction(H.T, constants, smoothing, blend).T
+    else:
+        by_H = latency.search_direction(H, constants, smoothing, blend)
+    assign(view(outputs, zero_of(H), op.SCORES, H.rows, H.cols), by_H)
+    return outputs
 
 
-def _latency_resources(_: Latency, shares: Tensor) -> Resources:
-    cpu_share = shares[:, :, 0].real.contiguous()
-    return {"offload": cpu_share > 0, "cpu_share": cpu_share}
+@unit
+def _finish(code: Code, slots: Matrix) -> Matrix:
+    (H, constants), outputs = _inputs(code, slots), empty(slots, op.SCORES + code[op.STATES], 1)
+    if code[op.CONSTANTS] == op.CAPACITY_TWIN:
+        objective, metric, resource = capacity.finish(H, constants)
+    elif code[op.CONSTANTS] == op.PRECODING_TWIN:
+        objective, metric, resource = precoding.finish(H.T, constants)
+    else:
+        objective, metric, resource = latency.finish(H, constants)
+    outputs[op.OBJECTIVE, 0], outputs[op.METRIC, 0] = objective, metric
+    outputs[op.LARGEST, 0] = zero_of(slots) - 1.0
+    is_time = code[op.CONSTANTS] == op.LATENCY_TWIN
+    outputs[op.MERIT, 0] = 0.0 * metric - log(metric) if is_time else metric
+    if code[op.STATES]:
+        assign(view(outputs, zero_of(H), op.SCORES, resource.rows, resource.cols), resource)
+    return outputs
+
+
+@kernel
+def _on_rows(like: Any, scratch: Matrix, job: Any, first: int) -> None:
+    code, inputs, outputs = code_of(job[0]), job[1], job[2]
+    given = load(scratch, like, inputs, Lanes(first, 1), 0, inputs.shape[1], 1)
+    slots = empty(given, code[op.SLOTS], 1)
+    assign(slots, given)
+    store(outputs, first, 0, execute(code, slots))
+
+
+@entry
+def execute_rows(job: tuple[Array, Array, Array, bool], buffer: Array, begin: int, end: int) -> None:
+    """For a job of a program, its inputs and outputs [B, numbers], and whether in float64."""
+    for first in range(begin, end, WIDTH):
+        scratch = open_scratch(buffer)
+        if job[3]:
+            _on_rows(zero_of(scratch), scratch, job, first)
+        else:
+            _on_rows(single(zero_of(scratch)), scratch, job, first)

@@ -1,50 +1,32 @@
 """What a solver needs to know about a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels, as_tensor
 from unfold.channels.propagation import Link, Positions, Propagation
+from unfold.constants import SETTLED, SETTLING_ROUNDS
 from unfold.errors import InputError, require_count, require_number
 from unfold.geometry.layouts import start_layout
-from unfold.geometry.panel import Panel
+from unfold.geometry.reach import Reach
+from unfold.geometry.region import Region
+from unfold.geometry.settings import for_side, region_from
 from unfold.limits import MAX_ANTENNAS
-
-Resources = dict[str, Tensor]  # the paper's X: named tensors, each [B, ...]
-
-_SETTLING_ROUNDS, _SETTLED = 500, 1e-9
-_METRIC_SHORTCUTS = ("best_metric", "subset_bounds")
-_SHORTCUTS = (
-    *("closed_form", "partials", "search_direction", "jump_model", "subproblem", "row_covariance"),
-    *_METRIC_SHORTCUTS,
-)
-
-
-class Partials(NamedTuple):
-    """Partial derivatives of an objective f, per channel."""
-
-    H: Tensor  # df = Re tr(partial^H dH), [B, num_rx, num_tx]
-    positions: Positions  # with H held fixed; a side that is left out counts as zero
-
-
-class JumpModel(NamedTuple):
-    """A stand-in for the objective, in R = (H^H H + ridge I)^-1 with antennas along H's rows."""
-
-    ridge: float
-    by_trace: bool  # minimise tr R; otherwise det R
+from unfold.problems.derivatives import Partials, Resources, by_autograd
+from unfold.problems.shortcuts import Shortcuts
 
 
 @dataclass
 class Problem(ABC):
     """Minimise f(positions, X) over resources X and feasible antenna layouts.
 
-    A subclass writes `objective`, and may set `moving` and write `update_resources` and `metric`.
-    Channels of a batch must not affect each other. Noise power is 1.
+    A subclass writes `objective`, and may set `moving` and write `update_resources`, `metric` and
+    `constraints`. Channels of a batch must not affect each other. Noise power is 1.
 
     Args:
         num_rx: receive antennas M, or users if only "tx" moves.
@@ -53,6 +35,11 @@ class Problem(ABC):
         min_distance: D, in wavelengths.
         snr_db: P / sigma^2, in dB.
         user_spacing: users that share paths stand at (k * user_spacing, 0), in wavelengths.
+        shape: "disc", of diameter `side`, or a polygon's corners [[x, z], ...].
+        ports: [nx, nz] for an even grid from edge to edge, or the points [[x, z], ...].
+        reach: how far each antenna may move from its place in the start, in wavelengths.
+
+    `side`, `shape`, `ports` and `reach` may also be {"rx": ..., "tx": ...}.
     """
 
     num_rx: int = 6
@@ -61,6 +48,9 @@ class Problem(ABC):
     min_distance: float = 0.5
     snr_db: float = 15.0
     user_spacing: float = field(default=0.5, kw_only=True)
+    shape: Any = field(default=None, kw_only=True)
+    ports: Any = field(default=None, kw_only=True)
+    reach: Any = field(default=None, kw_only=True)
 
     moving: ClassVar[tuple[str, ...]] = ("rx", "tx")
     metric_name: ClassVar[str] = "metric"
@@ -69,16 +59,16 @@ class Problem(ABC):
     # True if one call of `update_resources` gives the optimum, which saves checking that it has.
     closed_form: ClassVar[bool] = False
     training_snr_db: ClassVar[tuple[float, float]] = (0.0, 30.0)
+    classical_rho: ClassVar[float] = 5.0  # in the objective's unit per squared wavelength
+    # What ranks an antenna's possible points: "mse", "capacity", "exact", or "auto" to find out.
+    placement_model: ClassVar[str] = "auto"
+    shortcuts_type: ClassVar[type[Shortcuts]] = Shortcuts
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # Shortcuts derived for a parent's objective would silently be wrong for a new one.
-        own = vars(cls).keys()
-        stale: tuple[str, ...] = (
-            _METRIC_SHORTCUTS if {"metric", "quality", "higher_is_better"} & own else ()
-        )
-        for name in _SHORTCUTS if {"objective", "update_resources"} & own else stale:
-            if name not in own:
+        # What was derived for a parent's objective would silently be wrong for a new one.
+        if {"objective", "update_resources"} & vars(cls).keys():
+            for name in {"closed_form", "placement_model", "shortcuts_type"} - vars(cls).keys():
                 setattr(cls, name, vars(Problem)[name])
 
     def __post_init__(self) -> None:
@@ -90,6 +80,7 @@ class Problem(ABC):
         self.num_tx = require_count("num_tx", self.num_tx, most=MAX_ANTENNAS)
         require_number("snr_db", self.snr_db, -200, 250)
         require_number("user_spacing", self.user_spacing, 0)
+        self.reaches()
         self.start_layouts()
 
     @abstractmethod
@@ -105,6 +96,10 @@ class Problem(ABC):
         value = self.objective(link, resources)
         return -value if self.higher_is_better else value
 
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        """Real values [B, C], in any unit, that must be at most 0. They hold to 1e-6."""
+        return link.H.real.new_empty(len(link.H), 0)
+
     def quality(self, metric: Tensor) -> Tensor:
         """The metric on the scale on which training and gains average it; higher is better."""
         return metric if self.higher_is_better else -metric
@@ -114,53 +109,49 @@ class Problem(ABC):
         return dict(channels.extras)
 
     def partials(self, link: Link, resources: Resources) -> Partials:
-        """The objective's derivatives at fixed X, by autograd unless a closed form replaces it."""
-        with torch.inference_mode(False), torch.enable_grad():
-            H = link.H.clone().requires_grad_()
-            positions = {side: p.clone().requires_grad_() for side, p in link.positions.items()}
-            value = self.objective(Link(H, positions, link.extras), resources)
-            require_one_per_channel(self, "objective", value, len(H))
-            if not value.requires_grad:
-                raise InputError(
-                    f"The objective of {self.name} has no gradient. "
-                    "Compute it from link.H or link.positions with torch operations."
-                )
-            by_H, *by_position = torch.autograd.grad(
-                value.sum(), [H, *positions.values()], materialize_grads=True
-            )
-        return Partials(by_H, dict(zip(positions, by_position, strict=True)))
-
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, Resources | None]:
-        """What the unfolded solver descends along, up to a positive factor, and the X to keep.
-
-        By default X is updated and then held fixed, which for an optimal X gives the gradient of
-        min_X f (envelope theorem). A problem may use the learned `smoothing` > 0 and `blend` in
-        (0, 1), each [B], to steer by a cheaper or smoother stand-in.
-        """
-        resources = self.update_resources(link, previous)
-        return self.partials(link, resources), resources
-
-    def jump_model(self) -> JumpModel | None:
-        """What ranks an antenna's possible points all at once. Without it, each one is tried."""
-        return None
+        """The objective's derivatives at fixed X, by autograd."""
+        return by_autograd(self.name, link, lambda moved: self.objective(moved, resources))
 
     def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
-        """The metric [B] at the best X, which a problem may know without forming X."""
-        return self.metric(link, self.best_resources(link, previous))
+        """The metric [B] at the best X."""
+        if self.inherits("metric", "quality", "higher_is_better"):
+            return self.shortcuts.best_metric(link, previous)
+        return Shortcuts(self).best_metric(link, previous)
 
-    def subset_bounds(self, H: Tensor, good: Tensor) -> Tensor | None:
-        """Upper bounds on the quality of H's submatrices shaped like `good`, tight near it."""
-        return None
+    def best_resources(self, link: Link, previous: Resources | None = None) -> Resources:
+        """X after repeating `update_resources` until each channel's objective has settled."""
+        resources = self.update_resources(link, previous)
+        if self.closed_form or not resources:
+            return resources
+        value = self.objective(link, resources)
+        unsettled = torch.ones_like(value, dtype=torch.bool)
+        for _ in range(SETTLING_ROUNDS):
+            updated = self.update_resources(link, resources)
+            resources = {
+                name: torch.where(unsettled.view(-1, *[1] * (new.ndim - 1)), new, resources[name])
+                for name, new in updated.items()
+            }
+            value, before = self.objective(link, resources), value
+            unsettled = unsettled & ((value - before).abs() > SETTLED * before.abs())
+            if not unsettled.any():
+                break
+        return resources
 
-    def row_covariance(self, resources: Resources) -> Tensor | None:
-        """C, if this subproblem is -log det(I + X C X^H), where X has a row for each antenna."""
-        return None
+    @property
+    def shortcuts(self) -> Shortcuts:
+        """Faster ways to what solvers need of this problem."""
+        return self.shortcuts_type(self)
 
-    def subproblem(self, side: str) -> "Problem":
-        """The equivalent form in which the classical solver moves the antennas of `side`."""
-        return self
+    def inherits(self, *names: str) -> bool:
+        """Whether these members are still those that the shortcuts were derived for."""
+        owner = next(kind for kind in type(self).__mro__ if "shortcuts_type" in vars(kind))
+        return all(getattr(type(self), name) is getattr(owner, name) for name in names)
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are `constraints`."""
+        own: Callable[..., Tensor] = type(self).constraints
+        return own is not Problem.constraints and callable(own)
 
     @property
     def name(self) -> str:
@@ -178,13 +169,8 @@ class Problem(ABC):
         return self.power / (self.num_users or 1)
 
     @property
-    def panel(self) -> Panel:
-        """The panel of each moving side."""
-        return Panel.from_side(self.side, self.min_distance)
-
-    @property
     def num_users(self) -> int | None:
-        """The size of the side that stays fixed, if one does."""
+        """The size of the side that is users, if one is."""
         if len(self.moving) == 2:
             return None
         return self.num_tx if self.moving == ("rx",) else self.num_rx
@@ -193,12 +179,33 @@ class Problem(ABC):
         """The number of antennas or users at "rx" or "tx"."""
         return self.num_rx if side == "rx" else self.num_tx
 
+    @property
+    def panel(self) -> Region:
+        """The region of the first side that moves."""
+        return self.region_of(self.moving[0])
+
+    def region_of(self, side: str) -> Region:
+        """Where the antennas of "rx" or "tx" may stand, whatever their reach."""
+        shape, ports = (self._region_key(name, side) for name in ("shape", "ports"))
+        return region_from(for_side("side", self.side, side), self.min_distance, shape, ports)
+
+    def reaches(self) -> dict[str, float]:
+        """The reach of each moving side that has one, in wavelengths."""
+        given = {side: self._region_key("reach", side) for side in self.moving}
+        return {s: require_number("reach", x, 0) for s, x in given.items() if x is not None}
+
+    def _region_key(self, name: str, side: str) -> Any:
+        """A subclass that has a member of this name means something of its own by it."""
+        value, kinds = getattr(self, name), type(self).__mro__
+        if value is None or any(name in vars(kind) for kind in kinds[: kinds.index(Problem)]):
+            return None
+        return for_side(name, value, side)
+
     def start_layouts(self) -> Positions:
         """A feasible layout [antennas, 2] for each moving side."""
-        panel = self.panel
-        return {side: start_layout(self.count(side), panel) for side in self.moving}
+        return {side: start_layout(self.count(side), self.region_of(side)) for side in self.moving}
 
-    def prepare(self, channels: Channels) -> Propagation:
+    def propagate(self, channels: Channels) -> Propagation:
         """The channels as this problem's moving antennas see them."""
         users, extras = self.num_users, self.extras(channels)
         if channels.path_user is not None:
@@ -207,10 +214,25 @@ class Problem(ABC):
             return Propagation.between_panels(channels, extras)
         return Propagation.to_users(channels, self.moving[0], users, self.user_spacing, extras)
 
+    def prepare(self, channels: Channels, start: Positions | None = None) -> Propagation:
+        """`propagate`, with the regions. A reach counts from `start`, or the start layouts."""
+        return self.with_regions(self.propagate(channels), start)
+
+    def with_regions(self, propagation: Propagation, start: Positions | None) -> Propagation:
+        """`propagation`, told where its antennas may stand."""
+        regions = {side: self.region_of(side) for side in self.moving}
+        for side, reach in self.reaches().items():
+            anchors = (start or self.start_layouts())[side].to(propagation.core.device)
+            regions[side] = Reach(regions[side], anchors.expand(len(propagation), -1, 2), reach)
+        return replace(propagation, regions=regions)
+
     def channel_matrix(self, channels: Channels, positions: Mapping[str, Any]) -> Tensor:
-        """H [B, num_rx, num_tx] at {side: [B, antennas, 2] or [antennas, 2]}, in wavelengths."""
+        """H [B, num_rx, num_tx] at {side: [B, antennas, 2] or [antennas, 2]}, in wavelengths.
+
+        Gradients reach the positions, and the gains and angles of the channels.
+        """
         checked = self.checked_positions(positions, len(channels), channels.device)
-        return self.prepare(channels).at(checked).link.H
+        return self.propagate(channels).at(checked).link.H
 
     def checked_positions(self, given: Any, count: int, device: torch.device) -> Positions:
         """Layouts [count, antennas, 2] for each moving side, from one each or one for all."""
@@ -242,32 +264,3 @@ class Problem(ABC):
                 f"The channels have {int(wrong[0])} users, but {key} is {self.num_users}. "
                 f"Set {key}={int(wrong[0])}."
             )
-
-    def best_resources(self, link: Link, previous: Resources | None = None) -> Resources:
-        """X after repeating `update_resources` until each channel's objective has settled."""
-        resources = self.update_resources(link, previous)
-        if self.closed_form or not resources:
-            return resources
-        value = self.objective(link, resources)
-        unsettled = torch.ones_like(value, dtype=torch.bool)
-        for _ in range(_SETTLING_ROUNDS):
-            updated = self.update_resources(link, resources)
-            resources = {
-                name: torch.where(unsettled.view(-1, *[1] * (new.ndim - 1)), new, resources[name])
-                for name, new in updated.items()
-            }
-            value, before = self.objective(link, resources), value
-            unsettled &= (value - before).abs() > _SETTLED * before.abs()
-            if not unsettled.any():
-                break
-        return resources
-
-
-def require_one_per_channel(problem: Problem, name: str, value: Any, count: int) -> None:
-    """Catch a user's objective that averages over the batch or stays complex."""
-    if not isinstance(value, Tensor) or value.shape != (count,) or value.is_complex():
-        found = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value)
-        raise InputError(
-            f"The {name} of {problem.name} gave {found}. Return a real tensor of shape [{count}], "
-            "one value per channel."
-        )

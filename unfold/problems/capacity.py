@@ -1,37 +1,25 @@
 """MIMO capacity: the paper's case A."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link
-from unfold.problems.base import JumpModel, Partials, Problem, Resources
+from unfold.channels.propagation import Link, Propagation, opposite
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Partials, Resources
+from unfold.problems.shortcuts import Shortcuts
+from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
+from unfold.channels.model import Channels
+from unfold.errors import require_choice
+from unfold.geometry.layouts import half_wavelength_line
 from unfold.problems.gram import diagonal, identity_like, ridge_inverse
+from unfold.problems.pooled import Wrapper
 from unfold.problems.subset_bounds import capacity_bounds
 
-EIGENVALUE_FLOOR = 1e-100
-TRACE_FLOOR = 1e-12
 
-
-@dataclass
-class Capacity(Problem):
-    """Maximise log2 det(I + H Q H^H) over both layouts and Q >= 0 with tr Q <= P.
-
-    The metric is in bit/s/Hz. The resource is `Q`, complex [B, num_tx, num_tx].
-    """
-
-    metric_name = "capacity (bit/s/Hz)"
-    closed_form = True
-    training_snr_db = (-15.0, 30.0)
-
-    def objective(self, link: Link, resources: Resources) -> Tensor:
-        return -_log_det(link.H, resources["Q"])
-
-    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
-        return {"Q": _best_covariance(link.H, self.power)}
-
+class _CapacityShortcuts(Shortcuts):
     def partials(self, link: Link, resources: Resources) -> Partials:
         return Partials(-_log_det_gradient(link.H, resources["Q"]), {})
 
@@ -43,50 +31,93 @@ class Capacity(Problem):
         At blend = 0 and e = N / P this is the gradient at equal powers. S^2 is one fixed-point
         step from there towards water-filling, which spares an eigendecomposition in every step.
         """
-        inverse, ridge = ridge_inverse(link.H, smoothing * (self.num_tx / self.power))
+        antennas = self.problem.num_tx
+        inverse, ridge = ridge_inverse(link.H, smoothing * (antennas / self.problem.power))
         fill = inverse * -ridge[:, None, None]
         diagonal(fill).add_(1)
         powers = fill @ fill
-        powers *= (-blend * self.num_tx / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
+        powers = powers * (-blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
         diagonal(powers).add_(blend[:, None] - 1)
         return Partials(link.H @ (inverse @ powers), {}), None
 
-    def jump_model(self) -> JumpModel:
-        """The capacity at equal powers."""
-        return JumpModel(min(self.num_rx, self.num_tx) / self.power, by_trace=False)
-
     def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
         gains = _mode_gains(link.H)
-        return (gains * water_fill(gains, self.power)).log1p().sum(1) / math.log(2)
+        return (gains * water_fill(gains, self.problem.power)).log1p().sum(1) / math.log(2)
 
-    def subset_bounds(self, H: Tensor, good: Tensor) -> Tensor:
-        gains = _mode_gains(good)
-        level = water_fill(gains, self.power)[:, -1] + 1 / gains[:, -1].clamp_min(EIGENVALUE_FLOOR)
-        return capacity_bounds(H, good.shape[1:], level, self.power)
+    def subset_bounds(self, H: Tensor, good: Tensor) -> Tensor | None:
+        problem, gains = self.problem, _mode_gains(good)
+        if len(problem.moving) < 2 or not problem.inherits("metric", "quality", "higher_is_better"):
+            return None
+        floor = 1 / gains[:, -1].clamp_min(EIGENVALUE_FLOOR)
+        level = water_fill(gains, problem.power)[:, -1] + floor
+        return capacity_bounds(H, good.shape[1:], level, problem.power)
 
     def row_covariance(self, resources: Resources) -> Tensor:
         return resources["Q"]
 
     def subproblem(self, side: str) -> Problem:
-        if side == "rx":
-            return self
-        return _ReverseCapacity(self.num_rx, self.num_tx, self.side, self.min_distance, self.snr_db)
+        return self.problem if side == "rx" else _ReverseCapacity(self.problem)
 
 
-class _ReverseCapacity(Problem):
+@dataclass
+class Capacity(Problem):
+    """Maximise log2 det(I + H Q H^H) over both layouts and Q >= 0 with tr Q <= P.
+
+    The metric is in bit/s/Hz. The resource is `Q`, complex [B, num_tx, num_tx].
+
+    Args:
+        fixed: "rx" or "tx", if that side is a centred half-wavelength line and does not move.
+    """
+
+    fixed: str | None = field(default=None, kw_only=True)
+
+    metric_name = "capacity (bit/s/Hz)"
+    closed_form = True
+    training_snr_db = (-15.0, 30.0)
+    placement_model = "capacity"
+    shortcuts_type = _CapacityShortcuts
+
+    def __post_init__(self) -> None:
+        if self.fixed is not None:
+            vars(self)["moving"] = (opposite(require_choice("fixed side", self.fixed, ("rx", "tx"))),)
+        super().__post_init__()
+
+    @property
+    def num_users(self) -> int | None:
+        return None if self.fixed else super().num_users
+
+    def propagate(self, channels: Channels) -> Propagation:
+        both = super().propagate(channels)
+        if self.fixed is None:
+            return both
+        line = half_wavelength_line(self.count(self.fixed))
+        return Propagation.to_fixed(channels, self.moving[0], line, both.extras)
+
+    def objective(self, link: Link, resources: Resources) -> Tensor:
+        return -_log_det(link.H, resources["Q"])
+
+    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
+        return {"Q": _best_covariance(link.H, self.power)}
+
+
+class _ReverseShortcuts(Shortcuts):
+    def partials(self, link: Link, resources: Resources) -> Partials:
+        return Partials(-_log_det_gradient(link.H.mH, resources["S"]).mH, {})
+
+    def row_covariance(self, resources: Resources) -> Tensor:
+        return resources["S"].mT
+
+
+class _ReverseCapacity(Wrapper):
     """The same capacity as log2 det(I + H^H S H), in which the paper moves the transmit side."""
+
+    shortcuts_type = _ReverseShortcuts
 
     def objective(self, link: Link, resources: Resources) -> Tensor:
         return -_log_det(link.H.mH, resources["S"])
 
     def update_resources(self, link: Link, previous: Resources | None) -> Resources:
         return {"S": _best_covariance(link.H.mH, self.power)}
-
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        return Partials(-_log_det_gradient(link.H.mH, resources["S"]).mH, {})
-
-    def row_covariance(self, resources: Resources) -> Tensor:
-        return resources["S"].mT
 
 
 def water_fill(gains: Tensor, power: float) -> Tensor:

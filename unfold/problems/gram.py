@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.channels.statistics import POWER_FLOOR
-
-# Bounds on the ridge, relative to the mean eigenvalue, that keep float32 well conditioned.
-RIDGE_RANGE = (1e-5, 1e2)
+from unfold.constants import POWER_FLOOR, RIDGE_RANGE
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -45,14 +42,3 @@ def weighted_inverse_gradient(H: Tensor, inverse: Tensor, weights: Tensor, blend
     weights = weights / ((weights * noise).sum(1, keepdim=True) + POWER_FLOOR)
     weights = torch.lerp(weights, 1 / (noise.shape[1] * noise), blend[:, None])
     return H @ ((inverse * -weights[:, None]) @ inverse)
-
-
-def rank_one_gains(H: Tensor, rows: Tensor, ridge: float, by_trace: bool) -> Tensor:
-    """What each of `rows` [B, G, K] would bring as one more row h of H, [B, G].
-
-    With q = h R h^H, tr R falls by |h R|^2 / (1 + q), and det R by the factor 1 + q
-    (Sherman-Morrison). Returns the former, or q.
-    """
-    solved = rows @ ridge_inverse(H, torch.full_like(H[:, 0, 0].real, ridge))[0]
-    quadratic = (solved * rows.conj()).real.sum(2)
-    return squared_magnitude(solved).sum(2) / (1 + quadratic) if by_trace else quadratic

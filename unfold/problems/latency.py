@@ -10,9 +10,11 @@ from torch import Tensor
 from unfold.channels.model import Channels
 from unfold.channels.propagation import Link
 from unfold.channels.randomness import ChannelRandom
-from unfold.channels.statistics import POWER_FLOOR
+from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.errors import InputError, require_number, require_positive, require_range
-from unfold.problems.base import JumpModel, Partials, Problem, Resources
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Partials, Resources
+from unfold.problems.shortcuts import Shortcuts
 from unfold.problems.gram import (
     diagonal,
     identity_like,
@@ -22,8 +24,26 @@ from unfold.problems.gram import (
 )
 from unfold.problems.offloading import best_offloading
 
-# Added to H^H H, relative to its trace: a singular channel then takes very long, but not for ever.
-SINGULAR_RIDGE = 1e-24
+
+class _LatencyShortcuts(Shortcuts):
+    def partials(self, link: Link, resources: Resources) -> Partials:
+        factor = _inverse_factor(link.H)
+        slopes = self.problem._slopes(link, _noise_gain(factor), resources["offload"])
+        inverse = factor @ factor.mH
+        return Partials((link.H @ inverse * (-2 * slopes[:, None])) @ inverse, {})
+
+    def search_direction(
+        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
+    ) -> tuple[Partials, None]:
+        """The gradient with smoothing / P added to H^H H, which bounds it on singular channels."""
+        problem = self.problem
+        inverse, _ = ridge_inverse(link.H, smoothing / problem.power)
+        noise = diagonal(inverse)
+        slopes = problem._slopes(link, noise, problem._decide(link, noise))
+        return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
+
+    def ridge(self) -> float:
+        return float(1 / self.problem.power)
 
 
 @dataclass
@@ -54,6 +74,8 @@ class Latency(Problem):
     quality_name = "-ln(latency): +0.1 is about 10% less time"
     higher_is_better = False
     closed_form = True
+    placement_model = "mse"
+    shortcuts_type = _LatencyShortcuts
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,24 +124,6 @@ class Latency(Problem):
     def quality(self, metric: Tensor) -> Tensor:
         """Minus the logarithm, since one near-singular channel would decide a plain mean."""
         return -metric.log()
-
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        factor = _inverse_factor(link.H)
-        slopes = self._slopes(link, _noise_gain(factor), resources["offload"])
-        inverse = factor @ factor.mH
-        return Partials((link.H @ inverse * (-2 * slopes[:, None])) @ inverse, {})
-
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, None]:
-        """The gradient with smoothing / P added to H^H H, which bounds it on singular channels."""
-        inverse, _ = ridge_inverse(link.H, smoothing / self.power)
-        noise = diagonal(inverse)
-        slopes = self._slopes(link, noise, self._decide(link, noise))
-        return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
-
-    def jump_model(self) -> JumpModel:
-        return JumpModel(1 / self.power, by_trace=True)
 
     def task_terms(self, extras: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """Per user, [B, K]: local seconds, upload seconds at 1 nat/s/Hz, sqrt(server seconds)."""

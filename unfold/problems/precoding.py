@@ -8,7 +8,11 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link
 from unfold.errors import require_positive
-from unfold.problems.base import JumpModel, Partials, Problem, Resources
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Partials, Resources
+from unfold.problems.shortcuts import Shortcuts
+from unfold.constants import NORM_FLOOR
+from unfold.problems.pooled import Wrapper
 from unfold.problems.gram import (
     diagonal,
     identity_like,
@@ -17,7 +21,25 @@ from unfold.problems.gram import (
     weighted_inverse_gradient,
 )
 
-NORM_FLOOR = 1e-200
+
+class _PrecodingShortcuts(Shortcuts):
+    def search_direction(
+        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
+    ) -> tuple[Partials, None]:
+        """The gradient of log tr (H H^H + smoothing alpha I)^-1, the objective at its best W.
+
+        `blend` moves it towards the gradient of the users' summed log errors.
+        """
+        by_antenna = link.H.mT
+        inverse, _ = ridge_inverse(by_antenna, smoothing * self.ridge())
+        weights = smoothing.new_ones(len(smoothing), self.problem.num_rx)
+        return Partials(weighted_inverse_gradient(by_antenna, inverse, weights, blend).mT, {}), None
+
+    def ridge(self) -> float:
+        return float(self.problem.regularisation)
+
+    def subproblem(self, side: str) -> Problem:
+        return _BestPrecoder(self.problem)
 
 
 @dataclass
@@ -37,6 +59,8 @@ class Precoding(Problem):
     moving = ("tx",)
     metric_name = "sum rate (bit/s/Hz)"
     closed_form = True
+    placement_model = "mse"
+    shortcuts_type = _PrecodingShortcuts
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,45 +91,29 @@ class Precoding(Problem):
         sinr = received.diagonal(dim1=1, dim2=2) / (interference + 1)
         return sinr.log1p().sum(1) / math.log(2)
 
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, None]:
-        """The gradient of log tr (H H^H + smoothing alpha I)^-1, the objective at its best W.
 
-        `blend` moves it towards the gradient of the users' summed log errors.
-        """
-        by_antenna = link.H.mT
-        inverse, _ = ridge_inverse(by_antenna, smoothing * self.regularisation)
-        weights = smoothing.new_ones(len(smoothing), self.num_rx)
-        return Partials(weighted_inverse_gradient(by_antenna, inverse, weights, blend).mT, {}), None
-
-    def jump_model(self) -> JumpModel:
-        return JumpModel(self.regularisation, by_trace=True)
-
-    def subproblem(self, side: str) -> Problem:
-        sizes = self.num_rx, self.num_tx, self.side, self.min_distance
-        return _BestPrecoder(*sizes, alpha=self.regularisation)
+class _BestPrecoderShortcuts(Shortcuts):
+    def partials(self, link: Link, resources: Resources) -> Partials:
+        inverse = self.problem.inverse(link.H)
+        return Partials(inverse @ (inverse @ link.H) * (-2 * self.problem.alpha), {})
 
 
-@dataclass
-class _BestPrecoder(Problem):
+class _BestPrecoder(Wrapper):
     """The objective at its best W, alpha tr (H H^H + alpha I)^-1.
 
     A W that is held fixed pins each antenna's phase, and the iteration then stops early.
     """
 
-    alpha: float = 1.0
+    shortcuts_type = _BestPrecoderShortcuts
 
-    moving = ("tx",)
+    def __init__(self, inner: Precoding) -> None:
+        super().__init__(inner)
+        self.alpha = inner.regularisation
 
     def objective(self, link: Link, resources: Resources) -> Tensor:
-        return self.alpha * diagonal(self._inverse(link.H)).sum(1)
+        return self.alpha * diagonal(self.inverse(link.H)).sum(1)
 
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        inverse = self._inverse(link.H)
-        return Partials(inverse @ (inverse @ link.H) * (-2 * self.alpha), {})
-
-    def _inverse(self, H: Tensor) -> Tensor:
+    def inverse(self, H: Tensor) -> Tensor:
         return torch.linalg.inv_ex(_regularised_gram(H, self.alpha)).inverse
 
 

@@ -30,23 +30,30 @@ class Collector:
     """Copies chunks into place as they come, so that the results are never held twice."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.filled = count, 0
+        self.count = count
         self.whole: Any = None
+        self.rows: list[slice | Tensor] = []
         self.histories: list[History] = []
 
-    def add(self, chunk: Solution) -> None:
-        """The next channels."""
+    def add(self, chunk: Solution, rows: slice | Tensor) -> None:
+        """The results for these channels."""
+        self.rows.append(rows)
         if chunk.history is not None:
             self.histories.append(chunk.history)
             chunk = replace(chunk, history=None)
-        rows = slice(self.filled, self.filled + len(chunk.metric))
-        self.filled = rows.stop
-        if len(chunk.metric) == self.count:
+        if len(chunk.metric) == self.count and isinstance(rows, slice):
             self.whole = chunk
             return
         if self.whole is None:
-            self.whole = map_tensors(lambda x: x.new_empty(self.count, *x.shape[1:]), chunk)
-        map_tensors(lambda whole, part: whole[rows].copy_(part), self.whole, chunk)
+            self.whole = map_tensors(self._blank, chunk)
+        map_tensors(lambda whole, part: whole.__setitem__(rows, part), self.whole, chunk)
+
+    def missing(self) -> Tensor:
+        """The channels that have no result. Their numbers are NaN."""
+        absent = torch.ones(self.count, dtype=torch.bool)
+        for rows in self.rows:
+            absent[rows] = False
+        return absent.nonzero()[:, 0]
 
     def solution(self) -> Solution:
         """All channels. A history that ended early repeats its last value."""
@@ -54,8 +61,14 @@ class Collector:
             return self.whole
         length = max(history.metric.shape[1] for history in self.histories)
 
-        def held(course: Tensor) -> Tensor:
-            return torch.cat([course, course[:, -1:].expand(-1, length - course.shape[1])], 1)
+        def joined(*courses: Tensor) -> Tensor:
+            whole = self._blank(courses[0].new_empty(1, length))
+            for rows, x in zip(self.rows, courses, strict=True):
+                whole[rows] = torch.cat([x, x[:, -1:].expand(-1, length - x.shape[1])], 1)
+            return whole
 
-        padded = [map_tensors(held, history) for history in self.histories]
-        return replace(self.whole, history=concatenate(padded))
+        return replace(self.whole, history=map_tensors(joined, *self.histories))
+
+    def _blank(self, like: Tensor) -> Tensor:
+        inexact = like.is_floating_point() or like.is_complex()
+        return like.new_full((self.count, *like.shape[1:]), torch.nan if inexact else 0)

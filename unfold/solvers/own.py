@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.problems.base import Problem
-from unfold.solvers.base import Outcome, Solver, settled_outcome
-from unfold.solvers.penalty.iteration import start_positions
+from unfold.solvers.base import Solver
+from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
 
 
 class LayoutSolver(Solver):

@@ -1,14 +1,14 @@
 """What every solver returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
 from torch import Tensor
 
 from unfold.channels.propagation import Positions
-from unfold.problems.base import Resources
+from unfold.problems.derivatives import Resources
 
 
 class Status(IntEnum):
@@ -17,6 +17,8 @@ class Status(IntEnum):
     DONE = 0  # the stopping rule held, or all layers ran
     ITERATION_LIMIT = 1  # still improving: raise max_iterations
     NOT_FINITE = 2  # the metric is NaN or infinite: check the objective and the gains' scale
+    INFEASIBLE = 3  # no layout was found that meets the constraints: relax them, or raise the effort
+    NO_GRADIENT = 4  # the objective's gradient is NaN or infinite: keep roots and logs away from 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,15 @@ class Solution:
         resources: the problem's X at those positions, such as "Q".
         objective: the minimised value, [B].
         metric: the reported figure, [B].
-        feasible: whether spacing and panel hold to 1e-9, [B]. A fixed array has no panel.
+        feasible: whether spacing and region hold to 1e-9, and the constraints to 1e-6, [B]. A
+            fixed array has no region.
         residual: the largest |r_m - z_m| when the iteration ended, before any repair, [B].
         iterations: outer iterations or layers, [B].
         status: a `Status`, [B].
         history: if it was asked for.
+        violation: the largest constraint, or 0 if that is more, [B].
+        ports: for each side that has them, each antenna's port, counted from 0, [B, antennas].
+        moved: with a start or a reach, the antennas' mean distance from the start, [B].
     """
 
     positions: Positions
@@ -59,6 +65,9 @@ class Solution:
     iterations: Tensor
     status: Tensor
     history: History | None = None
+    violation: Tensor | None = None
+    ports: dict[str, Tensor] = field(default_factory=dict)
+    moved: Tensor | None = None
 
     @property
     def rx_positions(self) -> Tensor | None:

@@ -2,22 +2,35 @@
 
 from torch import Tensor
 
+from unfold.errors import NotApplicableError
+from unfold.geometry.panel import Panel
+from unfold.geometry.region import Region
 from unfold.problems.base import Problem
 from unfold.solvers.penalty.iteration import Iterate
+
+
+def rectangle(problem: Problem, side: str, solver: str) -> Panel:
+    """The panel of this side, for a solver that is defined on nothing else."""
+    region = problem.region_of(side)
+    if not isinstance(region, Panel) or problem.reaches():
+        raise NotApplicableError(f"{solver} is defined for rectangles only, without a reach.")
+    return region
 
 
 class FeasibleRule:
     """A step rule without its `move`, which must leave the verdict in `memory["settled"]`."""
 
+    may_leave_its_path = True
+
     def __init__(self, problem: Problem, tolerance: float, max_iterations: int) -> None:
-        self.problem, self.panel = problem, problem.panel
+        self.problem = problem
         self.tolerance, self.max_iterations = tolerance, max_iterations
 
-    def project(self, z: Tensor, r: Tensor) -> Tensor:
+    def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
         return r
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         return iterate.memory["settled"]
 
-    def final_layout(self, z: Tensor, r: Tensor) -> Tensor:
+    def final_layout(self, r: Tensor, region: Region) -> Tensor:
         return r

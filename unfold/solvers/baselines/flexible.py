@@ -10,11 +10,14 @@ from unfold.channels.propagation import Propagation, response
 from unfold.errors import NotApplicableError, require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.panel import Panel
-from unfold.geometry.projection import clearance, project_point
+from unfold.geometry.projection import project_point
+from unfold.geometry.region import clearance
 from unfold.problems.base import Problem
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
 from unfold.problems.precoding import Precoding
-from unfold.solvers.base import Outcome, Solver, settled_outcome
+from unfold.solvers.base import Solver
+from unfold.solvers.baselines.feasible_rule import rectangle
+from unfold.solvers.scoring import Outcome, settled_outcome
 
 _LONGEST_MOVE = 0.25  # wavelengths
 _MOST_POINTS = 2**14
@@ -40,8 +43,12 @@ class Flexible(Solver):
         return 16
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        if not isinstance(problem, Precoding):
-            raise NotApplicableError("flexible is a method for precoding. Use problem=precoding.")
+        if not isinstance(problem, Precoding) or problem.constrained:
+            raise NotApplicableError(
+                "flexible is a method for precoding on one channel matrix. Use problem=precoding."
+            )
+        if propagation.wavevectors["tx"].shape[-1] > 2:
+            raise NotApplicableError("flexible is defined for plane waves only.")
         pursuit = _Pursuit(problem, propagation)
         for _ in range(problem.num_tx):
             pursuit.add(pursuit.refined(pursuit.best_grid_point(), self.refinements))
@@ -64,7 +71,8 @@ class _Pursuit:
     """The antennas placed so far, their H H^H + alpha I, and the grid points still free."""
 
     def __init__(self, problem: Precoding, propagation: Propagation) -> None:
-        self.problem, self.panel, self.alpha = problem, problem.panel, problem.regularisation
+        self.problem, self.alpha = problem, problem.regularisation
+        self.panel = rectangle(problem, "tx", "flexible")
         self.wavevectors, self.mixing = propagation.wavevectors["tx"], propagation.core.mT
         self.grid = _grid(self.panel, problem.num_tx).to(self.wavevectors.device)
         everywhere = self.grid.expand(len(propagation), -1, -1)

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Propagation, take
+from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import require_count, require_number
 from unfold.geometry.boxes import antenna_boxes
 from unfold.problems.base import Problem
-from unfold.solvers.base import Outcome, Solver, quality_at, repeated
-from unfold.solvers.baselines.feasible_rule import FeasibleRule
+from unfold.solvers.base import Solver
+from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
+from unfold.solvers.penalty.constraints import joined
+from unfold.solvers.scoring import Outcome, chosen, merit_at, repeated, score_link
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 
 _DIRECTIONS, _LENGTHS = 4, (2.0, 1.0, 0.4, 0.1)
@@ -41,7 +44,7 @@ class MDD(Solver):
         return _DIRECTIONS * len(_LENGTHS)
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        boxes = {side: antenna_boxes(problem.count(side), problem.panel) for side in problem.moving}
+        boxes = {side: antenna_boxes(problem.count(side), rectangle(problem, side, "mdd")) for side in problem.moving}
         rule = _BoxRule(problem, self.tolerance, self.max_iterations)
         rule.boxes = torch.cat(list(boxes.values()), 1).to(propagation.core.device)
         start = repeated({side: corners.mean(0) for side, corners in boxes.items()}, propagation)
@@ -49,18 +52,20 @@ class MDD(Solver):
 
 
 class _BoxRule(FeasibleRule):
+    may_leave_its_path = False
     boxes: Tensor  # the lower and upper corners, [2, antennas of all moving sides, 2]
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         problem, memory, propagation = self.problem, iterate.memory, iterate.propagation
         placement, x = propagation.at(iterate.r), torch.cat(list(iterate.r.values()), 1)
         iterate.resources = problem.best_resources(placement.link, iterate.resources)
-        metric = problem.metric(placement.link, iterate.resources)
-        partials = problem.partials(placement.link, iterate.resources)
-        by_side = [
-            placement.pull_back(partials.H, s) + partials.positions.get(s, 0) for s in iterate.r
-        ]
-        descent = -torch.cat(by_side, 1).nan_to_num(0, 0, 0)
+        now, shortcuts = score_link(problem, placement.link, iterate.resources), problem.shortcuts
+        metric, broken = now.metric, now.violation > CONSTRAINT_TOLERANCE
+        slopes = joined(shortcuts.partials(placement.link, iterate.resources).total(placement))
+        if broken.any():
+            violation = shortcuts.violation(placement.link, iterate.resources)[1]
+            slopes = chosen(broken, joined(violation.total(placement)), slopes)
+        descent = -slopes.nan_to_num(0, 0, 0)
         descent[((x <= self.boxes[0]) & (descent < 0)) | ((x >= self.boxes[1]) & (descent > 0))] = 0
         if iteration == 0:
             memory |= {"reach": torch.full_like(metric, _FIRST_REACH), "last": descent * 0}
@@ -78,15 +83,15 @@ class _BoxRule(FeasibleRule):
         positions = dict(zip(iterate.r, trials.flatten(0, 1).split(counts, 1), strict=True))
         link = propagation.select(owner).at(positions).link
         top, which = (
-            quality_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
+            merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
         )
 
-        quality = problem.quality(metric)
+        quality = now.merit(problem)
         improves = top > quality
         moved = torch.where(improves[:, None, None], trials[every, which], x)
         iterate.r = dict(zip(iterate.r, moved.split(counts, 1), strict=True))
         reach = torch.where(improves, lengths[every, which % len(_LENGTHS)], lengths[:, -1] / 2)
-        least = (problem.quality(metric * (1 + self.tolerance)) - quality).abs()
+        least = (problem.quality(metric * (1 + self.tolerance)) - problem.quality(metric)).abs()
         idle = (memory["idle"] + 1) * ~(top - quality > least)
         memory |= {"reach": reach.clamp_max(_LONGEST_REACH), "last": moved - x, "idle": idle}
         memory["settled"] = idle >= _PATIENCE

@@ -1,5 +1,6 @@
 """Particle swarm optimisation with a spacing penalty, `pso`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,13 @@ from torch import Tensor
 
 from unfold.channels.propagation import Positions, Propagation, take
 from unfold.channels.randomness import ChannelRandom
+from unfold.constants import VIOLATED
 from unfold.errors import require_count, require_number, require_positive
-from unfold.geometry.panel import pair_distances
+from unfold.geometry.region import Region, pair_distances
 from unfold.geometry.repulsion import repaired
 from unfold.problems.base import Problem
-from unfold.solvers.base import Outcome, Solver, quality_at, score, settled_outcome
-from unfold.solvers.penalty.iteration import start_positions
+from unfold.solvers.base import Solver
+from unfold.solvers.scoring import Outcome, merit_at, score, settled_outcome, start_positions
 from unfold.solvers.solution import History
 
 _REPAIRED = 4
@@ -58,17 +60,17 @@ class PSO(Solver):
         swarm, random = _Swarm(problem, propagation), ChannelRandom(propagation.core, self.seed)
         start = torch.cat(list(start_positions(problem, propagation).values()), 1)
         shape = (self.particles, *start.shape[1:])
-        x = (2 * random.uniform(*shape) - 1) * problem.panel.corner(start)
+        x = swarm.scattered(2 * random.uniform(*shape) - 1)
         x[:, 0] = start  # a crowded panel needs one feasible particle
         velocity, quality = torch.zeros_like(x), swarm.quality(x)
-        spread = quality.nan_to_num(0, 0, 0).std(1, keepdim=True)
+        spread = _spread(quality)
         best, record = x, quality - self.penalty * spread * swarm.overlap(x)
         course = []
         for inertia in np.linspace(self.first_inertia, self.last_inertia, self.iterations).tolist():
             leader = best[swarm.channels, record.argmax(1), None]
             own, social = self.attraction * random.uniform(2, *shape).transpose(0, 1)
             velocity = inertia * velocity + own * (best - x) + social * (leader - x)
-            x, before = problem.panel.clip(x + velocity.clamp(-self.max_speed, self.max_speed)), x
+            x, before = swarm.confined(x + velocity.clamp(-self.max_speed, self.max_speed)), x
             velocity = x - before
             fitness = swarm.quality(x) - self.penalty * spread * swarm.overlap(x)
             best = torch.where((fitness > record)[:, :, None, None], x, best)
@@ -85,11 +87,19 @@ class PSO(Solver):
         )
 
 
+def _spread(merit: Tensor) -> Tensor:
+    """The standard deviation [B, 1], with a broken constraint counted as the others' mean."""
+    merit = merit.nan_to_num(0, 0, 0)
+    broken = merit < -VIOLATED / 2
+    typical = merit.where(~broken, torch.nan).nanmean(1, keepdim=True).nan_to_num(0)
+    return merit.where(~broken, typical).std(1, keepdim=True)
+
+
 class _Swarm:
     """Values particles [B, P, antennas of all moving sides, 2]."""
 
     def __init__(self, problem: Problem, propagation: Propagation) -> None:
-        self.problem, self.propagation, self.panel = problem, propagation, problem.panel
+        self.problem, self.propagation = problem, propagation
         self.channels = torch.arange(len(propagation), device=propagation.core.device)
         self._spread = propagation
 
@@ -99,23 +109,45 @@ class _Swarm:
         )
         return {side: x.contiguous() for side, x in zip(self.problem.moving, parts, strict=True)}
 
-    def quality(self, particles: Tensor) -> Tensor:
+    def spread_over(self, particles: Tensor) -> Propagation:
         if len(self._spread) != particles.shape[:2].numel():
-            self._spread = self.propagation.select(
-                self.channels.repeat_interleave(particles.shape[1])
-            )
-        link = self._spread.at(self.by_side(particles)).link
-        return quality_at(self.problem, link).view(particles.shape[:2])
+            owners = self.channels.repeat_interleave(particles.shape[1])
+            self._spread = self.propagation.select(owners)
+        return self._spread
+
+    def each_side(self, function: Callable[[Tensor, Region], Tensor], particles: Tensor) -> Tensor:
+        regions = self.spread_over(particles).regions
+        parts = [function(x, regions[side]) for side, x in self.by_side(particles).items()]
+        return torch.cat(parts, 1).view(particles.shape)
+
+    def scattered(self, draws: Tensor) -> Tensor:
+        """Particles all over the region, from `draws` in [-1, 1)."""
+
+        def placed(unit: Tensor, region: Region) -> Tensor:
+            low, high = region.box(unit)
+            centre, size = region.tether or ((low + high) / 2, (high - low) / 2)
+            return region.confine(centre + unit * size)
+
+        return self.each_side(placed, draws)
+
+    def confined(self, particles: Tensor) -> Tensor:
+        return self.each_side(lambda x, region: region.confine(x), particles)
+
+    def quality(self, particles: Tensor) -> Tensor:
+        """Between ports, a particle counts as standing on the nearest."""
+        if any(region.discrete for region in self.propagation.regions.values()):
+            particles = self.each_side(lambda x, region: region.clip(x), particles)
+        link = self.spread_over(particles).at(self.by_side(particles)).link
+        return merit_at(self.problem, link).view(particles.shape[:2])
 
     def overlap(self, particles: Tensor) -> Tensor:
         overlaps = [
-            (1 - pair_distances(layouts) / self.panel.min_distance).clamp_min(0).sum((1, 2)) / 2
+            (1 - pair_distances(layouts) / self.problem.min_distance).clamp_min(0).sum((1, 2)) / 2
             for layouts in self.by_side(particles).values()
         ]
         return torch.stack(overlaps).sum(0).view(particles.shape[:2])
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
-        sides = [repaired(layouts, self.panel) for layouts in self.by_side(particles).values()]
-        feasible = torch.cat([torch.cat(sides, 1).view(particles.shape), start[:, None]], 1)
+        feasible = torch.cat([self.each_side(repaired, particles), start[:, None]], 1)
         rows = self.channels * feasible.shape[1] + self.quality(feasible).argmax(1)
         return settled_outcome(self.problem, self.propagation, take(self.by_side(feasible), rows))

@@ -12,8 +12,9 @@ from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres
 from unfold.problems.base import Problem
 from unfold.problems.gram import identity_like
-from unfold.solvers.base import Outcome, Solver, repeated
-from unfold.solvers.baselines.feasible_rule import FeasibleRule
+from unfold.solvers.base import Solver
+from unfold.solvers.scoring import Outcome, repeated
+from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.antenna import Antenna
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 
@@ -45,7 +46,7 @@ class SCA(Solver):
         require_count("max_iterations", self.max_iterations)
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        layouts = {s: circle_centres(problem.count(s), problem.panel) for s in problem.moving}
+        layouts = {s: circle_centres(problem.count(s), rectangle(problem, s, "sca")) for s in problem.moving}
         rule = _SequentialRule(problem, self.tolerance, self.max_iterations)
         rule.step_tolerance = self.step_tolerance
         return run_penalty_method(
@@ -61,10 +62,10 @@ class _SequentialRule(FeasibleRule):
             problem, placement, resources = iterate.open_side(self.problem, side)
             if "objective" not in iterate.memory:
                 iterate.memory["objective"] = problem.objective(placement.link, resources).clone()
-            covariance = problem.row_covariance(resources)
+            covariance = problem.shortcuts.row_covariance(resources)
             for index in range(problem.count(side)):
                 antenna = Antenna(problem, placement, resources, side, index)
-                if covariance is None:
+                if covariance is None or antenna.wavevectors.shape[-1] > 2:
                     self._backtrack(antenna)
                 else:
                     self._minorise(antenna, covariance)
@@ -124,7 +125,8 @@ class _SequentialRule(FeasibleRule):
     def _nearest_allowed(self, antenna: Antenna, rows: Tensor, move: Tensor) -> Tensor:
         layouts, index = antenna.layouts[rows], antenna.index
         others = torch.cat([layouts[:, :index], layouts[:, index + 1 :]], 1)
-        return nearest_in_polygon(layouts[:, index], move, others, self.panel)
+        panel = rectangle(self.problem, antenna.side, "sca")
+        return nearest_in_polygon(layouts[:, index], move, others, panel)
 
 
 def _barely_changed(before: Tensor, after: Tensor, tolerance: float) -> Tensor:

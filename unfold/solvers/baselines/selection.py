@@ -7,15 +7,15 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Propagation, take
+from unfold.channels.propagation import Propagation, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.limits import MAX_ANTENNAS
 from unfold.problems.base import Problem
-from unfold.solvers.base import Outcome, Solver, in_pieces, quality_at, settled_outcome
-
-Choice = dict[str, Tensor]  # for each moving side, indices into its line, [C, antennas]
+from unfold.solvers.base import Solver
+from unfold.solvers.baselines.candidates import Candidates, Choice
+from unfold.solvers.scoring import Outcome, settled_outcome
 
 _CANDIDATES_AT_ONCE = 2**22
 
@@ -71,38 +71,18 @@ class Selection(Solver):
         return math.prod(math.comb(n, problem.count(s)) for s, n in self._lengths(problem).items())
 
 
-class _Lines:
+class _Lines(Candidates):
     """The channels at all candidate antennas, and each channel's best choice so far."""
 
     def __init__(self, problem: Problem, propagation: Propagation, lengths: dict[str, int]) -> None:
-        self.problem, self.device = problem, propagation.core.device
-        self.channels = torch.arange(len(propagation), device=self.device)
-        self.points = {s: half_wavelength_line(n).to(self.device) for s, n in lengths.items()}
-        everywhere = {s: x.expand(len(propagation), -1, -1) for s, x in self.points.items()}
-        self.link = propagation.at(everywhere).link
+        super().__init__(problem, propagation, {s: half_wavelength_line(n) for s, n in lengths.items()})
         self.best = {side: x.clone() for side, x in self._first(self.central()).items()}
-        self.record = self._quality(self.channels, self.best)
+        self.record = self.merit(self.channels, self.best)
 
     def central(self) -> dict[str, Tensor]:
         """Orders [B, length] of each line, which begin with the fixed array."""
         orders = {side: x[:, 0].sub(0.1).abs().argsort() for side, x in self.points.items()}
         return {side: order.repeat(len(self.channels), 1) for side, order in orders.items()}
-
-    def _link(self, channel: Tensor, choice: Choice) -> Link:
-        rx, tx = (
-            choice.get(side, torch.arange(self.problem.count(side), device=self.device)[None])
-            for side in ("rx", "tx")
-        )
-        H = self.link.H[channel[:, None, None], rx[:, :, None], tx[:, None]]
-        positions = {side: self.points[side][index] for side, index in choice.items()}
-        return Link(H, positions, take(self.link.extras, channel))
-
-    def _quality(self, channel: Tensor, choice: Choice) -> Tensor:
-        def piece(rows: Tensor) -> Tensor:
-            return quality_at(self.problem, self._link(channel[rows], take(choice, rows)))
-
-        rows = torch.arange(len(channel), device=self.device)
-        return in_pieces(piece, rows, self.problem.num_rx * self.problem.num_tx)
 
     def _offer(self, channel: Tensor, choice: Choice, quality: Tensor) -> None:
         """One candidate for each of some channels."""
@@ -114,7 +94,7 @@ class _Lines:
     def swap(self, orders: dict[str, Tensor]) -> None:
         """On each side in turn, make the best exchange of one antenna, while any helps."""
         running = self.channels
-        quality = self._quality(running, self._first(orders))
+        quality = self.merit(running, self._first(orders))
         while len(running):
             before = quality[running]
             for side, order in orders.items():
@@ -123,7 +103,7 @@ class _Lines:
                     channel = group.repeat_interleave(len(swaps))
                     trials = take(orders, channel) | {side: order[group][:, swaps].flatten(0, 1)}
                     top, which = (
-                        self._quality(channel, self._first(trials)).view(len(group), -1).max(1)
+                        self.merit(channel, self._first(trials)).view(len(group), -1).max(1)
                     )
                     # The margin keeps rounding from deciding between shifted copies of a subset.
                     wins = top > quality[group] + 1e-11 * top.abs()
@@ -144,8 +124,8 @@ class _Lines:
         if len(shape) == 2:
             self.swap(self.central())  # a good record makes the bounds bite
         for group in self.channels.split(max(1, _CANDIDATES_AT_ONCE // math.prod(shape))):
-            good = self._link(group, take(self.best, group)).H
-            bounds = self.problem.subset_bounds(self.link.H[group], good)
+            good = self.link_of(group, take(self.best, group)).H
+            bounds = self._bounds(group, good)
             for place, channel in enumerate(group.split(1)):
                 if bounds is None:
                     open_ = torch.arange(math.prod(shape), device=self.device)
@@ -154,8 +134,13 @@ class _Lines:
                 for part in open_.split(2**16) if len(open_) else ():
                     indices = (part // shape[1], part % shape[1]) if len(shape) == 2 else (part,)
                     choice = {s: x[i] for (s, x), i in zip(subsets.items(), indices, strict=True)}
-                    top, which = self._quality(channel.expand(len(part)), choice).max(0, True)
+                    top, which = self.merit(channel.expand(len(part)), choice).max(0, True)
                     self._offer(channel, take(choice, which), top)
+
+    def _bounds(self, group: Tensor, good: Tensor) -> Tensor | None:
+        if self.problem.constrained:
+            return None
+        return self.problem.shortcuts.subset_bounds(self.link.H[group], good)
 
     def _first(self, orders: dict[str, Tensor]) -> Choice:
         return {side: order[:, : self.problem.count(side)] for side, order in orders.items()}

@@ -8,17 +8,17 @@ from typing import Any
 
 import torch
 
-from unfold.errors import InputError
+from unfold.errors import InputError, require_flag
 from unfold.files import plain, replacing, shipped_folder
 from unfold.problems.base import Problem
-from unfold.problems.capacity import Capacity
-from unfold.problems.latency import Latency
-from unfold.problems.precoding import Precoding
+from unfold.problems.shipped import SHIPPED
 from unfold.solvers.network.unfolded import Unfolded
 
 # A version also fixes what the weights mean: the features, the coefficients and their ranges.
-FORMAT_VERSION = 1
-_SHAPE = ("layers", "steps", "hidden", "refiner_layers")
+# Format 2 adds the placement layers. Format 1 is format 2 with none.
+FORMAT_VERSION = 2
+_SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements")
+SHALLOW: dict[str, Any] = {"layers": 1, "steps": 3, "hidden": 8, "refiner_layers": 1, "placements": 0}
 
 
 def save_checkpoint(
@@ -49,22 +49,26 @@ def save_checkpoint(
 
 def has_shipped_model(kind: type[Problem]) -> bool:
     """True for the built-in problems, and not for their subclasses."""
-    return kind in (Capacity, Precoding, Latency)
+    return kind in SHIPPED
 
 
 def load_solver(
-    problem: Problem, checkpoint: str | PathLike[str] | None = None, backend: str = "auto"
+    problem: Problem, checkpoint: str | PathLike[str] | None = None, backend: str = "auto", *, placement: bool = True
 ) -> Unfolded:
     """The unfolded solver in `checkpoint`, which must have been trained for this kind of problem.
 
-    Without a checkpoint it is the shipped model for a built-in problem, and the hand-set schedule
-    for any other.
+    Without a checkpoint it is the shipped model for a built-in problem, and the hand-set network
+    for any other. "shallow" is a much faster one. Without `placement` it is the pure unfolded
+    penalty method.
     """
-    if checkpoint is None:
-        if not has_shipped_model(type(problem)):
-            return Unfolded(backend=backend)
-        checkpoint = shipped_folder("checkpoints") / f"{problem.name}.ckpt"
+    require_flag("placement", placement)
     path = Path(str(checkpoint)).expanduser()
+    if checkpoint is None or (checkpoint == "shallow" and not path.exists()):
+        variant = "-shallow" if checkpoint else "" if placement else "-pure"
+        path = shipped_folder("checkpoints") / f"{problem.name}{variant}.ckpt"
+        if not has_shipped_model(type(problem)) or not path.is_file():
+            shape = SHALLOW if checkpoint else {}
+            return _placing(Unfolded(**shape, backend=backend), placement)
     contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)
     if contents.get("problem") != problem.name:
         raise InputError(
@@ -73,13 +77,20 @@ def load_solver(
         )
     damaged = InputError(f"The model in {path} is damaged. Train it again with train.py.")
     try:
-        shape = {name: contents["model"][name] for name in _SHAPE}
+        given = {"placements": 0} | contents["model"]
+        shape = {name: given[name] for name in _SHAPE}
         solver = Unfolded(**shape, backend=backend)
         solver.load_state_dict(contents["state_dict"])
     except (KeyError, TypeError, AttributeError, RuntimeError):
         raise damaged from None
     if not all(weight.isfinite().all() for weight in solver.parameters()):
         raise damaged
+    return _placing(solver, placement)
+
+
+def _placing(solver: Unfolded, placement: bool) -> Unfolded:
+    if not placement:
+        solver.drop_placement()
     return solver
 
 
@@ -95,9 +106,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     version = contents.get("format_version") if isinstance(contents, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} is not a whole checkpoint. Give a model.ckpt from train.py.")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. "
+            f"{path} has format version {version}, and this release reads 1 to {FORMAT_VERSION}. "
             "Upgrade ma-unfold."
         )
     return dict(contents)

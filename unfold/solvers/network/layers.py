@@ -1,80 +1,83 @@
-"""The unfolded step rule in PyTorch: the definition of what the kernels compute."""
+"""The penalty layers in PyTorch: the definition of what the kernels compute."""
 
 import torch
 from torch import Tensor
 
+from unfold.channels.propagation import Positions, Propagation
 from unfold.channels.statistics import path_statistics
 from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
 from unfold.problems.base import Problem
-from unfold.solvers.penalty.iteration import Iterate
+from unfold.problems.derivatives import Resources
+from unfold.solvers.penalty.constraints import corrected, joined
+from unfold.solvers.scoring import chosen
 
 Layer = dict[str, Tensor]  # one side's coefficients in one layer, each [B, 1, 1]
 
 
-class LearnedRule:
-    """Follows a plan [B, sides, layers, coefficients], with `steps` gradient steps a layer."""
+def first_resources(problem: Problem, propagation: Propagation, positions: Positions) -> Resources | None:
+    """What `update_resources` goes on from, if it is iterative."""
+    if problem.closed_form:
+        return None
+    return problem.update_resources(propagation.at(positions).link, None)
 
-    def __init__(self, problem: Problem, plan: Tensor, steps: int) -> None:
-        self.problem, self.panel, self.steps = problem, problem.panel, steps
-        self.max_iterations = plan.shape[2]
-        self.plan = plan.permute(2, 1, 3, 0).contiguous()[..., None, None]
 
-    def move(self, iterate: Iterate, iteration: int) -> None:
+class Layers:
+    """The iterate r and its feasible partner z. Nothing is changed in place, so autograd follows."""
+
+    def __init__(self, problem: Problem, propagation: Propagation, start: Positions) -> None:
+        self.problem, self.propagation, self.r, self.z = problem, propagation, start, start
+        self.resources = first_resources(problem, propagation, start)
+        self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
+        self._anisotropy = {s: path_statistics(propagation, s).anisotropy for s in problem.moving}
+        self._velocity, self._direction = ({s: 0 * x.detach() for s, x in start.items()} for _ in "ab")
+
+    def apply(self, coefficients: Tensor, steps: int) -> None:
+        """One layer with `coefficients` [B, sides, C]: gradient steps, then the projection."""
+        problem, propagation = self.problem, self.propagation
         layers = {
-            side: dict(zip(COEFFICIENTS, columns, strict=True))
-            for side, columns in zip(self.problem.moving, self.plan[iteration], strict=True)
+            side: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
+            for side, own in zip(problem.moving, coefficients.unbind(1), strict=True)
         }
-        smoothing, blend = (
-            torch.stack([layer[name] for layer in layers.values()]).mean(0).flatten()
-            for name in ("smoothing", "blend")
-        )
+        tuning = [coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")]
+        self.r = {side: self.z[side] * (1 + layer["expansion"]) for side, layer in layers.items()}
         for side, layer in layers.items():
-            iterate.r[side] = iterate.z[side] * (1 + layer["expansion"])
-            layer["preconditioner"] = self._preconditioner(iterate, side, layer["whitening"])
-        for _ in range(self.steps):
-            placement = iterate.propagation.at(dict(iterate.r))
-            partials, iterate.resources = self.problem.search_direction(
-                placement.link, iterate.resources, smoothing, blend
+            layer["preconditioner"] = self._preconditioner(side, layer["whitening"])
+        for _ in range(steps):
+            placement = propagation.at(self.r)
+            partials, self.resources = problem.shortcuts.search_direction(
+                placement.link, self.resources, *tuning
             )
-            for side, layer in layers.items():
-                gradient = placement.pull_back(partials.H, side)
-                if side in partials.positions:
-                    gradient += partials.positions[side]
-                self._step(iterate, side, _normalised(gradient, layer), layer)
+            gradient = partials.total(placement)
+            finite = (joined(gradient).sum((1, 2)) * 0) == 0
+            self.undefined.append(~finite)
+            self.r = {  # without a gradient, the antennas coast
+                side: self._step(side, chosen(finite, gradient[side], gradient[side].new_zeros(())), layer)
+                for side, layer in layers.items()
+            }
+            if problem.constrained:
+                self.r = corrected(problem, propagation, self.r, self.resources)
+        self.z = {s: project_from(z, self.r[s], propagation.regions[s]) for s, z in self.z.items()}
 
-    def _preconditioner(self, iterate: Iterate, side: str, whitening: Tensor) -> Tensor:
+    def _preconditioner(self, side: str, whitening: Tensor) -> Tensor:
         """Longer steps the way in which the channel changes slowly, and none across a line."""
-        axes = torch.diag(self.panel.corner(whitening).sign())
-        if min(self.panel.width, self.panel.height) == 0:
-            return axes
-        if side not in iterate.memory:
-            iterate.memory[side] = path_statistics(iterate.propagation, side).anisotropy
-        return axes - whitening * iterate.memory[side]
+        extent = self.propagation.regions[side].extent
+        axes = torch.diag(whitening.new_tensor(extent).sign())
+        return axes if min(extent) == 0 else axes - whitening * self._anisotropy[side]
 
-    def _step(self, iterate: Iterate, side: str, direction: Tensor, layer: Layer) -> None:
-        r, z, memory, size = iterate.r[side], iterate.z[side], iterate.memory, layer["step"]
-        moved = torch.addcmul(r, direction, -size)
-        if f"{side} velocity" in memory:
-            moved.addcmul_(memory[f"{side} velocity"], layer["momentum"])
-            moved.addcmul_(memory[f"{side} direction"], size * layer["lookback"])
-        moved = self.panel.clip(moved)
-        moved.addcmul_(repulsion(moved, self.panel.min_distance), layer["repulsion"])
+    def _step(self, side: str, gradient: Tensor, layer: Layer) -> Tensor:
+        r, size, region = self.r[side], layer["step"], self.propagation.regions[side]
+        direction = _normalised(gradient, layer)
+        descent = torch.addcmul(direction, self._direction[side], layer["lookback"], value=-1)
+        moved = torch.addcmul(r, self._velocity[side], layer["momentum"])
+        moved = region.confine(torch.addcmul(moved, descent, size, value=-1))
+        moved = torch.addcmul(moved, repulsion(moved, region.min_distance), layer["repulsion"])
         # The penalty in proximal form, which is stable for any rho.
-        iterate.r[side] = self.panel.clip(torch.lerp(z, moved, 1 / (1 + 2 * size * layer["rho"])))
-        memory[f"{side} velocity"], memory[f"{side} direction"] = iterate.r[side] - r, direction
+        moved = region.confine(torch.lerp(self.z[side], moved, 1 / (1 + 2 * size * layer["rho"])))
+        self._velocity[side], self._direction[side] = moved - r, direction
         layer["step"] = size * layer["taper"]
-
-    def project(self, z: Tensor, r: Tensor) -> Tensor:
-        return project_from(z, r, self.panel)
-
-    def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
-        last = iteration == self.max_iterations - 1
-        return torch.full((len(iterate.propagation),), last, device=self.plan.device)
-
-    def final_layout(self, z: Tensor, r: Tensor) -> Tensor:
-        return z
+        return moved
 
 
 def _normalised(gradient: Tensor, layer: Layer) -> Tensor:
@@ -83,5 +86,4 @@ def _normalised(gradient: Tensor, layer: Layer) -> Tensor:
     products = gradient * direction
     slopes = products[..., :1] + products[..., 1:]
     slopes = torch.lerp(slopes.mean(1, keepdim=True), slopes, layer["equalisation"])
-    # Where a user's objective has no finite gradient, the antennas coast.
-    return (direction * (slopes + GRADIENT_FLOOR).rsqrt()).nan_to_num(0, 0, 0)
+    return direction * (slopes.clamp_min(0) + GRADIENT_FLOOR).rsqrt()

@@ -13,6 +13,8 @@ from unfold.coefficients import (
     FEATURE_CENTRES,
     FEATURE_LIMIT,
     FEATURE_SCALES,
+    PLACEMENT,
+    Coefficient,
 )
 from unfold.errors import require_count
 from unfold.problems.base import Problem
@@ -29,17 +31,16 @@ class Schedule(nn.Module):
     low: Tensor
     span: Tensor
 
-    def __init__(self, layers: int, hidden: int, reach: float = 1.0) -> None:
+    def __init__(self, layers: int, hidden: int, reach: float = 1.0, table: dict[str, Coefficient] = COEFFICIENTS) -> None:
         super().__init__()
         layers, hidden = (
             require_count("layers", layers, 1, 256),
             require_count("hidden", hidden, 1, 1024),
         )
-        low, high, first, last = torch.tensor(list(COEFFICIENTS.values()), dtype=torch.float64).T
+        low, high, first, last = torch.tensor(list(table.values()), dtype=torch.float64).T
         self.register_buffer("low", low.clone(), persistent=False)
         self.register_buffer("span", high - low, persistent=False)
-        step = list(COEFFICIENTS).index("step")
-        first[step], last[step] = reach * first[step], reach * last[step]
+        first[0], last[0] = reach * first[0], reach * last[0]  # the step comes first
         self.base = nn.Parameter(self.ramp(first, last, layers))
         # A generator of its own, so that making a solver leaves the caller's random numbers alone.
         generator = torch.Generator().manual_seed(0)
@@ -67,19 +68,30 @@ class Schedule(nn.Module):
         return torch.addcmul(self.low, self.span, raw.sigmoid())
 
 
+class Policy(Schedule):
+    """A row of coefficients for each placement layer, and a last one for the search's rounds."""
+
+    def __init__(self, placements: int, hidden: int) -> None:
+        super().__init__(placements + 1, hidden, table=PLACEMENT)
+
+    def ramp(self, first: Tensor, last: Tensor, layers: int) -> Tensor:
+        """The first row builds a layout, and all others mend one."""
+        return super().ramp(first, last, 2)[[0] + [1] * (layers - 1)]
+
+
 def problem_features(problem: Problem, side: str) -> list[float]:
     """Size, imbalance, crowding (twice), aperture, oblongness and spacing, each about [-1, 1]."""
-    panel, count = problem.panel, problem.count(side)
-    distance = panel.min_distance
-    crowding = count / ((panel.width / distance + 1) * (panel.height / distance + 1))
-    longest = max(panel.width, panel.height, distance)
+    (width, height), count = problem.region_of(side).extent, problem.count(side)
+    distance = problem.min_distance
+    crowding = count / ((width / distance + 1) * (height / distance + 1))
+    longest = max(width, height, distance)
     return [
         1.5 * math.log(count / 6),
         1.5 * math.log(problem.num_rx * problem.num_tx / count**2),
         0.8 * math.log(crowding) + 1,
         3 * crowding - 1,
         1.5 * math.log(longest / 3),
-        1 - min(panel.width, panel.height) / longest,
+        1 - min(width, height) / longest,
         math.log(distance / 0.5),
     ]
 

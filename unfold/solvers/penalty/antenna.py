@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Placement, chain_rule, oriented, response, take
-from unfold.problems.base import Problem, Resources
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Resources
 
 
 class Antenna:
@@ -18,6 +19,7 @@ class Antenna:
         self.H, self.layouts = oriented(self.link.H, side), self.link.positions[side]
         self.mixing, self.responses = placement.mixing(side), placement.responses[side]
         self.wavevectors = placement.wavevectors[side]
+        self.region = placement.regions[side].antenna(index)
         self.all_rows = torch.arange(len(self.H), device=self.H.device)
 
     def factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,8 +32,13 @@ class Antenna:
         """Move to `points` [rows, 2], and recompute one row of H."""
         mixing, wavevectors = self.factors(rows)
         responses = response(wavevectors, points[:, None])
-        self.layouts[rows, self.index], self.responses[rows, self.index] = points, responses[:, 0]
-        self.H[rows, self.index] = (responses @ mixing)[:, 0]
+        self.store(rows, points, responses, responses @ mixing)
+
+    def store(self, rows: Tensor, points: Tensor, responses: Tensor, row: Tensor) -> None:
+        """Move to `points`, whose responses and row of H, each [rows, ..., 1, .], are known."""
+        self.layouts[rows, self.index] = points
+        self.responses.select(-2, self.index)[rows] = responses[..., 0, :]
+        self.H.select(-2, self.index)[rows] = row[..., 0, :]
 
     def objective(self, rows: Tensor) -> Tensor:
         """At fixed resources, [rows]."""
@@ -39,11 +46,12 @@ class Antenna:
 
     def gradient(self, rows: Tensor) -> Tensor:
         """Of that in the position, [rows, 2], and 0 where it is not finite."""
-        partials = self.problem.partials(self.link.select(rows), take(self.resources, rows))
-        by_row = oriented(partials.H, self.side)[:, self.index, None]
+        partials = self.problem.shortcuts.partials(self.link.select(rows), take(self.resources, rows))
+        by_row = oriented(partials.H, self.side).narrow(-2, self.index, 1)
         mixing, wavevectors = self.factors(rows)
-        responses = self.responses[rows, self.index, None]
-        gradient = chain_rule(by_row, mixing, responses, wavevectors)[:, 0]
+        responses = self.responses.narrow(-2, self.index, 1)[rows]
+        points = self.layouts[rows, self.index, None]
+        gradient = chain_rule(by_row, mixing, responses, wavevectors, points)[:, 0]
         if self.side in partials.positions:
             gradient += partials.positions[self.side][:, self.index]
         return gradient.nan_to_num(0, 0, 0)

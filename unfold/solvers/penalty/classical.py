@@ -8,13 +8,23 @@ from torch import Tensor
 from unfold.channels.propagation import Propagation
 from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
+from unfold.geometry.region import Region
 from unfold.geometry.repulsion import repaired
-from unfold.problems.base import Problem, require_one_per_channel
-from unfold.solvers.base import Outcome, Solver
-from unfold.solvers.penalty.iteration import Iterate, run_penalty_method, start_positions
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import require_one_per_channel
+from unfold.solvers.base import Solver
+from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
+from unfold.solvers.scoring import Outcome, start_positions
 from unfold.solvers.penalty.line_search import SideDescent
 
 _LARGEST_RHO = 1e30
+
+
+class _Unset(float):
+    """The paper's rho, where none was chosen."""
+
+
+_PAPERS_RHO = _Unset(5.0)
 
 
 @dataclass(frozen=True)
@@ -25,13 +35,14 @@ class Classical(Solver):
     `Solution.residual` says how far r and z were apart before that.
 
     Args:
-        rho: the first penalty factor, in the objective's unit per squared wavelength.
+        rho: the first penalty factor, in the objective's unit per squared wavelength. By default
+            the problem's `classical_rho`, which is the paper's 5 for the paper's problems.
         rho_growth: its factor per outer iteration.
         tolerance: both loops stop at this relative change of the penalised objective.
         max_iterations: a limit on outer iterations.
     """
 
-    rho: float = 5.0
+    rho: float = _PAPERS_RHO
     rho_growth: float = 1.2
     tolerance: float = 1e-3
     max_iterations: int = 100
@@ -54,9 +65,11 @@ class Classical(Solver):
 
 
 class _LineSearchRule:
+    may_leave_its_path = True
+
     def __init__(self, options: Classical, problem: Problem) -> None:
-        self.options, self.problem, self.panel = options, problem, problem.panel
-        self.max_iterations, self.rho = options.max_iterations, options.rho
+        self.options, self.problem, self.max_iterations = options, problem, options.max_iterations
+        self.rho = problem.classical_rho if isinstance(options.rho, _Unset) else options.rho
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         if iteration > 0:
@@ -64,7 +77,7 @@ class _LineSearchRule:
         for side in self.problem.moving:
             problem, placement, resources = iterate.open_side(self.problem, side)
             objective = problem.objective(placement.link, resources)
-            require_one_per_channel(problem, "objective", objective, len(iterate.propagation))
+            require_one_per_channel(problem.name, "objective", objective, len(iterate.propagation))
             objective = objective.clone()
             value = objective + self._penalty(iterate)
             iterate.memory.setdefault("value", value.clone())
@@ -77,8 +90,9 @@ class _LineSearchRule:
             descent.run(value, objective)
             iterate.memory["objective"] = objective
 
-    def project(self, z: Tensor, r: Tensor) -> Tensor:
-        return sweep(z, r, self.panel.min_distance, panel=None)[0]
+    def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
+        """The paper leaves the panel to r. Only ports must be imposed on z."""
+        return sweep(z, r, region.min_distance, region if region.discrete else None)[0]
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         before, value = (
@@ -88,8 +102,8 @@ class _LineSearchRule:
         iterate.memory["value"] = value
         return ~((value - before).abs() > self.options.tolerance * before.abs())
 
-    def final_layout(self, z: Tensor, r: Tensor) -> Tensor:
-        return repaired(r, self.panel)
+    def final_layout(self, r: Tensor, region: Region) -> Tensor:
+        return repaired(r, region)
 
     def _penalty(self, iterate: Iterate) -> Tensor:
         offsets = [iterate.r[side] - iterate.z[side] for side in iterate.r]

@@ -6,10 +6,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Placement, Positions, Propagation, take
-from unfold.problems.base import Problem, Resources
-from unfold.solvers.base import Outcome, is_feasible, repeated, score
+from unfold.channels.propagation import Link, Placement, Positions, Propagation, take
+from unfold.geometry.region import Region
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Resources
+from unfold.problems.pooled import flattened, merged, unpooled
 from unfold.solvers.collector import concatenate
+from unfold.solvers.penalty.constraints import Augmented, joined, restored
+from unfold.solvers.scoring import Outcome, is_feasible, score
 from unfold.solvers.solution import History
 
 
@@ -32,29 +36,32 @@ class Iterate:
     def open_side(self, problem: Problem, side: str) -> tuple[Problem, Placement, Resources]:
         """For moving one side's antennas in place: its subproblem, the placement, an updated X."""
         self.r[side] = self.r[side].clone()
-        placement, subproblem = self.propagation.at(self.r), problem.subproblem(side)
+        placement, subproblem = self.propagation.at(self.r), problem.shortcuts.subproblem(side)
         resources = subproblem.update_resources(placement.link, self.resources)
         if subproblem is problem:
             self.resources = resources
-        return subproblem, placement, resources
+        if not problem.constrained:
+            return subproblem, placement, resources
+        augmented = Augmented(subproblem, problem)
+        return augmented, placement, resources | augmented.next_terms(placement, resources, self.memory)
 
 
 class StepRule(Protocol):
     """How the subproblems of min f(r, X) + rho |r - z|^2 are worked on."""
 
-    @property
-    def max_iterations(self) -> int: ...
+    max_iterations: int
+    may_leave_its_path: bool  # to meet the constraints at the end
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         """P1-a: update X and r."""
 
-    def project(self, z: Tensor, r: Tensor) -> Tensor:
+    def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
         """P1-b: one side's next z."""
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         """Which channels stop now, [B]."""
 
-    def final_layout(self, z: Tensor, r: Tensor) -> Tensor:
+    def final_layout(self, r: Tensor, region: Region) -> Tensor:
         """One side's feasible answer."""
 
 
@@ -70,7 +77,8 @@ def run_penalty_method(
     for iteration in range(rule.max_iterations):
         rule.move(iterate, iteration)
         for side in problem.moving:
-            iterate.z[side] = rule.project(iterate.z[side], iterate.r[side])
+            region = iterate.propagation.regions[side]
+            iterate.z[side] = rule.project(iterate.z[side], iterate.r[side], region)
             r[side][running], z[side][running] = iterate.r[side], iterate.z[side]
         if history:
             course.append(({s: r[s].clone() for s in r}, {s: z[s].clone() for s in z}))
@@ -84,21 +92,32 @@ def run_penalty_method(
             left.append((running[stopped], iterate.resources and take(iterate.resources, stopped)))
             iterate, running = iterate.select(continuing), running[continuing]
     order, warm = (concatenate(list(parts)) for parts in zip(*left, strict=True))
-    positions = {side: rule.final_layout(z[side], r[side]) for side in problem.moving}
+    positions = {s: rule.final_layout(r[s], region) for s, region in propagation.regions.items()}
+    if problem.constrained and rule.may_leave_its_path:
+        positions = restored(problem, propagation, positions)
+    result = score(problem, propagation, positions, warm and take(warm, order.argsort()))
     return Outcome(
         positions,
-        score(problem, propagation, positions, warm and take(warm, order.argsort())),
-        is_feasible(problem, positions),
+        result,
+        is_feasible(propagation, positions),
         residual(r, z),
         iterations,
         finished,
         trace_history(problem, propagation, course) if history else None,
+        _without_gradient(problem, propagation.at(positions).link, result.resources),
     )
 
 
-def start_positions(problem: Problem, propagation: Propagation) -> Positions:
-    """The start layouts, once for each channel."""
-    return repeated(problem.start_layouts(), propagation)
+def _without_gradient(problem: Problem, link: Link, resources: Resources) -> Tensor:
+    """The channels [B] in which no matrix has a finite gradient, and so no step was possible."""
+    inner, count = unpooled(problem)[0], len(link.H)
+    if inner is not problem:
+        link, resources = flattened(link), merged(resources)
+    partials = inner.shortcuts.partials(link, resources)
+    finite = partials.H.isfinite().flatten(1).all(1)
+    if partials.positions:
+        finite &= joined(partials.positions).isfinite().flatten(1).all(1)
+    return ~finite.view(count, -1).any(1)
 
 
 def residual(r: Positions, z: Positions) -> Tensor:

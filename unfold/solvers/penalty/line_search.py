@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Placement, oriented, response, take
-from unfold.problems.base import Problem, Resources
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Resources
 from unfold.solvers.penalty.antenna import Antenna
 
 _SUFFICIENT_DECREASE = 0.1
@@ -55,10 +56,11 @@ class SideDescent:
         (mixing, wavevectors), antenna = moving.factors(rows), moving.index
         point, anchor = link.positions[self.side][:, antenna].clone(), self.z[rows, antenna]
         size = self.step_sizes[rows, antenna].clamp_max(_LONGEST_MOVE / gradient.norm(dim=1))
-        trial = self.problem.panel.clip(point - size[:, None] * gradient)
+        trial = moving.region.select(rows).confine((point - size[:, None] * gradient)[:, None])[:, 0]
         responses = response(wavevectors, trial[:, None])
-        row = (responses @ mixing)[:, 0]
-        oriented(link.H, self.side)[:, antenna], link.positions[self.side][:, antenna] = row, trial
+        row = responses @ mixing
+        oriented(link.H, self.side).narrow(-2, antenna, 1).copy_(row)
+        link.positions[self.side][:, antenna] = trial
 
         new_objective = self.problem.objective(link, resources)
         added_penalty = self.rho * ((trial - anchor).square() - (point - anchor).square()).sum(1)
@@ -76,6 +78,5 @@ class SideDescent:
         won = rows[taken]
         value[won] -= decrease[taken]
         objective[won] = new_objective[taken]
-        moving.layouts[won, antenna], moving.H[won, antenna] = trial[taken], row[taken]
-        moving.responses[won, antenna] = responses[taken, 0]
+        moving.store(won, trial[taken], responses[taken], row[taken])
         return rows[going_on], rows[going_on & accepted]

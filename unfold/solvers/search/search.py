@@ -1,36 +1,38 @@
-"""Unfolded layers with non-local moves, `unfolded_search`."""
+"""A population of unfolded networks with random kicks, `unfolded_search`."""
 
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation, take
-from unfold.channels.randomness import ChannelRandom
-from unfold.coefficients import COEFFICIENTS
+from unfold.channels.model import Channels
+from unfold.channels.propagation import Propagation
+from unfold.coefficients import POPULATION
 from unfold.errors import InputError, require_count, require_number
 from unfold.problems.base import Problem
-from unfold.solvers.base import Outcome, Solver, better_of, score, settled_outcome
-from unfold.solvers.network.unfolded import Unfolded
-from unfold.solvers.search.jumps import explore
+from unfold.problems.pooled import unpooled
+from unfold.solvers.base import Solver
+from unfold.solvers.network.runs import Engine, Run, plan_of, stage
+from unfold.solvers.network.unfolded import FRESH, Unfolded, best_lanes, draws_for, outcome_of
+from unfold.solvers.scoring import Outcome, better_of, chosen, objective_ceiling, score
 from unfold.solvers.solution import History
 
-_STARTS, _ROUNDS = 5, 12  # at effort 1
-_MOST_STARTS = 64
-# One round in this many only polishes. That pays at a high effort, where the best basin is found.
-_ROUNDS_PER_POLISH = 16
-_POLISH_OFFSETS = {"step": (-3.0, 0.0), "smoothing": (-1.0, 1.0), "blend": (-1.0, 1.0)}
-_KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
+_ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
+_ROUNDS_PER_POLISH = 8
+KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
+_NOISE = 0.2
+_MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
 
 
 @dataclass(frozen=True, eq=False)
 class UnfoldedSearch(Solver):
-    """A population search from the result of `unfolded`, and never worse than that.
+    """A population search that is never worse than `unfolded`.
 
-    In each round every start is kicked at random, its antennas jump, and the trained refiner
-    layers follow. A start keeps what is better, and weak starts are replaced by strong ones.
+    The learned policy draws independent starts. In each further round every start is kicked at
+    random, and a placement layer and the refiner's layers follow. A start keeps what is better,
+    and weak starts are replaced by strong ones.
 
     Args:
         unfolded: the layers, such as `load_solver` gives. Its backend is the search's too.
@@ -51,102 +53,58 @@ class UnfoldedSearch(Solver):
     @property
     def starts(self) -> int:
         """Layouts per channel that are worked on side by side."""
-        return max(2, min(_MOST_STARTS, round(_STARTS * math.sqrt(self.effort))))
+        return POPULATION * max(1, min(_MOST_POPULATIONS, math.floor(math.sqrt(self.effort))))
 
     @property
     def rounds(self) -> int:
         """How often each of them is changed."""
-        return max(1, round(_STARTS * _ROUNDS * self.effort / self.starts))
+        return max(1, round(POPULATION * _ROUNDS * self.effort / self.starts))
 
-    def threading(self, problem: Problem, device: torch.device) -> AbstractContextManager[None]:
-        return self.unfolded.threading(problem, device)
+    def threading(self, problem: Problem, channels: Channels) -> AbstractContextManager[None]:
+        return self.unfolded.threading(problem, channels)
 
     def layouts_per_channel(self) -> int:
-        return self.starts
+        return self.starts * max(1, self.rounds // (2 * _ROUNDS))
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        first = self.unfolded.solve_chunk(problem, propagation, False)
-        return self._search(problem, propagation, first, history)
+        engine = self.unfolded.engine(problem, propagation)
+        first = self.unfolded.solved(engine, problem, propagation, None, False)
+        return self._search(engine, problem, propagation, first, history)
 
     def improve_chunk(
         self, problem: Problem, propagation: Propagation, start: Outcome, history: bool
     ) -> Outcome:
-        first = self.unfolded.improve_chunk(problem, propagation, start, False)
-        return self._search(problem, propagation, better_of(problem, start, first), history)
+        engine = self.unfolded.engine(problem, propagation)
+        first = self.unfolded.solved(engine, problem, propagation, start.positions, False)
+        return self._search(engine, problem, propagation, better_of(problem, start, first), history)
+
+    def _plan(self, engine: Engine, antennas: int) -> Any:
+        rounds = max(1, round(self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
+        polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
+        exploring, row = rounds - polished, len(engine.tactics.schedules[2].base) - 1
+        stages = [stage(1, 0, **FRESH)]
+        for index in range(1, exploring):
+            stages.append(stage(1, row, KICK, _NOISE, math.ceil(POPULATION * (1 - index / exploring))))
+        return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
 
     def _search(
-        self, problem: Problem, propagation: Propagation, first: Outcome, history: bool
+        self, engine: Engine, problem: Problem, propagation: Propagation, first: Outcome, history: bool
     ) -> Outcome:
-        population = _Population(problem, first, self.starts)
-        spread = propagation.select(population.owner)
-        random, course = ChannelRandom(propagation.core, self.seed), [first.score.metric]
-        compiled = self.unfolded.is_compiled(problem, propagation.core.device)
-        exploring = self.rounds - self.rounds // _ROUNDS_PER_POLISH
-        for index in range(self.rounds):
-            population.keep_best(math.ceil(self.starts * (1 - index / self.rounds)))
-            start, offsets = population.positions, None
-            if index < exploring:
-                # The first round kicks every antenna, which makes the starts independent.
-                strength = random.uniform(self.starts) * _KICK + (index == 0)
-                start = explore(problem, spread, start, strength, random, compiled)
-            else:
-                offsets = self._shorter_steps(problem, random)
-            population.offer(self.unfolded.refine(problem, spread, start, False, offsets))
-            if history:
-                course.append(score(problem, propagation, population.champion).metric)
-        found = better_of(
-            problem, first, settled_outcome(problem, propagation, population.champion)
-        )
-        metrics = torch.stack(course, 1)
-        return replace(
-            found,
-            iterations=torch.full_like(first.iterations, self.rounds),
-            history=History(metrics, torch.zeros_like(metrics)) if history else None,
-        )
-
-    def _shorter_steps(self, problem: Problem, random: ChannelRandom) -> Tensor:
-        """Offsets [B x starts, sides, layers, coefficients] that make the refiner a polisher."""
-        ranges = [_POLISH_OFFSETS.get(name, (0.0, 0.0)) for name in COEFFICIENTS]
-        draws = random.uniform(self.starts, len(ranges)).flatten(0, 1)
-        low, high = draws.new_tensor(ranges).T
-        offsets = torch.lerp(low, high, draws)[:, None, None]
-        return offsets.expand(-1, len(problem.moving), self.unfolded.refiner_layers, -1)
-
-
-class _Population:
-    """`size` feasible layouts for each channel, a channel's in consecutive rows.
-
-    `champion` has the best metric among the layouts whose objective is no worse than at first.
-    """
-
-    def __init__(self, problem: Problem, first: Outcome, size: int) -> None:
-        channel = torch.arange(len(first.feasible), device=first.feasible.device)
-        self.problem, self.size, self.owner = problem, size, channel.repeat_interleave(size)
-        self.positions = take(first.positions, self.owner)
-        self.ceiling = first.score.objective[self.owner].nan_to_num(torch.inf)
-        # Starts rank by what they have found themselves, so that they do not all stay at `first`.
-        self.quality = torch.full_like(self.ceiling, -torch.inf)
-        self.champion = first.positions
-        self.record = problem.quality(first.score.metric).nan_to_num(-torch.inf)
-
-    def offer(self, outcome: Outcome) -> None:
-        """Each start takes its new layout if that is better."""
-        quality = self.problem.quality(outcome.score.metric).nan_to_num(-torch.inf)
-        self.positions = _chosen(quality > self.quality, outcome.positions, self.positions)
-        self.quality = torch.maximum(quality, self.quality)
-        eligible = quality.where(outcome.score.objective <= self.ceiling, -torch.inf)
-        record, start = eligible.view(-1, self.size).max(1)
-        winners = take(outcome.positions, self.owner[:: self.size] * self.size + start)
-        self.champion = _chosen(record > self.record, winners, self.champion)
-        self.record = torch.maximum(record, self.record)
-
-    def keep_best(self, count: int) -> None:
-        """The best `count` starts take the others' places."""
-        order = self.quality.view(-1, self.size).argsort(dim=1, descending=True, stable=True)
-        ranks = torch.arange(self.size, device=order.device) % count
-        rows = self.owner * self.size + order[:, ranks].flatten()
-        self.positions, self.quality = take(self.positions, rows), self.quality[rows]
-
-
-def _chosen(mask: Tensor, first: Positions, second: Positions) -> Positions:
-    return {side: torch.where(mask[:, None, None], x, second[side]) for side, x in first.items()}
+        plan = self._plan(engine, max(map(problem.count, problem.moving)))
+        share = max(self.starts, POPULATION * unpooled(problem)[1].starts)
+        ceiling = objective_ceiling(first.score)
+        run = Run(plan, first.positions, share, ceiling=ceiling, history=history)
+        reached = engine.run(run._replace(draws=draws_for(run, problem, propagation, self.seed)))
+        within = ~(reached.score.objective > ceiling.repeat_interleave(share))
+        reached = best_lanes(problem, reached, share, within)
+        found = better_of(problem, first, outcome_of(reached, len(plan), None))
+        if not history:
+            return found
+        best, course = first.score, [first.score.metric]
+        for _, layouts in reached.course[-len(plan) : -1]:  # of the start that has won
+            now = score(problem, propagation, layouts)
+            wins = (now.merit(problem) > best.merit(problem)) & (now.merit(problem) <= found.score.merit(problem))
+            best = replace(best, metric=chosen(wins, now.metric, best.metric), violation=chosen(wins, now.violation, best.violation))
+            course.append(best.metric)
+        metrics = torch.stack([*course, found.score.metric], 1)
+        return replace(found, history=History(metrics, torch.zeros_like(metrics)))

@@ -1,0 +1,135 @@
+"""Checks for slips of unit and convention. Every way in for channels passes through them.
+
+What cannot be right is refused, and what probably is not gets a warning. A check that needs a
+distribution stays quiet below `_ENOUGH` values. Callers pass only paths that carry power.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from unfold.errors import InputError, warn
+
+_ENOUGH = 8
+_HALF_TURN = {"deg": 180.0, "rad": math.pi}
+_ROUNDING = 1e-5  # of a half turn; files hold few digits
+
+
+def check_direction(names: tuple[str, str], zenith: Any, azimuth: Any, unit: str) -> None:
+    """For one end's angles, which are said to be in `unit`, "deg" or "rad"."""
+    half, (name, other) = _HALF_TURN[unit], names
+    if unit == "rad":
+        for label, values in zip(names, (zenith, azimuth), strict=True):
+            if (largest := np.abs(values).max(initial=0)) > 4 * math.pi:
+                raise InputError(
+                    f"{label} reaches {largest:.4g}, like degrees. Convert it to radians, or set "
+                    "angle_unit=deg for a file."
+                )
+    else:
+        check_degrees(name, zenith, math.pi, least=3)
+        check_degrees(other, azimuth, 2 * math.pi)
+    if zenith.size < 2:
+        return
+    fix = "Give the zenith, a quarter turn minus the elevation, or set elevation=true for a file."
+    if not zenith.any() and np.ptp(azimuth) > 0:
+        warn(f"{name} is always 0, which is straight up, like a 2-D model's elevation. {fix}")
+    elif zenith.min() < -_ROUNDING * half and np.abs(zenith).max() <= half / 2 * (1 + _ROUNDING):
+        warn(f"{name} has negative values and stays within a quarter turn, like an elevation. {fix}")
+    elif zenith.size >= _ENOUGH and half / 40 < zenith.max() < half / 4 and zenith.min() < half / 36:
+        warn(f"{name} stays within 45 degrees of straight up, like an elevation. {fix}")
+
+
+def check_degrees(name: str, values: Any, bound: float, least: int = _ENOUGH) -> None:
+    """Varied angles in degrees do not all stay within `bound`, the range that radians have."""
+    if np.abs(values).max(initial=0) <= bound + 1e-3 and len(np.unique(values)) >= least:
+        warn(
+            f"{name} stays within {bound:.2f}, like radians, but is read as degrees. Convert it, "
+            "or give its unit, as in channels.format.units={phase:rad}."
+        )
+
+
+def check_phase(name: str, phase: Any, unit: str) -> None:
+    """For the paths' phases."""
+    if unit == "deg":
+        check_degrees(name, phase, 2 * math.pi, least=4)
+    elif np.abs(phase).max(initial=0) > 4 * math.pi and np.abs(phase).max() <= 360:
+        warn(f"{name} reaches {np.abs(phase).max():.4g}, like degrees, but is read as radians.")
+    if phase.size >= _ENOUGH and np.ptp(phase) == 0:
+        warn(
+            f"{name} is the same for every path, as if it were missing. Set phases=delay with "
+            "carrier_hz, or phases=random."
+        )
+
+
+def check_power_db(name: str, power_db: Any) -> None:
+    """For finite path powers that are said to be in dB."""
+    if len(np.unique(power_db)) < 2 or power_db.min() < 0:
+        return
+    fix = "Convert it, or set channels.format.units"
+    if power_db.max() <= 1 or (power_db.min() < 1e-2 and np.median(power_db) < 1):
+        warn(f"{name} is never negative and mostly below 1, like linear power. {fix}={{power:linear}}.")
+    elif power_db.min() >= 30:
+        warn(f"{name} is {power_db.min():.4g} or more, like a path loss. {fix}={{power:loss_db}}.")
+
+
+def check_gains(gains: Any) -> None:
+    """For complex amplitudes."""
+    live = gains[gains != 0]
+    if live.size < 2 or live.imag.any():
+        return
+    fix = "Give complex amplitudes, or set channels.format.units"
+    if live.real.max() < -20 and np.ptp(live.real) > 0:
+        raise InputError(f"gains are real and all below -20, like decibels. {fix}={{gains:db}}.")
+    if live.size < _ENOUGH or np.ptp(live.real) == 0:
+        return
+    if live.real.min() >= 30:
+        warn(f"gains are real and all above 30, like a path loss in dB. {fix}={{gains:loss_db}}.")
+    elif live.real.max() < 0:
+        warn(f"gains are real and all negative, like decibels. {fix}={{gains:db}}.")
+    elif live.real.min() > 0:
+        warn(
+            "gains are real and all positive, like powers or magnitudes without their phases. "
+            "Give complex amplitudes, or set phases=random for a file."
+        )
+
+
+def check_delays(name: str, seconds: Any) -> None:
+    """For delays that are said to be in seconds."""
+    if seconds.size and np.abs(seconds).max() > 0.5:
+        warn(
+            f"{name} reaches {np.abs(seconds).max():.4g} seconds, like nanoseconds or samples. "
+            "Convert it, or set channels.format.units={delay:ns}."
+        )
+
+
+def check_distances(name: str, distances: Any) -> None:
+    """For distances to the paths' sources that are said to be in wavelengths."""
+    given = np.abs(distances[distances != 0])
+    if given.size and given.min() < 1:
+        warn(
+            f"{name} falls to {given.min():.3g} wavelengths, where a source is almost on the "
+            "panel. If it is in metres, divide it by the wavelength."
+        )
+
+
+def check_layout(name: str, points: Any, min_distance: float) -> None:
+    """For several antennas' or ports' positions [..., n, 2], said to be in wavelengths."""
+    if points.shape[-2] > 1 and 0 < (span := np.ptp(points, axis=-2).max()) < 0.7 * min_distance:
+        warn(
+            f"{name} spans only {span:.3g}, though antennas are {min_distance:g} wavelengths apart. "
+            "If it is in metres, divide it by the wavelength."
+        )
+
+
+def check_snr(power: float, snr_db: float) -> None:
+    """For the median link's summed path `power`."""
+    if power <= 0:
+        return
+    gain_db = 10 * math.log10(power)
+    if abs(gain_db) > 25 and not -30 <= snr_db + gain_db <= 70:
+        warn(
+            f"The effective SNR is {snr_db + gain_db:.0f} dB: snr_db is {snr_db:g}, and the median "
+            f"link's gain is {gain_db:.0f} dB. Set channels.normalize=true, or make snr_db the "
+            "transmit power over the noise."
+        )

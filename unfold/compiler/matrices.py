@@ -1,0 +1,113 @@
+"""Linear algebra on Values [..., rows, columns]. Three operations are primitives of their own."""
+
+import numpy as np
+
+from unfold.compiler import instructions as op
+from unfold.compiler.primitives import ONE, Value, from_interleaved, joined
+
+_LARGEST_WRITTEN_OUT = 2**16
+
+
+def _blocks(operation: int, operands: list[Value], count: int, sizes: tuple[int, ...]) -> Value:
+    """`count` complex results [..., count] for each matrix of a batch."""
+    graph, batch = operands[0].graph, np.broadcast_shapes(*(x.shape[:-2] for x in operands))
+    whole = [x.arranged(lambda ids: np.broadcast_to(ids, batch + ids.shape[-2:])) for x in operands]
+    results = [
+        graph.emit(operation, (np.hstack([x[at].interleaved() for x in whole]),), 2 * count, sizes)
+        for at in np.ndindex(batch)
+    ]
+    return from_interleaved(graph, np.hstack(results), *batch, count)
+
+
+def _like_input(result: Value, *inputs: Value) -> Value:
+    return result.real if all(each.is_real for each in inputs) else result
+
+
+def _as_matrix(flat: Value, rows: int, cols: int) -> Value:
+    return flat[..., : rows * cols].arranged(lambda x: x.reshape(*x.shape[:-1], rows, cols))
+
+
+def identity(like: Value, size: int) -> Value:
+    """[size, size], in the graph of `like`."""
+    return like.like(np.eye(size))
+
+
+def matmul(a: Value, b: Value) -> Value:
+    """a b. Thin, real or sparse products are written out, so that their zeros fold."""
+    (rows, inner), cols = a.shape[-2:], b.shape[-1]
+    simple = any(x.is_real or ((x.re <= ONE) & (x.im <= ONE)).mean() > 0.6 for x in (a, b))
+    if inner <= 1 or (simple and rows * inner * cols <= _LARGEST_WRITTEN_OUT):
+        return (a[..., :, None, :] * b.T[..., None, :, :]).sum()
+    gram = np.array_equal(a.re, b.T.re) and a.graph.are_opposite(a.im, b.T.im)
+    product = _blocks(op.MATMUL, [b] if gram else [a, b], rows * cols, (rows, inner, cols, gram))
+    return _like_input(_as_matrix(product, rows, cols), a, b)
+
+
+def inverse(a: Value) -> tuple[Value, Value, Value]:
+    """The inverse, log |det| and det / |det|."""
+    size = a.shape[-1]
+    flat = _blocks(op.INVERSE, [a], size**2 + 2, (size,))
+    sign = _like_input(flat[..., -1], a)
+    return _like_input(_as_matrix(flat, size, size), a), flat[..., -2].real, sign
+
+
+def triangle(a: Value, upper: bool, offset: int = 0) -> Value:
+    """With zeros outside a triangle, which lies `offset` away from the diagonal."""
+    return a.arranged(lambda x: np.triu(x, offset) if upper else np.tril(x, -offset))
+
+
+def eigh(a: Value, upper: bool = False) -> tuple[Value, Value]:
+    """Rising eigenvalues, and eigenvectors, of the Hermitian matrix in a triangle of `a`."""
+    size, outside = a.shape[-1], triangle(a, upper, 1)
+    whole = outside + outside.H + a.real * identity(a, size)
+    flat = _blocks(op.EIGH, [whole], size**2 + size, (size,))
+    return flat[..., size**2 :].real, _like_input(_as_matrix(flat, size, size), a)
+
+
+def svd(a: Value) -> tuple[Value, Value, Value]:
+    """The thin U, the falling singular values and V^H, from the smaller Gram matrix."""
+    if a.shape[-2] < a.shape[-1]:
+        left, values, right = svd(a.H)
+        return right.H, values, left.H
+    squares, right = (each[..., ::-1] for each in eigh(matmul(a.H, a)))
+    values = squares.apply(op.MAX, 1e-36).apply(op.SQRT)
+    return matmul(a, right) / values[..., None, :], values, right.H
+
+
+def pseudo_inverse(a: Value) -> Value:
+    """Of a matrix of full rank."""
+    if a.shape[-2] < a.shape[-1]:
+        return pseudo_inverse(a.H).H
+    return matmul(inverse(matmul(a.H, a))[0], a.H)
+
+
+def cholesky(a: Value) -> Value:
+    """The lower factor, from the lower triangle, column by column."""
+    factor = a[..., :0]
+    for k in range(a.shape[-1]):
+        column = a[..., k:, k] - (factor[..., k:, :] * factor[..., k : k + 1, :].conj()).sum()
+        root = column[..., :1].real.apply(op.SQRT)
+        above = a.like(np.zeros((*a.shape[:-2], k)))
+        factor = joined([factor, joined([above, root, column[..., 1:] * (1 / root)])[..., None]])
+    return factor
+
+
+def qr(a: Value) -> tuple[Value, Value]:
+    """The thin factors, by Householder reflections with LAPACK's signs."""
+    (rows, cols), rest, done = a.shape[-2:], a, []
+    for k in range(min(rows, cols)):
+        column = rest[..., 0]
+        length = column.abs2().sum().apply(op.SQRT)[..., None]
+        pivot = length.where(column[..., :1].real < 0, -length)
+        if k == rows - 1 and a.is_real:
+            done.append(joined([a.like(np.zeros((*a.shape[:-2], k))), rest[..., 0, :]])[..., None, :])
+            break
+        normal = joined([column[..., :1] - pivot, column[..., 1:]])[..., None]
+        others = rest[..., 1:]
+        overlap = (others.T * normal.H).sum()[..., None, :]
+        others = others + normal * (overlap / (normal[..., :1, :].conj() * pivot[..., None]))
+        zeros = a.like(np.zeros((*a.shape[:-2], k)))
+        done.append(joined([zeros, pivot, others[..., 0, :]])[..., None, :])
+        rest = others[..., 1:, :]
+    upper = joined(done, -2)
+    return matmul(a[..., : len(done)], inverse(upper[..., : len(done)])[0]), upper

@@ -1,0 +1,30 @@
+"""Floors and tolerances that the PyTorch definitions and the kernels must agree on."""
+
+FEASIBILITY_TOLERANCE = 1e-9
+# Construction allows less than the promise, so rounding cannot carry a layout across it.
+CONSTRUCTION_TOLERANCE = 1e-10
+# Floors what is divided by or rooted, so that unused candidates put no NaN in a gradient.
+TINY = 1e-30
+# As a share of the minimum distance: closer antennas have no clear direction to part in.
+COINCIDENT = 1e-3
+
+POWER_FLOOR = 1e-30
+# In (rad / wavelength)^2. Paths closer together than this have no shape worth knowing.
+SPREAD_FLOOR = 1e-3
+# Bounds on the ridge, relative to the mean eigenvalue, that keep float32 well conditioned.
+RIDGE_RANGE = (1e-5, 1e2)
+EIGENVALUE_FLOOR, TRACE_FLOOR, NORM_FLOOR = 1e-100, 1e-12, 1e-200
+# Added to H^H H, relative to its trace: a singular channel then takes very long, but not for ever.
+SINGULAR_RIDGE = 1e-24
+
+# Resources are updated until the objective changes by less than this share, or this often.
+SETTLED, SETTLING_ROUNDS = 1e-9, 500
+CONSTRAINT_TOLERANCE = 1e-6
+# Layouts are ranked by merit: the quality, or -VIOLATED (1 + violation) if a constraint is broken.
+VIOLATED = 1e12
+# A step aims this far inside a constraint, and is corrected by no more than that, in wavelengths.
+CONSTRAINT_MARGIN, LONGEST_CORRECTION = 0.004, 0.3
+# Members within this share of a group's spread from its quantile still pull at the layout.
+QUANTILE_SOFTNESS = 0.15
+# Placement works in float32, where a point on the rim of a reach may seem this far outside.
+REACH_SLACK = 1e-5

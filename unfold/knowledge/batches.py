@@ -1,0 +1,168 @@
+"""The channels cut into batches, each as the solver sees it and as it truly is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.model import Channels
+from unfold.channels.propagation import Link, Positions, Propagation
+from unfold.errors import InputError
+from unfold.knowledge.beliefs import drawn, on_subcarriers, require_delays, truth_and_belief
+from unfold.knowledge.settings import Band, Knowledge
+from unfold.problems.base import Problem
+from unfold.problems.pooled import Pool, Pooled
+
+# Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
+_MOST_ENTRIES = 2**20
+_SITE_STARTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Consecutive channels that are known exactly, each with a layout of its own."""
+
+    problem: Problem
+    channels: Channels  # all of them
+    rows: slice | Tensor
+
+    sees_truth = True
+
+    @property
+    def count(self) -> int:
+        """The number of channels."""
+        return self.rows.stop - self.rows.start if isinstance(self.rows, slice) else len(self.rows)
+
+    @property
+    def members(self) -> int:
+        """Channels per layout."""
+        return 1
+
+    @property
+    def leaders(self) -> slice | Tensor:
+        """The first channel of each layout."""
+        return self.rows
+
+    def as_seen(self, start: Positions | None) -> tuple[Problem, Propagation]:
+        """What the solver works on. A reach counts from `start`."""
+        whole = self.count == len(self.channels)
+        return self.problem, self.problem.prepare(self.channels if whole else self.channels[self.rows], start)
+
+    def true_links(self, positions: Positions) -> Iterator[Link]:
+        """The true channels at `positions` [channels, antennas, 2], in pieces."""
+        yield self.problem.propagate(self.channels[self.rows]).at(positions).link
+
+    def halves(self) -> list["Batch"]:
+        """Two smaller batches, or none if there is a single layout."""
+        if self.count == self.members:
+            return []
+        cut = self.count // self.members // 2 * self.members
+        if isinstance(self.rows, Tensor):
+            return [replace(self, rows=rows) for rows in (self.rows[:cut], self.rows[cut:])]
+        ends = self.rows.start, self.rows.start + cut, self.rows.stop
+        return [replace(self, rows=slice(*pair)) for pair in (ends[:2], ends[1:])]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedBatch(Batch):
+    """Groups of equal size, whose members are in a row, seen through `knowledge`."""
+
+    rows: Tensor
+    belief: Channels
+    knowledge: Knowledge
+    size: int
+    piece: int  # matrices that are scored at once
+
+    sees_truth = False
+
+    @property
+    def members(self) -> int:
+        return self.size
+
+    @property
+    def leaders(self) -> Tensor:
+        return self.rows[:: self.size]
+
+    def sample(self) -> tuple[int, int]:
+        """How many members, and draws of each, the solver sees."""
+        problem, band = self.problem, self.knowledge.band
+        entries = max(self.belief.gains.shape[1:]) * max(problem.num_rx, problem.num_tx)
+        most = max(1, _MOST_ENTRIES // (entries * band.subcarriers))
+        members = min(self.size, most)
+        return members, max(1, min(self.knowledge.csi.draws, most // members))
+
+    def as_seen(self, start: Positions | None) -> tuple[Problem, Propagation]:
+        (members, draws), known, problem = self.sample(), self.knowledge, self.problem
+        kept = torch.arange(members, device=self.rows.device) * self.size // members
+        rows = self.rows.view(-1, self.size)[:, kept]
+        seen = on_subcarriers(drawn(self.belief[rows.flatten()], known.csi, draws), known.band)
+        if len(seen) == len(rows):
+            return problem, problem.prepare(seen, start)
+        turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
+        propagation = _stacked(problem.propagate(seen), len(rows), members == 1 and not turned)
+        # Alone, a channel's draws are what a quantile is taken over.
+        counted = members if members > 1 else draws
+        pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
+        return Pooled(problem, pool), problem.with_regions(propagation, start)
+
+    def true_links(self, positions: Positions) -> Iterator[Link]:
+        band = self.knowledge.band
+        for piece in torch.arange(self.count).split(max(1, self.piece // band.subcarriers)):
+            layouts = {side: x[piece] for side, x in positions.items()}
+            yield true_link(self.problem, self.channels[self.rows[piece]], band, layouts)
+
+
+def true_link(problem: Problem, channels: Channels, band: Band, positions: Positions) -> Link:
+    """With an axis of subcarriers after B, if there are several."""
+    propagation = problem.propagate(on_subcarriers(channels, band))
+    if band.subcarriers > 1:
+        propagation = _stacked(propagation, len(channels), band.carrier_hz is None)
+    return propagation.at(positions).link
+
+
+def _stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
+    def split(values: Tensor) -> Tensor:
+        return values.unflatten(0, (count, -1))
+
+    vectors = {s: split(x)[:, : 1 if same_angles else None] for s, x in flat.wavevectors.items()}
+    return Propagation(vectors, split(flat.core), {k: split(x) for k, x in flat.extras.items()})
+
+
+def group_numbers(channels: Channels, knowledge: Knowledge) -> Tensor | None:
+    """Each channel's group, [B] from 0 on; None if each is alone."""
+    size, given = knowledge.group.size, channels.extras.get("group")
+    if size == 1 or (size is None and given is None):
+        return None
+    if size is not None or given is None:
+        run = size if isinstance(size, int) else len(channels)
+        return torch.arange(len(channels), device=channels.device) // run
+    if given.numel() != len(channels) or given.is_complex():
+        raise InputError("group must be one real number for each channel. Or set group.size=1.")
+    return given.flatten().unique(return_inverse=True)[1]
+
+
+def batches(
+    problem: Problem, channels: Channels, knowledge: Knowledge, matrices: int, layouts: int
+) -> list[Batch]:
+    """Each has at most `matrices` channel matrices, where a solver holds `layouts` of each."""
+    if not isinstance(knowledge, Knowledge):
+        raise InputError("knowledge must be an unfold.Knowledge, such as Knowledge(Group(4)).")
+    count, size = len(channels), max(1, matrices // layouts)
+    groups, band = group_numbers(channels, knowledge), knowledge.band
+    if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
+        return [Batch(problem, channels, slice(k, min(k + size, count))) for k in range(0, count, size)]
+    truth, belief = truth_and_belief(problem, channels, knowledge.csi)
+    if band.subcarriers > 1:
+        require_delays(truth, band, "these channels")
+        require_delays(belief, band, "their estimates")
+    groups = torch.arange(count, device=channels.device) if groups is None else groups
+    order = groups.argsort(stable=True)
+    sizes, result = groups.bincount()[groups[order]], list[Batch]()
+    for members in sizes.unique().tolist():
+        whole = SharedBatch(problem, truth, order[sizes == members], belief, knowledge, members, matrices)
+        seen, draws = whole.sample()
+        at_once = max(1, 8 * size // (seen * draws * band.subcarriers + 7))
+        at_once = max(at_once, min(size, 16 // layouts))  # enough to fill two threads' lanes
+        result += [replace(whole, rows=rows) for rows in whole.rows.split(at_once * members)]
+    return result

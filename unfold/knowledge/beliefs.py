@@ -1,0 +1,139 @@
+"""The channels as a solver believes them to be, and the matrices that stand for each."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.model import Channels, angles_of, direction
+from unfold.channels.plausibility import check_delays
+from unfold.channels.randomness import ChannelRandom
+from unfold.errors import InputError, warn
+from unfold.knowledge.settings import CSI, Band
+from unfold.problems.base import Problem
+
+_PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
+_ESTIMATE, _DRAWS = 11, 12  # streams of random numbers
+
+
+def truth_and_belief(problem: Problem, channels: Channels, csi: CSI) -> tuple[Channels, Channels]:
+    """Both carry the extras that the problem draws, which are drawn from the belief alone."""
+    belief = channels
+    if csi.estimate is not None:
+        belief = _matched(csi.estimate.to(channels.device), channels)
+    elif csi.has_errors:
+        belief = _with_errors(channels, csi, ChannelRandom(channels.gains, csi.seed, _ESTIMATE), 1)
+    if csi.kind != "instantaneous":
+        # Rounded, so that no trace of a phase is left in the last digits.
+        sizes = belief.gains.abs().float().to(belief.gains.dtype)
+        known = _line_of_sight(belief) & (csi.kind == "rician")
+        belief = replace(belief, gains=belief.gains.where(known, sizes))
+    if csi.estimate is None and csi.kind == "instantaneous":
+        drawn = problem.extras(channels)  # the same tasks, whatever the size of the errors
+    else:
+        drawn = problem.extras(belief)
+    drawn = {name: x for name, x in drawn.items() if name not in _PATH_EXTRAS}
+    truth, belief = (replace(x, extras=drawn | dict(x.extras)) for x in (channels, belief))
+    return truth, belief
+
+
+def _matched(estimate: Channels, channels: Channels) -> Channels:
+    users = [None if x.path_user is None else int(x.path_user.max()) + 1 for x in (estimate, channels)]
+    if len(estimate) != len(channels) or users[0] != users[1]:
+        raise InputError(
+            f"The estimate has {len(estimate)} channels of {users[0] or 1} links, and the true "
+            f"channels are {len(channels)} of {users[1] or 1}. Give one estimate for each channel."
+        )
+    for kind in estimate.labels.keys() & channels.labels.keys():
+        if (estimate.labels[kind] != channels.labels[kind]).any():
+            raise InputError(f"The estimate's {kind} ids differ. List the same ones, in that order.")
+    powers = [float(x.gains.abs().square().sum()) + 1e-300 for x in (estimate, channels)]
+    if abs(ratio := 10 * math.log10(powers[0] / powers[1])) > 15:
+        warn(f"The estimate's power is {ratio:+.0f} dB from the channels'. Give both the same scale.")
+    shared = {name: x for name, x in channels.extras.items() if name not in _PATH_EXTRAS}
+    matched = replace(estimate, extras=shared | dict(estimate.extras))
+    return matched.with_near_field() if channels.near_field else matched
+
+
+def _line_of_sight(channels: Channels) -> Tensor:
+    """Marks the strongest gain of each link."""
+    sizes = channels.gains.abs().flatten(1)
+    user = torch.zeros_like(sizes).long() if channels.path_user is None else channels.path_user
+    top = sizes.new_zeros(len(sizes), int(user.max()) + 1).scatter_reduce(1, user, sizes, "amax")
+    return (sizes == top.gather(1, user)).view(channels.gains.shape)
+
+
+def _each(channels: Channels, times: int) -> Channels:
+    rows = torch.arange(len(channels), device=channels.device).repeat_interleave(times)
+    return replace(channels, labels={})[rows]
+
+
+def _complex_normal(random: ChannelRandom, draws: int, gains: Tensor) -> Tensor:
+    parts = random.normal(draws, *gains.shape[1:], 2).flatten(0, 1)
+    return torch.view_as_complex(parts) / math.sqrt(2)
+
+
+def _with_errors(channels: Channels, csi: CSI, random: ChannelRandom, draws: int) -> Channels:
+    channels = _each(channels, draws)
+    noise = csi.gain_error * _complex_normal(random, draws, channels.gains)
+    gains, directions, depths = channels.gains + channels.gains.abs() * noise, [], {}
+    if not csi.angle_error_deg:
+        return replace(channels, gains=gains)
+    for side in ("rx", "tx"):
+        angles = torch.stack(angles_of(channels.directions(side), channels.depth(side)), 1)
+        errors = random.normal(draws, *angles.shape[1:]).flatten(0, 1)
+        zenith, azimuth = (angles + math.radians(csi.angle_error_deg) * errors).unbind(1)
+        directions.append(direction(zenith, azimuth))
+        depths[side] = zenith.sin() * azimuth.sin()
+    return replace(
+        channels, rx_directions=directions[0], tx_directions=directions[1], gains=gains, depths=depths
+    )
+
+
+def drawn(belief: Channels, csi: CSI, draws: int) -> Channels:
+    """`draws` channels in a row for each one, from what the solver does not know."""
+    if csi.draws == 1 and csi.kind == "instantaneous":
+        return belief
+    random, shape = ChannelRandom(belief.gains, csi.seed, _DRAWS), belief.gains.shape[1:]
+    errors = csi.robust and csi.has_errors
+    result = _with_errors(belief, csi, random, draws) if errors else _each(belief, draws)
+    if csi.kind == "statistical":
+        # Each path's phases cover the circle evenly, in an order of their own.
+        turns = (random.uniform(draws, *shape).argsort(1) + random.uniform(1, *shape)) / draws
+        return replace(result, gains=result.gains * (2j * math.pi * turns.flatten(0, 1)).exp())
+    if csi.kind == "rician":
+        known = _line_of_sight(belief).repeat_interleave(draws, 0)
+        fading = _complex_normal(random, draws, result.gains)
+        return replace(result, gains=result.gains.where(known, result.gains * fading))
+    return result
+
+
+def require_delays(channels: Channels, band: Band, owner: str) -> None:
+    """That `channels`, called `owner`, can be spread over the band."""
+    if "delays" not in channels.extras or channels.gains.ndim != 2:
+        raise InputError(
+            f"Subcarriers need a delay for each path, and {owner} have none. Add the array delays "
+            "or the column delay_s (with diagonal gains), or set channels.delay_spread_s."
+        )
+    check_delays("delays", channels.per_path("delays").numpy(force=True))
+    if band.carrier_hz is not None and channels.near_field:
+        raise InputError("Beam squint is for plane waves. Drop band.carrier_hz or near_field.")
+
+
+def on_subcarriers(channels: Channels, band: Band) -> Channels:
+    """A channel for each subcarrier, in a row for each of `channels`."""
+    count = band.subcarriers
+    if count == 1:
+        return channels
+    index = torch.arange(count, dtype=torch.float64, device=channels.device)
+    offsets = ((index - (count - 1) / 2) * (band.bandwidth_hz or 0) / count).repeat(len(channels))
+    channels = _each(channels, count)
+    turns = (-2j * math.pi * offsets[:, None] * channels.extras["delays"]).exp()
+    stretch = 1 + offsets[:, None, None] / (band.carrier_hz or math.inf)
+    return replace(
+        channels,
+        rx_directions=channels.rx_directions * stretch,
+        tx_directions=channels.tx_directions * stretch,
+        gains=channels.gains * turns,
+    )

@@ -1,0 +1,47 @@
+"""The channels at a list of points, for solvers that choose among those."""
+
+import torch
+from torch import Tensor
+
+from unfold.channels.propagation import Link, Positions, Propagation, take
+from unfold.problems.base import Problem
+from unfold.solvers.scoring import in_pieces, merit_at
+
+Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
+
+
+class Candidates:
+    """H between all `points` {side: [P, 2]}, of which a choice is a submatrix."""
+
+    def __init__(self, problem: Problem, propagation: Propagation, points: Positions) -> None:
+        self.problem, self.device = problem, propagation.core.device
+        self.channels = torch.arange(len(propagation), device=self.device)
+        self.points = {side: x.to(self.device) for side, x in points.items()}
+        everywhere = {s: x.expand(len(propagation), -1, -1) for s, x in self.points.items()}
+        self.link, self.matrices = propagation.at(everywhere).link, propagation.matrices
+
+    def positions(self, choice: Choice) -> Positions:
+        """[C, antennas, 2] for each moving side."""
+        return {side: self.points[side][index] for side, index in choice.items()}
+
+    def link_of(self, channel: Tensor, choice: Choice) -> Link:
+        """For one choice in each of the channels [C]."""
+        rx, tx = (
+            choice.get(side, torch.arange(self.problem.count(side), device=self.device)[None])
+            for side in ("rx", "tx")
+        )
+        H = self.link.H.movedim((-2, -1), (1, 2))[channel[:, None, None], rx[:, :, None], tx[:, None]]
+        H = H.movedim((1, 2), (-2, -1))
+        return Link(H, self.positions(choice), take(self.link.extras, channel))
+
+    def merit(self, channel: Tensor, choice: Choice, weights: Tensor | None = None) -> Tensor:
+        """[C]. `weights` [num_rx, num_tx] scale H."""
+
+        def piece(rows: Tensor) -> Tensor:
+            link = self.link_of(channel[rows], take(choice, rows))
+            if weights is not None:
+                link.H.mul_(weights)
+            return merit_at(self.problem, link)
+
+        rows = torch.arange(len(channel), device=self.device)
+        return in_pieces(piece, rows, self.matrices * self.problem.num_rx * self.problem.num_tx)

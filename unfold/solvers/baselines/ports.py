@@ -1,0 +1,214 @@
+"""Baselines for discrete ports: `exhaustive`, `greedy`, `recursion` and `gibbs`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.propagation import Propagation, opposite, oriented, take
+from unfold.channels.randomness import ChannelRandom
+from unfold.constants import FEASIBILITY_TOLERANCE
+from unfold.errors import NotApplicableError, require_count, require_number
+from unfold.geometry.projection import project
+from unfold.geometry.region import distances
+from unfold.problems.base import Problem
+from unfold.solvers.base import Solver
+from unfold.solvers.baselines.candidates import Candidates, Choice
+from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
+
+_MOST_ENTRIES = 2**20  # of H between all ports
+_ABSENT = 1e-3  # the amplitude of an antenna that greedy has not placed; 0 would make H singular
+
+
+class _PortSolver(Solver):
+    def layouts_per_channel(self) -> int:
+        return 128
+
+    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+        ports = _Ports(problem, propagation, type(self).__name__.lower())
+        positions = ports.positions(self.choose(ports))
+        positions = {s: project(x, propagation.regions[s]) for s, x in positions.items()}
+        return settled_outcome(problem, propagation, positions)
+
+    def choose(self, ports: "_Ports") -> Choice:
+        raise NotImplementedError
+
+
+class _Ports(Candidates):
+    """With what spacing and reach allow."""
+
+    def __init__(self, problem: Problem, propagation: Propagation, solver: str) -> None:
+        points = {s: torch.from_numpy(x.outline.ports) for s, x in propagation.regions.items()}
+        if not 0 < math.prod(map(len, points.values())) <= _MOST_ENTRIES:
+            raise NotApplicableError(
+                f"{solver} needs problem.ports on each moving side, and at most {_MOST_ENTRIES} "
+                "pairs of them."
+            )
+        super().__init__(problem, propagation, points)
+        self.propagation, self.least = propagation, problem.min_distance - FEASIBILITY_TOLERANCE / 10
+        self.start = {
+            side: distances(layouts, self.points[side][None]).argmin(2)
+            for side, layouts in start_positions(problem, propagation).items()
+        }
+
+    def in_reach(self, side: str, antenna: int) -> Tensor:
+        """[B, P]."""
+        everywhere = self.link.positions[side]
+        return self.propagation.regions[side].antenna(antenna).holds_candidates(everywhere)
+
+    def merits(
+        self, choice: Choice, side: str, antenna: int, others: list[int], weights: Tensor | None = None
+    ) -> Tensor:
+        """[B, P], with one antenna at each port; -inf where `others` or its reach forbid that."""
+        gaps = distances(self.link.positions[side], self.points[side][choice[side][:, others]])
+        free = self.in_reach(side, antenna) & (gaps >= self.least).all(2)
+        channel, port = free.nonzero().T
+        trials = take(choice, channel)
+        trials[side][:, antenna] = port
+        merits = torch.full_like(free, -torch.inf, dtype=torch.float64)
+        if len(port):
+            merits[channel, port] = self.merit(channel, trials, weights).clamp_min(-1e300)
+        return merits
+
+
+@dataclass(frozen=True)
+class Exhaustive(_PortSolver):
+    """The best of all well-spaced subsets of the ports.
+
+    Args:
+        budget: the most subsets, of both sides together. With more, it does not apply.
+    """
+
+    budget: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        require_count("budget", self.budget, most=50_000_000)
+
+    def choose(self, ports: _Ports) -> Choice:
+        if ports.problem.reaches():
+            raise NotApplicableError("exhaustive takes no reach. Use gibbs.")
+        subsets = {side: self._subsets(ports, side) for side in ports.points}
+        shape, best = [len(x) for x in subsets.values()], []
+        self._afford(math.prod(shape))
+
+        def numbered(numbers: Tensor) -> Choice:
+            indices = zip(subsets.items(), torch.unravel_index(numbers, shape), strict=True)
+            return {side: each[index] for (side, each), index in indices}
+
+        parts = torch.arange(math.prod(shape), device=ports.device).split(2**16)
+        for channel in ports.channels.split(1):
+            best.append(torch.cat([ports.merit(channel.expand(len(x)), numbered(x)) for x in parts]).argmax())
+        return numbered(torch.stack(best))
+
+    def _subsets(self, ports: _Ports, side: str) -> Tensor:
+        points, count = ports.points[side], ports.problem.count(side)
+        index = torch.arange(len(points), device=ports.device)
+        subsets = index[:, None]
+        for size in range(2, count + 1):
+            grown, total = [], 0
+            for part in subsets.split(max(1, 2**22 // (len(points) * size))):
+                free = (distances(points[part], points[None]) >= ports.least).all(1)
+                free &= (index > part[:, -1:]) & (index < len(points) - (count - size))
+                parent, port = free.nonzero().T
+                grown.append(torch.cat([part[parent], port[:, None]], 1))
+                total += len(port)
+                self._afford(total if size == count else total // 8)
+            subsets = torch.cat(grown)
+        return subsets
+
+    def _afford(self, count: int) -> None:
+        if count > self.budget:
+            raise NotApplicableError(
+                f"exhaustive would value more than {self.budget} subsets. Raise exhaustive.budget."
+            )
+
+
+class Greedy(_PortSolver):
+    """Adds antennas one at a time, each at the free port that gives the best metric so far."""
+
+    def choose(self, ports: _Ports) -> Choice:
+        problem, choice = ports.problem, ports.start
+        for side in problem.moving:
+            for antenna in range(problem.count(side)):
+                present = torch.arange(problem.count(side), device=ports.device) <= antenna
+                weights = oriented(torch.where(present, 1, _ABSENT)[:, None], side)
+                merits = ports.merits(choice, side, antenna, list(range(antenna)), weights)
+                choice[side][:, antenna] = merits.argmax(1)
+        return choice
+
+
+class Recursion(_PortSolver):
+    """For one user and ports on a line: the largest summed |h|^2, exactly (arXiv:2403.16886).
+
+    That is the optimum of any metric that grows with the user's received power.
+    """
+
+    def choose(self, ports: _Ports) -> Choice:
+        problem, side = ports.problem, ports.problem.moving[0]
+        points = ports.points[side]
+        on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
+        single = len(problem.moving) == 1 and problem.count(opposite(side)) == 1
+        if not (on_line and single) or ports.matrices > 1 or problem.reaches() or problem.constrained:
+            raise NotApplicableError(
+                "recursion is for one user and ports on a line, with no reach, constraint or group."
+            )
+        along, order = points[:, points.std(0, correction=0).argmax()].sort()
+        along = (along - along[0]).sign() * (points[order] - points[order[0]]).norm(dim=1)
+        before = torch.searchsorted(along, along - ports.least, right=True) - 1  # the last that fits
+        power = ports.link.H.flatten(1).abs().square()[:, order]
+        total, pointers = power, []
+        for _ in range(problem.count(side) - 1):
+            best, where = total.cummax(1)
+            total = (power + best[:, before]).where(before >= 0, -torch.inf)
+            pointers.append(where[:, before])
+        picks = [total.argmax(1, keepdim=True)]
+        for pointer in reversed(pointers):
+            picks.insert(0, pointer.gather(1, picks[0]))
+        return {side: order[torch.cat(picks, 1)]}
+
+
+@dataclass(frozen=True)
+class Gibbs(_PortSolver):
+    """Sequential updates with Gibbs sampling, after the idea of arXiv:2509.20987.
+
+    A round moves each antenna in turn to its best free port, and then draws each antenna's port
+    with a probability proportional to exp(metric / T). The best layout that was met is returned.
+
+    Args:
+        rounds: time grows in proportion to them.
+        temperature: T, as a share of the ports' mean shortfall from the best one.
+        seed: with the channel itself, fixes every random choice.
+    """
+
+    rounds: int = 10
+    temperature: float = 0.3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("rounds", self.rounds)
+        require_number("temperature", self.temperature, 0)
+        require_count("seed", self.seed, 0)
+
+    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+        outcome = super().solve_chunk(problem, propagation, history)
+        return replace(outcome, iterations=outcome.iterations + self.rounds)
+
+    def choose(self, ports: _Ports) -> Choice:
+        choice, random = ports.start, ChannelRandom(ports.propagation.core, self.seed)
+        best, record = take(choice, ports.channels), ports.merit(ports.channels, choice)
+        turns = [(side, m) for side in choice for m in range(ports.problem.count(side))]
+        for sweep in range(3 * self.rounds - 1):  # two that update, then one that samples
+            for side, antenna in turns:
+                others = [m for s, m in turns if s == side and m != antenna]
+                merits = scores = ports.merits(choice, side, antenna, others)
+                if sweep % 3 == 2:
+                    shortfall = merits.amax(1, keepdim=True) - merits
+                    usual = shortfall.where(shortfall < 1e9, torch.nan).nanmean(1, keepdim=True)
+                    gumbel = -(-random.uniform(merits.shape[1]).clamp_min(1e-300).log()).log()
+                    scores = merits + self.temperature * usual * gumbel
+                choice[side][:, antenna] = port = scores.argmax(1)
+                reached = merits[ports.channels, port]
+                best = {s: x.where((reached > record)[:, None], best[s]) for s, x in choice.items()}
+                record = torch.maximum(record, reached)
+        return best

@@ -1,0 +1,197 @@
+"""A placement layer in PyTorch: antennas go one by one to the points that a policy scores best."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold import coefficients as c
+from unfold.channels.propagation import Link, Positions, Propagation, oriented, response, take
+from unfold.constants import POWER_FLOOR, REACH_SLACK, RIDGE_RANGE, VIOLATED
+from unfold.geometry.region import Region, distances
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Resources
+from unfold.problems.gram import diagonal, identity_like, squared_magnitude
+from unfold.problems.pooled import flattened, merged, unpooled
+from unfold.solvers.scoring import in_pieces, ranked
+
+
+class Sweep(NamedTuple):
+    """What a placement layer is to do on one side."""
+
+    side: str
+    model: int
+    builds: bool  # antennas that are still to be placed are not in the way
+    antennas: list[int]  # in the order in which they are placed
+    noise: float
+    least_clearance: float
+
+
+def rank_one_gains(
+    rows: Tensor, gram: Tensor, ridge: Tensor, evenness: Tensor, model: int
+) -> tuple[Tensor, Tensor]:
+    """For each row h of `rows` [..., G, K] and R = (gram + ridge I)^-1: its gain, and q / (1 + q).
+
+    With q = h R h^H, the gain is log(1 + q), which h adds to the log determinant, or what it takes
+    from a weighted trace of R. `evenness` moves the weights from equal ones to 1 / R_kk.
+    """
+    inverse = torch.linalg.inv_ex(gram + ridge[..., None, None] * identity_like(gram)).inverse
+    solved, noise = rows @ inverse, diagonal(inverse)
+    quadratic = (solved * rows.conj()).real.sum(-1).clamp_min(0)
+    novelty = quadratic / (1 + quadratic)
+    if model == c.BY_CAPACITY:
+        return quadratic.log1p(), novelty
+    plain = 1 / noise.sum(-1, keepdim=True)
+    weights = plain + evenness[..., None] * (1 / (noise.shape[-1] * noise) - plain)
+    return (squared_magnitude(solved) @ weights[..., None])[..., 0] / (1 + quadratic), novelty
+
+
+class _Field:
+    """The rows of H at the sites and at the antennas, each [B, S, points, others]."""
+
+    def __init__(
+        self, sweep: Sweep, propagation: Propagation, layouts: Positions, sites: Tensor, policy: Tensor
+    ) -> None:
+        side, placement = sweep.side, propagation.at(layouts)
+        at_sites = response(propagation.wavevectors[side], sites) @ placement.mixing(side)
+        self.at_sites, self.H = (
+            x if propagation.is_shared else x[:, None]
+            for x in (at_sites, oriented(placement.link.H, side).clone())
+        )
+        antennas, others = self.H.shape[2:]
+        self.mean = self.at_sites.mH @ self.at_sites / sites.shape[1]
+        self.scale = diagonal(self.mean).sum(2) * (antennas / others) + POWER_FLOOR
+        self.power_unit = (antennas / others / self.scale)[:, :, None]
+        # An antenna that is still to be placed counts partly as it stands, partly as the mean.
+        self.memory = policy[:, c.MEMORY, None, None, None]
+        self.unknown = (1 - self.memory) * policy[:, c.PRIOR, None, None, None] * self.mean
+        waiting = self.H[:, :, sweep.antennas]
+        self.gram = self.H.mH @ self.H - (1 - self.memory) * (waiting.mH @ waiting)
+        self.gram += len(sweep.antennas) * self.unknown
+
+    def lift(self, antenna: int) -> Tensor:
+        """Take the antenna out, and return the rows at its own point and then at the sites."""
+        row = self.H[:, :, antenna, None]
+        self.gram -= self.memory * (row.mH @ row) + self.unknown
+        return torch.cat([row, self.at_sites], 2)
+
+    def put(self, antenna: int, row: Tensor) -> None:
+        self.H[:, :, antenna] = row
+        self.gram += row[..., None].conj() * row[:, :, None]
+
+
+def place(
+    sweep: Sweep,
+    problem: Problem,
+    propagation: Propagation,
+    layouts: Positions,
+    sites: Tensor,
+    policy: Tensor,
+    draws: Tensor,
+    previous: Resources | None,
+) -> Tensor:
+    """The side's new layouts [B, n, 2], from `sites` [B, G, 2] and the antennas' own points.
+
+    `draws` [B, n, 3] has 1 where an antenna must leave its point, and two uniform numbers. The
+    choice is piecewise constant, so gradients pass only through antennas that stay.
+    """
+    own, region = list(layouts[sweep.side].unbind(1)), propagation.regions[sweep.side]
+    every, policy = torch.arange(len(sites), device=sites.device), policy.detach()
+    with torch.no_grad():
+        field = _Field(sweep, propagation, layouts, sites, policy)
+    ridge = problem.shortcuts.ridge() * policy[:, c.RIDGE, None]
+    ridge = torch.clamp(ridge, 10 * RIDGE_RANGE[0] * field.scale, RIDGE_RANGE[1] * field.scale)
+    for turn, antenna in enumerate(sweep.antennas):
+        points = torch.cat([own[antenna][:, None], sites], 1)
+        with torch.no_grad():
+            now, rows = torch.stack(own, 1), field.lift(antenna)
+            others = sweep.antennas[:turn] if sweep.builds else [*range(antenna), *range(antenna + 1, len(own))]
+            least = policy[:, c.CLEARANCE, None].clamp_min(sweep.least_clearance)
+            crowding, depth, barred = _described(points, now[:, others], region.antenna(antenna), least)
+            barred[:, 0] += draws[:, antenna, 0]
+            if sweep.model == c.BY_OBJECTIVE:
+                link = Link(oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras)
+                gain = _merits(problem, link, previous, sweep.side, antenna, points, rows, barred == 0)
+                novelty = torch.zeros_like(gain)
+            else:
+                both = rank_one_gains(rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.model)
+                gain, novelty = (x.mean(1) for x in both)
+            power = (squared_magnitude(rows).sum(3) * field.power_unit).mean(1)
+            stays = (torch.arange(points.shape[1], device=gain.device) == 0).expand_as(gain)
+            features = [_normalised(gain, barred == 0), power, novelty, crowding, depth, stays]
+            scores = _scores(torch.stack(features, 2), policy, turn / len(own))
+            turns = draws[:, antenna, 1:2] + every.new_ones(gain.shape[1]).cumsum(0).sub(1) * draws[:, antenna, 2:]
+            scores += sweep.noise * (turns - turns.round())
+            best = ranked(scores).where(barred == 0, -c.FORBIDDEN * (1 + barred)).argmax(1)
+            field.put(antenna, rows[every, :, best])
+        own[antenna] = points[every, best]
+    return torch.stack(own, 1)
+
+
+def _described(
+    points: Tensor, others: Tensor, region: Region, least: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each [B, G]: (D / the gap to the nearest antenna)^2, the depth, and how far it is barred."""
+    gaps = torch.nn.functional.pad(distances(points, others), (0, 1), value=torch.inf).amin(2)
+    crowding = (region.min_distance / gaps).square().clamp_max(100)
+    low, high = region.box(points)
+    inside = torch.minimum(points - low, high - points).where(high > low, torch.inf)
+    barred = crowding.where(crowding > least**-2, 0)
+    if region.tether is not None:
+        anchor, reach = region.tether
+        barred = barred + 200 * ((points - anchor).norm(dim=2) > reach + REACH_SLACK)
+    return crowding, 2 * inside.amin(2).clamp_max(0.5), barred
+
+
+def _merits(
+    problem: Problem,
+    link: Link,
+    previous: Resources | None,
+    side: str,
+    antenna: int,
+    points: Tensor,
+    rows: Tensor,
+    allowed: Tensor,
+) -> Tensor:
+    """[B, G], after one update of X with the antenna at each allowed point. H is [B, S, ...]."""
+    inner, matrices = unpooled(problem)[0], link.H.shape[1]
+    if inner is problem:
+        link = Link(link.H, link.positions, {name: x[:, None] for name, x in link.extras.items()})
+        previous = previous and {name: x[:, None] for name, x in previous.items()}
+
+    def piece(pairs: Tensor) -> Tensor:
+        channel, point = pairs.T
+        moved = link.select(channel)
+        oriented(moved.H, side)[:, :, antenna] = rows[channel, :, point]
+        moved.positions[side][:, antenna] = points[channel, point]
+        flat = flattened(moved)
+        try:
+            resources = inner.update_resources(flat, merged(previous and take(previous, channel)))
+            return inner.shortcuts.merit(flat, resources).view(-1, matrices).mean(1)
+        except torch.linalg.LinAlgError:
+            if len(pairs) == 1:
+                return points.new_full((1,), torch.nan)
+            return torch.cat([piece(half) for half in pairs.chunk(2)])
+
+    merits = torch.zeros_like(points[:, :, 0])
+    if allowed.any():
+        merits[allowed] = in_pieces(piece, allowed.nonzero(), link.H[0].numel()).double()
+    return merits
+
+
+def _normalised(gain: Tensor, allowed: Tensor) -> Tensor:
+    """0 at the best allowed point, and -1 on average over those that meet the constraints."""
+    top = ranked(gain).where(allowed, -torch.inf).amax(1, keepdim=True)
+    lowest = torch.where(top > -1e-3 * VIOLATED, -1e-3 * VIOLATED, -torch.inf)
+    counts = allowed & (gain > lowest)
+    shortfall = (top - gain).where(counts, 0).sum(1, keepdim=True)
+    scaled = (gain - top) * counts.sum(1, keepdim=True) / (shortfall + POWER_FLOOR)
+    return ranked(scaled).clamp_min(-c.LOWEST_GAIN)
+
+
+def _scores(features: Tensor, policy: Tensor, progress: float) -> Tensor:
+    """The normalised gain, plus a network with one hidden layer on `features` [B, G, 6]."""
+    units = policy[:, c.FIRST_WEIGHT :].unflatten(1, (c.POLICY_UNITS, c.UNIT_WEIGHTS))
+    inward, (bias, slope, outward) = units[:, :, : c.POINT_FEATURES], units[:, None, :, -3:].unbind(3)
+    hidden = torch.baddbmm(bias + progress * slope, features, inward.mT).relu()
+    return features[:, :, 0] + (hidden @ outward.mT)[:, :, 0]
