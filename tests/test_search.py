@@ -6,13 +6,13 @@ import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from unfold.solvers.search.jumps import explore
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
 from unfold.channels.randomness import ChannelRandom
 from unfold.problems.gram import rank_one_gains
 from unfold.solvers.penalty.iteration import start_positions
-from unfold.solvers.search.jumps import explore
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]
 every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)

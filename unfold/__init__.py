@@ -12,13 +12,23 @@ from unfold.formats.adapters import from_deepmimo, from_sionna
 from unfold.formats.files import load_channels, save_channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
+from unfold.geometry.shapes import Disc, Polygon, Ports
+from unfold.knowledge.settings import CSI, Band, Group, Knowledge
 from unfold.problems.base import Problem
 from unfold.problems.capacity import Capacity
+from unfold.problems.isac import ISAC
 from unfold.problems.latency import Latency
+from unfold.problems.max_min import MaxMin
+from unfold.problems.min_power import MinPower
+from unfold.problems.nulling import Nulling
 from unfold.problems.precoding import Precoding
-from unfold.solvers.baselines.fixed import FixedArray
+from unfold.problems.secrecy import Secrecy
+from unfold.problems.sensing import Sensing
+from unfold.problems.sum_rate import SumRate
+from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
 from unfold.solvers.baselines.mdd import MDD
+from unfold.solvers.baselines.ports import Exhaustive, Gibbs, Greedy, Recursion
 from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
@@ -31,24 +41,43 @@ from unfold.solvers.search.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Status
 
 __all__ = [
+    "CSI",
+    "ISAC",
     "MDD",
     "PSO",
     "SCA",
+    "Band",
     "Capacity",
     "Channels",
     "Classical",
+    "Disc",
+    "Exhaustive",
     "FixedArray",
     "Flexible",
+    "Gibbs",
+    "Greedy",
+    "Group",
     "InputError",
+    "Knowledge",
     "Latency",
     "LayoutSolver",
     "Link",
+    "MaxMin",
+    "MinPower",
+    "Nulling",
     "Panel",
+    "PlanarArray",
+    "Polygon",
+    "Ports",
     "Precoding",
     "Problem",
+    "Recursion",
+    "Secrecy",
     "Selection",
+    "Sensing",
     "Solution",
     "Status",
+    "SumRate",
     "Unfolded",
     "UnfoldedSearch",
     "from_deepmimo",

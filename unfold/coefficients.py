@@ -65,7 +65,7 @@ RIDGE, MEMORY, PRIOR, EVENNESS, CLEARANCE, FIRST_WEIGHT = range(6)
 # A normalised gain is at least -LOWEST_GAIN, and a point that is not allowed scores far below that.
 LOWEST_GAIN, FORBIDDEN = 8.0, 1000.0
 MENDED_ANTENNAS = 16  # in one placement layer
-BY_CAPACITY, BY_MSE, BY_OBJECTIVE = range(3)
+BY_CAPACITY, BY_MSE, BY_OBJECTIVE, BY_FIRST_USER = range(4)
 
 # The columns of a plan, which has a row for each stage: a placement layer with the policy's row
 # ROW (none if negative), then the layers of SCHEDULE (0, or 1 for the refiner's). Before that, the

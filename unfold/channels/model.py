@@ -120,7 +120,9 @@ class Channels:
                 "file, or draw them with channels.distance=[near,far]."
             )
         for side in sides:
-            check_distances(f"distance_{side}", self.per_path(f"distance_{side}", side).numpy(force=True))
+            check_distances(
+                f"distance_{side}", self.per_path(f"distance_{side}", side).numpy(force=True)
+            )
         return replace(self, near_field=True)
 
     def per_path(self, name: str, side: str = "tx") -> Tensor:

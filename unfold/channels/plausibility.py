@@ -35,8 +35,12 @@ def check_direction(names: tuple[str, str], zenith: Any, azimuth: Any, unit: str
     if not zenith.any() and np.ptp(azimuth) > 0:
         warn(f"{name} is always 0, which is straight up, like a 2-D model's elevation. {fix}")
     elif zenith.min() < -_ROUNDING * half and np.abs(zenith).max() <= half / 2 * (1 + _ROUNDING):
-        warn(f"{name} has negative values and stays within a quarter turn, like an elevation. {fix}")
-    elif zenith.size >= _ENOUGH and half / 40 < zenith.max() < half / 4 and zenith.min() < half / 36:
+        warn(
+            f"{name} has negative values and stays within a quarter turn, like an elevation. {fix}"
+        )
+    elif (
+        zenith.size >= _ENOUGH and half / 40 < zenith.max() < half / 4 and zenith.min() < half / 36
+    ):
         warn(f"{name} stays within 45 degrees of straight up, like an elevation. {fix}")
 
 
@@ -68,7 +72,9 @@ def check_power_db(name: str, power_db: Any) -> None:
         return
     fix = "Convert it, or set channels.format.units"
     if power_db.max() <= 1 or (power_db.min() < 1e-2 and np.median(power_db) < 1):
-        warn(f"{name} is never negative and mostly below 1, like linear power. {fix}={{power:linear}}.")
+        warn(
+            f"{name} is never negative and mostly below 1, like linear power. {fix}={{power:linear}}."
+        )
     elif power_db.min() >= 30:
         warn(f"{name} is {power_db.min():.4g} or more, like a path loss. {fix}={{power:loss_db}}.")
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from unfold.channels.propagation import Propagation, oriented
-
 from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
 
 

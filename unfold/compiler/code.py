@@ -17,7 +17,9 @@ Code = NDArray[np.int32]
 def generate(graph: Graph, inputs: Ids, outputs: Ids, gradients: int, states: int) -> Code:
     """The program whose last outputs are this many gradient entries, and then state entries."""
     nodes, outputs = _without_holds(graph, outputs)
-    nodes = _needed(_fused(_needed(nodes, outputs, graph.count), outputs, graph.count), outputs, graph.count)
+    nodes = _needed(
+        _fused(_needed(nodes, outputs, graph.count), outputs, graph.count), outputs, graph.count
+    )
     last_use = np.full(graph.count, -1)
     for index, node in enumerate(nodes):
         for each in node.arguments:
@@ -31,7 +33,11 @@ def generate(graph: Graph, inputs: Ids, outputs: Ids, gradients: int, states: in
         arguments, results = [slots.of[each] for each in node.arguments], slots.take(node.results)
         if node.sizes:
             sizes = [*node.sizes, 0, 0, 0][:4]
-            words += [[node.operation, len(arguments[0]), len(results), *sizes], *arguments, results]
+            words += [
+                [node.operation, len(arguments[0]), len(results), *sizes],
+                *arguments,
+                results,
+            ]
         else:
             words += [[node.operation, len(results)], np.stack([results, *arguments], 1).ravel()]
         touched = np.concatenate([node.results, *node.arguments])
@@ -89,7 +95,9 @@ def _needed(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
 
 def _fused(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
     """x +- a b in one instruction, where the product has no other use."""
-    uses = np.bincount(np.concatenate([outputs, *(x for n in nodes for x in n.arguments)]), None, count)
+    uses = np.bincount(
+        np.concatenate([outputs, *(x for n in nodes for x in n.arguments)]), None, count
+    )
     factors, result = np.full((2, count), -1), []
     for node in nodes:
         if node.operation == op.MUL:

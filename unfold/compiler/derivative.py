@@ -67,7 +67,9 @@ def gradient(graph: Graph, result: int, inputs: Ids) -> Ids:
         else:
             ids = [each[live] for each in (slopes[node.results], node.results, *node.arguments)]
             parts = _SLOPES[node.operation](*(Value(graph, each) for each in ids))
-            pairs = [(x, part.re) for x, part in zip(ids[2:], parts, strict=True) if part is not None]
+            pairs = [
+                (x, part.re) for x, part in zip(ids[2:], parts, strict=True) if part is not None
+            ]
         for targets, terms in pairs:
             wanted = active[targets] & (terms != ZERO)
             _accumulate(graph, slopes, targets[wanted], terms[wanted])
@@ -98,7 +100,9 @@ def _matrix_slopes(graph: Graph, node: Node, slope_ids: Ids) -> Ids:
         by_a, by_b = matmul(slope, b.H), matmul(matrix(given, rows, inner).H, slope)
         return np.hstack([by_a.interleaved(), by_b.interleaved()])
     square, slope = matrix(node.results, size, size), matrix(slope_ids, size, size)
-    rest, by_rest = (from_interleaved(graph, x[2 * size**2 :], -1) for x in (node.results, slope_ids))
+    rest, by_rest = (
+        from_interleaved(graph, x[2 * size**2 :], -1) for x in (node.results, slope_ids)
+    )
     if node.operation == op.INVERSE:
         by_log = by_rest[0].real.plus_j((rest[1].conj() * by_rest[1]).imag)
         return (square.H * by_log - matmul(square.H, matmul(slope, square.H))).interleaved()

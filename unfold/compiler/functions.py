@@ -175,7 +175,9 @@ def norm(x: Value, order: float) -> Value:
         return root(x.abs2().sum())
     if math.isinf(order):
         return extreme(absolute(x), op.MAX if order > 0 else op.MIN)
-    return (1 - x.equals(0)).sum() if order == 0 else power(power(absolute(x), order).sum(), 1 / order)
+    return (
+        (1 - x.equals(0)).sum() if order == 0 else power(power(absolute(x), order).sum(), 1 / order)
+    )
 
 
 def logsumexp(x: Value) -> Value:

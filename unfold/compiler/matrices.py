@@ -100,7 +100,9 @@ def qr(a: Value) -> tuple[Value, Value]:
         length = column.abs2().sum().apply(op.SQRT)[..., None]
         pivot = length.where(column[..., :1].real < 0, -length)
         if k == rows - 1 and a.is_real:
-            done.append(joined([a.like(np.zeros((*a.shape[:-2], k))), rest[..., 0, :]])[..., None, :])
+            done.append(
+                joined([a.like(np.zeros((*a.shape[:-2], k))), rest[..., 0, :]])[..., None, :]
+            )
             break
         normal = joined([column[..., :1] - pivot, column[..., 1:]])[..., None]
         others = rest[..., 1:]

@@ -231,7 +231,9 @@ class Value:
 
     def sum(self) -> "Value":
         """Over the last axis."""
-        return self.folded(Value.__add__) if self.shape[-1] else self.like(np.zeros(self.shape[:-1]))
+        return (
+            self.folded(Value.__add__) if self.shape[-1] else self.like(np.zeros(self.shape[:-1]))
+        )
 
     def interleaved(self) -> Ids:
         """All ids, each real part before its imaginary part."""

@@ -111,7 +111,10 @@ class _Recording:
         quality = problem.quality(metric)
         largest = problem.shortcuts.largest_constraint(link, resources)
         merit = merit_of(quality, largest) if problem.constrained else quality
-        if any(not isinstance(x, Tensor) or x.shape != (1,) or x.is_complex() for x in (objective, metric)):
+        if any(
+            not isinstance(x, Tensor) or x.shape != (1,) or x.is_complex()
+            for x in (objective, metric)
+        ):
             raise UnsupportedError("an objective or metric that is not a real tensor [B]")
         self.results[name] = [objective, metric, largest, merit], list(resources.values())
 
@@ -155,7 +158,9 @@ class _Recording:
         def numbers(name: str) -> tuple[Ids, Ids]:
             scores, resources = (replay.read(each) for each in self.results[name])
             pairs = zip(resources, self.resources, strict=True)
-            state = [x.interleaved() if entry.dtype.is_complex else x.re.ravel() for x, entry in pairs]
+            state = [
+                x.interleaved() if entry.dtype.is_complex else x.re.ravel() for x, entry in pairs
+            ]
             return np.hstack([x.re for x in scores]), np.hstack([np.empty(0, np.int64), *state])
 
         def program(scores: Any, slopes: Any = (), state: Any = ()) -> Code:

@@ -114,7 +114,9 @@ def _pad(x: Value, widths: list[int], value: float = 0) -> Value:
     for axis, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
         if min(before, after) < 0:
             raise UnsupportedError("a negative padding")
-        shapes = ([*x.shape[:-axis], n, *x.shape[len(x.shape) + 1 - axis :]] for n in (before, after))
+        shapes = (
+            [*x.shape[:-axis], n, *x.shape[len(x.shape) + 1 - axis :]] for n in (before, after)
+        )
         first, last = (x.like(np.full(shape, value)) for shape in shapes)
         x = joined([first, x, last], -axis)
     return x
@@ -219,7 +221,9 @@ RULES: dict[str, Rule] = {
     "sin": f.sin,
     "cos": f.cos,
     "tan": lambda x: f.sin(x) / f.cos(x),
-    "sinc": lambda x: x.like(1).where(x.equals(0), f.sin(math.pi * x) / (math.pi * x + x.equals(0))),
+    "sinc": lambda x: x.like(1).where(
+        x.equals(0), f.sin(math.pi * x) / (math.pi * x + x.equals(0))
+    ),
     "asin": lambda x: x.apply(op.ATAN2, f.sqrt(1 - x * x)),
     "acos": lambda x: f.sqrt(1 - x * x).apply(op.ATAN2, x),
     "atan": lambda x: x.apply(op.ATAN2, 1),
@@ -281,7 +285,9 @@ RULES: dict[str, Rule] = {
     "_log_softmax": lambda x, dim, half_to_float: f.along(x, dim, f.log_softmax),
     "cumsum": lambda x, dim, dtype=None: f.along(x, dim, lambda y: f.running(y, Value.__add__)),
     "cumprod": lambda x, dim, dtype=None: f.along(x, dim, lambda y: f.running(y, Value.__mul__)),
-    "sort": lambda x, dim=-1, descending=False, stable=None: _sorted(x, dim, descending, slice(None)),
+    "sort": lambda x, dim=-1, descending=False, stable=None: _sorted(
+        x, dim, descending, slice(None)
+    ),
     "topk": lambda x, k, dim=-1, largest=True, sorted=True: _sorted(x, dim, largest, slice(k)),
     "kthvalue": lambda x, k, dim=-1, keepdim=False: _sorted(x, dim, False, slice(k - 1, k)),
     "median": _median,

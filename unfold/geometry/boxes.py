@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.errors import NotApplicableError
 from unfold.constants import CONSTRUCTION_TOLERANCE
+from unfold.errors import NotApplicableError
 from unfold.geometry.panel import Panel
 
 # Added to a box's sides when sizes are compared, so that a line still beats a point.

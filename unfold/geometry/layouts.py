@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.errors import InputError
 from unfold.geometry.packing import Points, densest_packing, spacing, widest_lattice
-from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.geometry.panel import Panel
 from unfold.geometry.region import Region
 from unfold.geometry.spreading import spread_out

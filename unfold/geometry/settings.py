@@ -42,7 +42,9 @@ def _region(side: Any, min_distance: float, shape: Any, ports: Any) -> Region:
         is_disc = require_choice("shape", shape, ("rectangle", "disc")) == "disc"
         region = Disc(side, min_distance) if is_disc else Panel.from_side(side, min_distance)
     else:
-        region = Panel.from_side(side, min_distance) if shape is None else Polygon(shape, min_distance)
+        region = (
+            Panel.from_side(side, min_distance) if shape is None else Polygon(shape, min_distance)
+        )
     if ports is None:
         return region
     if not isinstance(ports, tuple) or not ports or isinstance(ports[0], tuple):

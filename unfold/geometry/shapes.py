@@ -61,7 +61,11 @@ def _checked_points(name: str, value: Any, least: int, most: int) -> NDArray[np.
         points = np.array(value, float)
     except (TypeError, ValueError):
         points = np.empty(0)
-    if points.shape[1:] != (2,) or not least <= len(points) <= most or not (abs(points) < 1e4).all():
+    if (
+        points.shape[1:] != (2,)
+        or not least <= len(points) <= most
+        or not (abs(points) < 1e4).all()
+    ):
         raise InputError(f"{name} must be {least} to {most} points [[x, z], ...], in wavelengths.")
     return points
 

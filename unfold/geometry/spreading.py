@@ -66,5 +66,7 @@ def _relaxed(layouts: Tensor, region: Region) -> Tensor:
     for spare in torch.logspace(-0.7, -4, _RELAXATION_STEPS).tolist():
         wanted = region.min_distance * (1 + spare)
         weights = (wanted / pair_distances(layouts).clamp_min(1e-3 * wanted) - 1).clamp_min(0)
-        layouts = region.confine(layouts + 0.4 * (layouts * weights.sum(2, True) - weights @ layouts))
+        layouts = region.confine(
+            layouts + 0.4 * (layouts * weights.sum(2, True) - weights @ layouts)
+        )
     return region.clip(layouts)

@@ -44,7 +44,9 @@ def _source_digest(module: str) -> str:
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)
-            for parent, first in re.findall(r"from (unfold\S*) import \W*(\w+)", str(_source(name))):
+            for parent, first in re.findall(
+                r"from (unfold\S*) import \W*(\w+)", str(_source(name))
+            ):
                 waiting += [parent, f"{parent}.{first}"]
     return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
 

@@ -2,6 +2,7 @@
 
 import math
 
+from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 from unfold.kernels.elementary import log1p
 from unfold.kernels.lanes import (
     Real,
@@ -25,7 +26,6 @@ from unfold.kernels.linalg import (
     trace,
 )
 from unfold.kernels.matrix import Matrix, copy, empty, kernel
-from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 
 _MAX_SWEEPS = 40
 _BITS_PER_NAT = 1 / math.log(2)

@@ -25,7 +25,9 @@ def load(
         return filled(source, like * 0.0, rows, cols)
     matrix = empty_of(source, like, rows, cols)
     for lane in range(WIDTH):
-        fill_lane(matrix, lane, array, min((lanes.first + lane) // lanes.share, len(array) - 1), begin)
+        fill_lane(
+            matrix, lane, array, min((lanes.first + lane) // lanes.share, len(array) - 1), begin
+        )
     return matrix
 
 

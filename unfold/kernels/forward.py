@@ -148,7 +148,9 @@ def _learned(job: Job, scene: Scene, side: int, first: int) -> _Learned:
 
 @kernel
 def _plan(job: Job, inputs: Matrix, weights: Any, first: int, at: int) -> Matrix:
-    shift = load(inputs, zero_of(inputs), job.perturbation, Lanes(first, 1), at, *weights.base.shape)
+    shift = load(
+        inputs, zero_of(inputs), job.perturbation, Lanes(first, 1), at, *weights.base.shape
+    )
     return coefficients(inputs, weights, shift)
 
 
@@ -158,7 +160,11 @@ def _place_all(job: Job, block: _Block, stage: int, draws: Matrix) -> None:
     row, strength = int(network.plan[stage, c.ROW]), network.plan[stage, c.KICK] * draws[r.rows, 0]
     assign(r, in_single(block.z))
     for side in range(_sides(job)):
-        own, luck, box = side_of(sizes, r, side), side_of(sizes, draws, side), job.sides[side].bounds.box
+        own, luck, box = (
+            side_of(sizes, r, side),
+            side_of(sizes, draws, side),
+            job.sides[side].bounds.box,
+        )
         for m in range(own.rows):
             x = box.left + luck[m, 1] * (box.right - box.left)
             z = box.bottom + luck[m, 2] * (box.top - box.bottom)
@@ -241,21 +247,38 @@ def _offer(job: Job, block: _Block, population: Population) -> None:
 @kernel
 def _motion(job: Job, block: _Block, side: int, stage: int, z: Matrix, luck: Matrix) -> Motion:
     settings, learned = job.network.plan, block.learned[side]
-    plan, r = copy(learned.plans[int(settings[stage, c.SCHEDULE])]), side_of(job.sizes, block.r, side)
+    plan, r = (
+        copy(learned.plans[int(settings[stage, c.SCHEDULE])]),
+        side_of(job.sizes, block.r, side),
+    )
     for layer in range(plan.rows if settings[stage, c.POLISH] else 0):
         plan[layer, STEP] *= 0.04 + 0.6 * luck[0, 0] * luck[0, 0]
         plan[layer, SMOOTHING] *= 0.3 + 2.0 * luck[0, 1] * luck[0, 1]
         plan[layer, BLEND] = luck[0, 2]
         plan[layer, EXPANSION] = zero_of(plan)
-    rest, anchors = filled(r, zero_of(r), r.rows, 1), in_single(side_of(job.sizes, block.anchors, side))
-    return Motion(plan, learned.anisotropy, r, side_of(job.sizes, z, side), rest, copy(rest), anchors)
+    rest, anchors = (
+        filled(r, zero_of(r), r.rows, 1),
+        in_single(side_of(job.sizes, block.anchors, side)),
+    )
+    return Motion(
+        plan, learned.anisotropy, r, side_of(job.sizes, z, side), rest, copy(rest), anchors
+    )
 
 
 @unit
 def _layers(job: Job, block: _Block, population: Population, stage: int, luck: Matrix) -> Real:
     """One stage's penalty layers. Returns the share of gradients that were not finite."""
-    network, codes, scene, r, z = job.network, job.programs, block.scene, block.r, in_single(block.z)
-    motions = _motion(job, block, 0, stage, z, luck), _motion(job, block, _sides(job) - 1, stage, z, luck)
+    network, codes, scene, r, z = (
+        job.network,
+        job.programs,
+        block.scene,
+        block.r,
+        in_single(block.z),
+    )
+    motions = (
+        _motion(job, block, 0, stage, z, luck),
+        _motion(job, block, _sides(job) - 1, stage, z, luck),
+    )
     first, second, undefined = motions[0].plan, motions[1].plan, zero_of(luck)
     assign(r, z)
     _restart(job, block)
@@ -274,7 +297,9 @@ def _layers(job: Job, block: _Block, population: Population, stage: int, luck: M
             gradient, share = slopes(code_of(codes.direction), scene, r, tuning, weights)
             undefined += share * (1 / (layers * network.steps))
             for side in range(_sides(job)):
-                step(motions[side], side_of(job.sizes, gradient, side), layer, job.sides[side].bounds)
+                step(
+                    motions[side], side_of(job.sizes, gradient, side), layer, job.sides[side].bounds
+                )
             if codes.violation[op.SLOTS]:
                 _correct(job, block, motions, tuning)
         _project(job, block)
@@ -321,7 +346,12 @@ def _record(job: Job, first: int, place: int, r: Matrix, z: Matrix) -> None:
 
 @unit
 def _finish(job: Job, block: _Block, population: Population, undefined: Real) -> None:
-    z, codes, sizes, zero = population.champion, job.programs, job.sizes, zero_of(block.exact.extras)
+    z, codes, sizes, zero = (
+        population.champion,
+        job.programs,
+        job.sizes,
+        zero_of(block.exact.extras),
+    )
     resources = empty_of(z, zero, job.resources.shape[1], 1)
     values = scores(code_of(codes.finish), code_of(codes.settle), block.exact, z, resources)
     result = filled(z, zero, RESULTS, 1)

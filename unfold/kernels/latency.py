@@ -3,12 +3,11 @@
 The constants have a row per user: `Latency.task_terms`, then P and the result share.
 """
 
-from unfold.constants import POWER_FLOOR
+from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.kernels.elementary import log1p
 from unfold.kernels.lanes import Real, complex_from, conj, rint, sqrt, where, zero_like
 from unfold.kernels.linalg import column_energy, energy, ridge_inverse, weighted_inverse_gradient
 from unfold.kernels.matrix import Matrix, empty, empty_of, filled, kernel
-from unfold.constants import SINGULAR_RIDGE
 
 _LOCAL, _UPLOAD, _LOAD, _POWER, _RESULT_SHARE = range(5)
 

@@ -139,9 +139,16 @@ def _survey(
     position = mark(layout)
     for s in range(count):
         index = s * scene.sizes.matrices // count
-        mixed = mixing_of(scene, sweep.side, index, response_of(scene, 1 - sweep.side, index, layout))
-        at_points = first if shared or s == 0 else response(vectors_of(scene, sweep.side, index), points)
-        rows, H = matmul(at_points, mixed), matmul(response_of(scene, sweep.side, index, layout), mixed)
+        mixed = mixing_of(
+            scene, sweep.side, index, response_of(scene, 1 - sweep.side, index, layout)
+        )
+        at_points = (
+            first if shared or s == 0 else response(vectors_of(scene, sweep.side, index), points)
+        )
+        rows, H = (
+            matmul(at_points, mixed),
+            matmul(response_of(scene, sweep.side, index, layout), mixed),
+        )
         assign(band(field.rows, s * points.rows, points.rows), rows)
         assign(band(field.H, s * own.rows, own.rows), H)
         sites = band(rows, 1, rows.rows - 1)
@@ -155,7 +162,11 @@ def _survey(
             for k in range(others):
                 table[g, _POWER] += abs2(rows[g, k]) * unit_power
         for turn in range(own.rows):
-            weights = (policy[0, c.MEMORY], _unknown(policy)) if turn < sweep.count else (zero + 1.0, zero)
+            weights = (
+                (policy[0, c.MEMORY], _unknown(policy))
+                if turn < sweep.count
+                else (zero + 1.0, zero)
+            )
             _count_in(field, s, band(H, (sweep.first + turn) % own.rows, 1), weights[0], weights[1])
         release(layout, position)
     return field
@@ -216,6 +227,8 @@ def _add_gains(sweep: Sweep, field: _Field, s: int, policy: Matrix, table: Matri
     for k in range(size):
         even = 1.0 / (size * inverse[k, k].real)
         weights[k, 0] = plain + policy[0, c.EVENNESS] * (even - plain)
+        if sweep.model == c.BY_FIRST_USER:
+            weights[k, 0] = zero if k else even * size
     solved = matmul(rows, inverse)
     for g in range(table.rows):
         quadratic = energy = zero
@@ -224,7 +237,9 @@ def _add_gains(sweep: Sweep, field: _Field, s: int, policy: Matrix, table: Matri
             energy += abs2(solved[g, k]) * weights[k, 0]
         quadratic = maximum(quadratic, 0.0)
         rest = share / (1.0 + quadratic)
-        table[g, _GAIN] += energy * rest if sweep.model == c.BY_MSE else share * log1p(quadratic)
+        table[g, _GAIN] += (
+            share * log1p(quadratic) if sweep.model == c.BY_CAPACITY else energy * rest
+        )
         table[g, _NOVELTY] += quadratic * rest
 
 
@@ -281,7 +296,9 @@ def _choice(table: Matrix, policy: Matrix, progress: float, noise: float, draws:
             offset = bias
     best, chosen = zero - math.inf, zero
     for g in range(table.rows):
-        final = where(table[g, _BARRED] > 0.0, -c.FORBIDDEN * (1.0 + table[g, _BARRED]), score[g, 0])
+        final = where(
+            table[g, _BARRED] > 0.0, -c.FORBIDDEN * (1.0 + table[g, _BARRED]), score[g, 0]
+        )
         best, chosen = where(final > best, final, best), where(final > best, g, chosen)
     return filled(table, chosen, 1, 1)
 

@@ -50,7 +50,9 @@ def keep_fittest(population: Population, survivors: int) -> None:
     for source in range(WIDTH):
         first, rank = source - source % POPULATION, 0
         for other in range(first, first + POPULATION):
-            rank += merits[other] > merits[source] or (merits[other] == merits[source] and other < source)
+            rank += merits[other] > merits[source] or (
+                merits[other] == merits[source] and other < source
+            )
         for lane in range(first + rank, first + POPULATION if rank < survivors else 0, survivors):
             numbers_of(population.merit)[lane] = merits[source]
             for k in range(numbers_in(population.kept)):

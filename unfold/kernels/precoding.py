@@ -2,6 +2,7 @@
 
 import math
 
+from unfold.constants import NORM_FLOOR
 from unfold.kernels.elementary import log1p
 from unfold.kernels.lanes import Real, abs2, conj, zero_like
 from unfold.kernels.linalg import (
@@ -14,7 +15,6 @@ from unfold.kernels.linalg import (
     weighted_inverse_gradient,
 )
 from unfold.kernels.matrix import Matrix, filled, kernel
-from unfold.constants import NORM_FLOOR
 
 _BITS_PER_NAT = 1 / math.log(2)
 

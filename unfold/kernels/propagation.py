@@ -12,7 +12,6 @@ from unfold.kernels.lanes import Complex, Real, abs2, conj, maximum, sqrt, zero_
 from unfold.kernels.linalg import matmul
 from unfold.kernels.matrix import Matrix, empty, kernel
 
-
 _TURN_SQUARED = 4 * math.pi**2
 
 
@@ -53,7 +52,9 @@ def mixing(core: Matrix, is_diagonal: bool, other_response: Matrix) -> Matrix:
 
 
 @unit
-def chain_rule(gradient: Matrix, mixed: Matrix, responses: Matrix, wavevectors: Matrix, points: Matrix) -> Matrix:
+def chain_rule(
+    gradient: Matrix, mixed: Matrix, responses: Matrix, wavevectors: Matrix, points: Matrix
+) -> Matrix:
     """df/dp [n, 1] from the gradient [n, others] in the rows `responses mixed`."""
     conjugate = empty(gradient, gradient.rows, gradient.cols)
     for n in range(gradient.rows):

@@ -67,12 +67,16 @@ def _generated(problem: Problem, link: Link) -> Routine:
     size = sum(entry.size for entry in found.resources)
     pack = partial(_packed, [entry.name for entry in found.extras])
     unpack = partial(_unpacked, found.resources)
-    return Routine(programs, size * ("begin" in found.code), size, pack, unpack, False, found.findings)
+    return Routine(
+        programs, size * ("begin" in found.code), size, pack, unpack, False, found.findings
+    )
 
 
 def as_rows(tensor: Tensor) -> Any:
     """[N, ...] as float64 [N, numbers], each real part before its imaginary part."""
-    array = np.ascontiguousarray(tensor.numpy(force=True), complex if tensor.is_complex() else float)
+    array = np.ascontiguousarray(
+        tensor.numpy(force=True), complex if tensor.is_complex() else float
+    )
     return array.reshape(len(array), -1).view(float)
 
 
@@ -85,7 +89,9 @@ def _unpacked(entries: list[Entry], rows: Any) -> Resources:
     for entry in entries:
         part = np.ascontiguousarray(rows[:, begin : begin + entry.size])
         part = part.view(complex) if entry.dtype.is_complex else part
-        resources[entry.name] = torch.from_numpy(part.reshape(len(rows), *entry.shape)).to(entry.dtype)
+        resources[entry.name] = torch.from_numpy(part.reshape(len(rows), *entry.shape)).to(
+            entry.dtype
+        )
         begin += entry.size
     return resources
 

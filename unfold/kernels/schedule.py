@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
 from unfold.coefficients import (
     ADAPTATION_SCALE,
     FEATURE_CENTRES,
     FEATURE_LIMIT,
     FEATURE_SCALES,
 )
+from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
 from unfold.kernels.caching import unit
 from unfold.kernels.elementary import log, sigmoid
 from unfold.kernels.exchange import Array

@@ -92,7 +92,9 @@ def _on_rows(like: Any, scratch: Matrix, job: Any, first: int) -> None:
 
 
 @entry
-def execute_rows(job: tuple[Array, Array, Array, bool], buffer: Array, begin: int, end: int) -> None:
+def execute_rows(
+    job: tuple[Array, Array, Array, bool], buffer: Array, begin: int, end: int
+) -> None:
     """For a job of a program, its inputs and outputs [B, numbers], and whether in float64."""
     for first in range(begin, end, WIDTH):
         scratch = open_scratch(buffer)

@@ -47,7 +47,9 @@ class Batch:
     def as_seen(self, start: Positions | None) -> tuple[Problem, Propagation]:
         """What the solver works on. A reach counts from `start`."""
         whole = self.count == len(self.channels)
-        return self.problem, self.problem.prepare(self.channels if whole else self.channels[self.rows], start)
+        return self.problem, self.problem.prepare(
+            self.channels if whole else self.channels[self.rows], start
+        )
 
     def true_links(self, positions: Positions) -> Iterator[Link]:
         """The true channels at `positions` [channels, antennas, 2], in pieces."""
@@ -151,7 +153,9 @@ def batches(
     count, size = len(channels), max(1, matrices // layouts)
     groups, band = group_numbers(channels, knowledge), knowledge.band
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
-        return [Batch(problem, channels, slice(k, min(k + size, count))) for k in range(0, count, size)]
+        return [
+            Batch(problem, channels, slice(k, min(k + size, count))) for k in range(0, count, size)
+        ]
     truth, belief = truth_and_belief(problem, channels, knowledge.csi)
     if band.subcarriers > 1:
         require_delays(truth, band, "these channels")
@@ -160,7 +164,9 @@ def batches(
     order = groups.argsort(stable=True)
     sizes, result = groups.bincount()[groups[order]], list[Batch]()
     for members in sizes.unique().tolist():
-        whole = SharedBatch(problem, truth, order[sizes == members], belief, knowledge, members, matrices)
+        whole = SharedBatch(
+            problem, truth, order[sizes == members], belief, knowledge, members, matrices
+        )
         seen, draws = whole.sample()
         at_once = max(1, 8 * size // (seen * draws * band.subcarriers + 7))
         at_once = max(at_once, min(size, 16 // layouts))  # enough to fill two threads' lanes

@@ -39,7 +39,9 @@ def truth_and_belief(problem: Problem, channels: Channels, csi: CSI) -> tuple[Ch
 
 
 def _matched(estimate: Channels, channels: Channels) -> Channels:
-    users = [None if x.path_user is None else int(x.path_user.max()) + 1 for x in (estimate, channels)]
+    users = [
+        None if x.path_user is None else int(x.path_user.max()) + 1 for x in (estimate, channels)
+    ]
     if len(estimate) != len(channels) or users[0] != users[1]:
         raise InputError(
             f"The estimate has {len(estimate)} channels of {users[0] or 1} links, and the true "
@@ -47,10 +49,14 @@ def _matched(estimate: Channels, channels: Channels) -> Channels:
         )
     for kind in estimate.labels.keys() & channels.labels.keys():
         if (estimate.labels[kind] != channels.labels[kind]).any():
-            raise InputError(f"The estimate's {kind} ids differ. List the same ones, in that order.")
+            raise InputError(
+                f"The estimate's {kind} ids differ. List the same ones, in that order."
+            )
     powers = [float(x.gains.abs().square().sum()) + 1e-300 for x in (estimate, channels)]
     if abs(ratio := 10 * math.log10(powers[0] / powers[1])) > 15:
-        warn(f"The estimate's power is {ratio:+.0f} dB from the channels'. Give both the same scale.")
+        warn(
+            f"The estimate's power is {ratio:+.0f} dB from the channels'. Give both the same scale."
+        )
     shared = {name: x for name, x in channels.extras.items() if name not in _PATH_EXTRAS}
     matched = replace(estimate, extras=shared | dict(estimate.extras))
     return matched.with_near_field() if channels.near_field else matched
@@ -87,7 +93,11 @@ def _with_errors(channels: Channels, csi: CSI, random: ChannelRandom, draws: int
         directions.append(direction(zenith, azimuth))
         depths[side] = zenith.sin() * azimuth.sin()
     return replace(
-        channels, rx_directions=directions[0], tx_directions=directions[1], gains=gains, depths=depths
+        channels,
+        rx_directions=directions[0],
+        tx_directions=directions[1],
+        gains=gains,
+        depths=depths,
     )
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -60,7 +60,9 @@ class Problem(ABC):
     closed_form: ClassVar[bool] = False
     training_snr_db: ClassVar[tuple[float, float]] = (0.0, 30.0)
     classical_rho: ClassVar[float] = 5.0  # in the objective's unit per squared wavelength
-    # What ranks an antenna's possible points: "mse", "capacity", "exact", or "auto" to find out.
+    # True if an infinite metric means that no X meets the demands, and not that something broke.
+    may_be_unattainable: ClassVar[bool] = False
+    # What ranks an antenna's points: "mse", "capacity", "first_user", "exact", or "auto" to find out.
     placement_model: ClassVar[str] = "auto"
     shortcuts_type: ClassVar[type[Shortcuts]] = Shortcuts
 
@@ -107,6 +109,10 @@ class Problem(ABC):
     def extras(self, channels: Channels) -> dict[str, Tensor]:
         """The data besides H that the objective finds in `link.extras`."""
         return dict(channels.extras)
+
+    def varied(self, **changes: Any) -> Self:
+        """The problem with other sizes, panel and SNR, for training. InputError skips them."""
+        return replace(self, **changes)
 
     def partials(self, link: Link, resources: Resources) -> Partials:
         """The objective's derivatives at fixed X, by autograd."""

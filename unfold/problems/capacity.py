@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Propagation, opposite
-from unfold.problems.base import Problem
-from unfold.problems.derivatives import Partials, Resources
-from unfold.problems.shortcuts import Shortcuts
-from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 from unfold.channels.model import Channels
+from unfold.channels.propagation import Link, Propagation, opposite
+from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 from unfold.errors import require_choice
 from unfold.geometry.layouts import half_wavelength_line
+from unfold.problems.base import Problem
+from unfold.problems.derivatives import Partials, Resources
 from unfold.problems.gram import diagonal, identity_like, ridge_inverse
 from unfold.problems.pooled import Wrapper
+from unfold.problems.shortcuts import Shortcuts
 from unfold.problems.subset_bounds import capacity_bounds
 
 
@@ -36,7 +36,9 @@ class _CapacityShortcuts(Shortcuts):
         fill = inverse * -ridge[:, None, None]
         diagonal(fill).add_(1)
         powers = fill @ fill
-        powers = powers * (-blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
+        powers = (
+            powers * (-blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
+        )
         diagonal(powers).add_(blend[:, None] - 1)
         return Partials(link.H @ (inverse @ powers), {}), None
 
@@ -79,7 +81,9 @@ class Capacity(Problem):
 
     def __post_init__(self) -> None:
         if self.fixed is not None:
-            vars(self)["moving"] = (opposite(require_choice("fixed side", self.fixed, ("rx", "tx"))),)
+            vars(self)["moving"] = (
+                opposite(require_choice("fixed side", self.fixed, ("rx", "tx"))),
+            )
         super().__post_init__()
 
     @property

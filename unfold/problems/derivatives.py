@@ -21,7 +21,9 @@ class Partials(NamedTuple):
     def total(self, placement: Placement) -> Positions:
         """df/dp [B, n, 2] for each moving side."""
         through_H = {side: placement.pull_back(self.H, side) for side in placement.responses}
-        return {s: x + self.positions[s] if s in self.positions else x for s, x in through_H.items()}
+        return {
+            s: x + self.positions[s] if s in self.positions else x for s, x in through_H.items()
+        }
 
 
 def by_autograd(

@@ -14,7 +14,6 @@ from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.errors import InputError, require_number, require_positive, require_range
 from unfold.problems.base import Problem
 from unfold.problems.derivatives import Partials, Resources
-from unfold.problems.shortcuts import Shortcuts
 from unfold.problems.gram import (
     diagonal,
     identity_like,
@@ -23,6 +22,7 @@ from unfold.problems.gram import (
     weighted_inverse_gradient,
 )
 from unfold.problems.offloading import best_offloading
+from unfold.problems.shortcuts import Shortcuts
 
 
 class _LatencyShortcuts(Shortcuts):

@@ -114,7 +114,9 @@ class _PooledShortcuts(Shortcuts):
             values = values.unflatten(0, weights.shape)
             return values.nan_to_num(0, 0, 0) * weights[:, :, None, None]
 
-        return Partials(weighted(each.H), {s: weighted(x).sum(1) for s, x in each.positions.items()})
+        return Partials(
+            weighted(each.H), {s: weighted(x).sum(1) for s, x in each.positions.items()}
+        )
 
 
 class Wrapper(Problem):

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link
+from unfold.constants import NORM_FLOOR
 from unfold.errors import require_positive
 from unfold.problems.base import Problem
 from unfold.problems.derivatives import Partials, Resources
-from unfold.problems.shortcuts import Shortcuts
-from unfold.constants import NORM_FLOOR
-from unfold.problems.pooled import Wrapper
 from unfold.problems.gram import (
     diagonal,
     identity_like,
@@ -20,6 +18,8 @@ from unfold.problems.gram import (
     squared_magnitude,
     weighted_inverse_gradient,
 )
+from unfold.problems.pooled import Wrapper
+from unfold.problems.shortcuts import Shortcuts
 
 
 class _PrecodingShortcuts(Shortcuts):

@@ -64,7 +64,11 @@ class Shortcuts:
         if not self.problem.constrained:
             return link.H.real.new_full(link.H.shape[:1], -1)
         values = self.problem.constraints(link, resources)
-        if not isinstance(values, Tensor) or values.is_complex() or values.shape[:-1] != (len(link.H),):
+        if (
+            not isinstance(values, Tensor)
+            or values.is_complex()
+            or values.shape[:-1] != (len(link.H),)
+        ):
             raise InputError(
                 f"The constraints of {self.problem.name} must be a real tensor [B, C]. "
                 "For a single one, return values[:, None]."

@@ -50,7 +50,9 @@ class Solver(ABC):
         keep_freed_memory()
         given = None if start is None else feasible_start(problem, channels, start)
         size = chunk_size(problem, channels)
-        waiting = batches(problem, channels, knowledge or _PERFECT, size, self.layouts_per_channel())
+        waiting = batches(
+            problem, channels, knowledge or _PERFECT, size, self.layouts_per_channel()
+        )
         collected, failure = Collector(len(channels)), None
         with torch.no_grad(), self.threading(problem, channels):
             while waiting:
@@ -73,7 +75,9 @@ class Solver(ABC):
             outcome = self.solve_chunk(problem, propagation, history)
         else:
             first = settled_outcome(problem, propagation, start)
-            outcome = better_of(problem, first, self.improve_chunk(problem, propagation, first, history))
+            outcome = better_of(
+                problem, first, self.improve_chunk(problem, propagation, first, history)
+            )
         return reported(batch, outcome, start, history, self.bound_to_panel)
 
     @abstractmethod
@@ -125,7 +129,10 @@ def feasible_start(problem: Problem, channels: Channels, start: Start) -> Positi
     """A copy of `checked_start`, repaired where it is not feasible."""
     layouts = {}
     for side, given in checked_start(problem, channels, start).items():
-        region, pieces = problem.region_of(side), given.detach().split(chunk_size(problem, channels))
+        region, pieces = (
+            problem.region_of(side),
+            given.detach().split(chunk_size(problem, channels)),
+        )
         check_layout(f"The start's {side}_positions", given.numpy(force=True), region.min_distance)
         layouts[side] = torch.cat([repaired(piece, region) for piece in pieces])
     return layouts

@@ -34,7 +34,9 @@ def reported(
     return solution_of(problem, outcome, start, bound)
 
 
-def solution_of(problem: Problem, outcome: Outcome, start: Positions | None, bound: bool) -> Solution:
+def solution_of(
+    problem: Problem, outcome: Outcome, start: Positions | None, bound: bool
+) -> Solution:
     """With the status, and what the region adds."""
     result, positions, feasible = outcome.score, outcome.positions, outcome.feasible
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
@@ -42,15 +44,20 @@ def solution_of(problem: Problem, outcome: Outcome, start: Positions | None, bou
         met = result.violation <= CONSTRAINT_TOLERANCE
         status, feasible = status.where(met, Status.INFEASIBLE), feasible & met
     undefined = (result.metric * 0).isnan()
+    status = status.masked_fill(undefined, int(Status.NOT_FINITE))
+    if problem.may_be_unattainable:
+        status, feasible = status.where(~undefined, Status.INFEASIBLE), feasible & ~undefined
     if outcome.without_gradient is not None and (outcome.without_gradient & ~undefined).any():
-        status = status.where(~outcome.without_gradient, Status.NO_GRADIENT)
+        status = status.where(~outcome.without_gradient | undefined, Status.NO_GRADIENT)
         warn(
             f"The gradient of {problem.name}'s objective is NaN or infinite, so no step could "
             "improve some layouts (status 4). Look for a root, logarithm or quotient of 0."
         )
     if start is None and problem.reaches():
         start = {side: x.to(feasible.device) for side, x in problem.start_layouts().items()}
-    regions = {side: problem.region_of(side) for side in positions if bound and problem.ports is not None}
+    regions = {
+        side: problem.region_of(side) for side in positions if bound and problem.ports is not None
+    }
     return Solution(
         positions,
         result.resources,
@@ -59,7 +66,7 @@ def solution_of(problem: Problem, outcome: Outcome, start: Positions | None, bou
         feasible,
         outcome.residual,
         outcome.iterations,
-        status.masked_fill_(undefined, int(Status.NOT_FINITE)),
+        status,
         outcome.history,
         result.violation,
         {side: x.indices(positions[side]) for side, x in regions.items() if isinstance(x, Ports)},

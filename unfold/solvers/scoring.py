@@ -76,7 +76,9 @@ def true_score(problem: Problem, link: Link, resources: Resources | None = None)
     flat = resources and {name: x.flatten(0, 1) for name, x in resources.items()}
     each = true_score(problem, flattened(link), flat)
     each = map_tensors(lambda x: x.unflatten(0, link.H.shape[:2]), each)
-    return Score(each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1))
+    return Score(
+        each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)
+    )
 
 
 def merit_at(problem: Problem, link: Link, warm: Resources | None = None) -> Tensor:

@@ -30,7 +30,9 @@ class Candidates:
             choice.get(side, torch.arange(self.problem.count(side), device=self.device)[None])
             for side in ("rx", "tx")
         )
-        H = self.link.H.movedim((-2, -1), (1, 2))[channel[:, None, None], rx[:, :, None], tx[:, None]]
+        H = self.link.H.movedim((-2, -1), (1, 2))[
+            channel[:, None, None], rx[:, :, None], tx[:, None]
+        ]
         H = H.movedim((1, 2), (-2, -1))
         return Link(H, self.positions(choice), take(self.link.extras, channel))
 

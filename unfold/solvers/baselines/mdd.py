@@ -13,8 +13,8 @@ from unfold.problems.base import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.constraints import joined
-from unfold.solvers.scoring import Outcome, chosen, merit_at, repeated, score_link
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
+from unfold.solvers.scoring import Outcome, chosen, merit_at, repeated, score_link
 
 _DIRECTIONS, _LENGTHS = 4, (2.0, 1.0, 0.4, 0.1)
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.4  # wavelengths
@@ -44,7 +44,10 @@ class MDD(Solver):
         return _DIRECTIONS * len(_LENGTHS)
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        boxes = {side: antenna_boxes(problem.count(side), rectangle(problem, side, "mdd")) for side in problem.moving}
+        boxes = {
+            side: antenna_boxes(problem.count(side), rectangle(problem, side, "mdd"))
+            for side in problem.moving
+        }
         rule = _BoxRule(problem, self.tolerance, self.max_iterations)
         rule.boxes = torch.cat(list(boxes.values()), 1).to(propagation.core.device)
         start = repeated({side: corners.mean(0) for side, corners in boxes.items()}, propagation)
@@ -82,9 +85,7 @@ class _BoxRule(FeasibleRule):
         )
         positions = dict(zip(iterate.r, trials.flatten(0, 1).split(counts, 1), strict=True))
         link = propagation.select(owner).at(positions).link
-        top, which = (
-            merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
-        )
+        top, which = merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
 
         quality = now.merit(problem)
         improves = top > quality

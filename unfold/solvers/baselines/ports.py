@@ -46,7 +46,10 @@ class _Ports(Candidates):
                 "pairs of them."
             )
         super().__init__(problem, propagation, points)
-        self.propagation, self.least = propagation, problem.min_distance - FEASIBILITY_TOLERANCE / 10
+        self.propagation, self.least = (
+            propagation,
+            problem.min_distance - FEASIBILITY_TOLERANCE / 10,
+        )
         self.start = {
             side: distances(layouts, self.points[side][None]).argmin(2)
             for side, layouts in start_positions(problem, propagation).items()
@@ -58,7 +61,12 @@ class _Ports(Candidates):
         return self.propagation.regions[side].antenna(antenna).holds_candidates(everywhere)
 
     def merits(
-        self, choice: Choice, side: str, antenna: int, others: list[int], weights: Tensor | None = None
+        self,
+        choice: Choice,
+        side: str,
+        antenna: int,
+        others: list[int],
+        weights: Tensor | None = None,
     ) -> Tensor:
         """[B, P], with one antenna at each port; -inf where `others` or its reach forbid that."""
         gaps = distances(self.link.positions[side], self.points[side][choice[side][:, others]])
@@ -98,7 +106,11 @@ class Exhaustive(_PortSolver):
 
         parts = torch.arange(math.prod(shape), device=ports.device).split(2**16)
         for channel in ports.channels.split(1):
-            best.append(torch.cat([ports.merit(channel.expand(len(x)), numbered(x)) for x in parts]).argmax())
+            best.append(
+                torch.cat(
+                    [ports.merit(channel.expand(len(x)), numbered(x)) for x in parts]
+                ).argmax()
+            )
         return numbered(torch.stack(best))
 
     def _subsets(self, ports: _Ports, side: str) -> Tensor:
@@ -149,13 +161,20 @@ class Recursion(_PortSolver):
         points = ports.points[side]
         on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
         single = len(problem.moving) == 1 and problem.count(opposite(side)) == 1
-        if not (on_line and single) or ports.matrices > 1 or problem.reaches() or problem.constrained:
+        if (
+            not (on_line and single)
+            or ports.matrices > 1
+            or problem.reaches()
+            or problem.constrained
+        ):
             raise NotApplicableError(
                 "recursion is for one user and ports on a line, with no reach, constraint or group."
             )
         along, order = points[:, points.std(0, correction=0).argmax()].sort()
         along = (along - along[0]).sign() * (points[order] - points[order[0]]).norm(dim=1)
-        before = torch.searchsorted(along, along - ports.least, right=True) - 1  # the last that fits
+        before = (
+            torch.searchsorted(along, along - ports.least, right=True) - 1
+        )  # the last that fits
         power = ports.link.H.flatten(1).abs().square()[:, order]
         total, pointers = power, []
         for _ in range(problem.count(side) - 1):

@@ -13,10 +13,10 @@ from unfold.geometry.layouts import circle_centres
 from unfold.problems.base import Problem
 from unfold.problems.gram import identity_like
 from unfold.solvers.base import Solver
-from unfold.solvers.scoring import Outcome, repeated
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.antenna import Antenna
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
+from unfold.solvers.scoring import Outcome, repeated
 
 _MAX_STEPS = 100  # for one antenna in one iteration
 _FIRST_MOVE, _SMALLEST_MOVE = 0.25, 1e-4  # wavelengths
@@ -46,7 +46,10 @@ class SCA(Solver):
         require_count("max_iterations", self.max_iterations)
 
     def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        layouts = {s: circle_centres(problem.count(s), rectangle(problem, s, "sca")) for s in problem.moving}
+        layouts = {
+            s: circle_centres(problem.count(s), rectangle(problem, s, "sca"))
+            for s in problem.moving
+        }
         rule = _SequentialRule(problem, self.tolerance, self.max_iterations)
         rule.step_tolerance = self.step_tolerance
         return run_penalty_method(

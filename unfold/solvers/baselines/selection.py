@@ -75,7 +75,9 @@ class _Lines(Candidates):
     """The channels at all candidate antennas, and each channel's best choice so far."""
 
     def __init__(self, problem: Problem, propagation: Propagation, lengths: dict[str, int]) -> None:
-        super().__init__(problem, propagation, {s: half_wavelength_line(n) for s, n in lengths.items()})
+        super().__init__(
+            problem, propagation, {s: half_wavelength_line(n) for s, n in lengths.items()}
+        )
         self.best = {side: x.clone() for side, x in self._first(self.central()).items()}
         self.record = self.merit(self.channels, self.best)
 

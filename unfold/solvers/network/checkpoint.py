@@ -18,7 +18,13 @@ from unfold.solvers.network.unfolded import Unfolded
 # Format 2 adds the placement layers. Format 1 is format 2 with none.
 FORMAT_VERSION = 2
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements")
-SHALLOW: dict[str, Any] = {"layers": 1, "steps": 3, "hidden": 8, "refiner_layers": 1, "placements": 0}
+SHALLOW: dict[str, Any] = {
+    "layers": 1,
+    "steps": 3,
+    "hidden": 8,
+    "refiner_layers": 1,
+    "placements": 0,
+}
 
 
 def save_checkpoint(
@@ -49,11 +55,15 @@ def save_checkpoint(
 
 def has_shipped_model(kind: type[Problem]) -> bool:
     """True for the built-in problems, and not for their subclasses."""
-    return kind in SHIPPED
+    return kind in SHIPPED.values()
 
 
 def load_solver(
-    problem: Problem, checkpoint: str | PathLike[str] | None = None, backend: str = "auto", *, placement: bool = True
+    problem: Problem,
+    checkpoint: str | PathLike[str] | None = None,
+    backend: str = "auto",
+    *,
+    placement: bool = True,
 ) -> Unfolded:
     """The unfolded solver in `checkpoint`, which must have been trained for this kind of problem.
 
@@ -65,8 +75,11 @@ def load_solver(
     path = Path(str(checkpoint)).expanduser()
     if checkpoint is None or (checkpoint == "shallow" and not path.exists()):
         variant = "-shallow" if checkpoint else "" if placement else "-pure"
-        path = shipped_folder("checkpoints") / f"{problem.name}{variant}.ckpt"
-        if not has_shipped_model(type(problem)) or not path.is_file():
+        key = next((key for key, kind in SHIPPED.items() if kind is type(problem)), None)
+        path = shipped_folder("checkpoints") / f"{key}{variant}.ckpt"
+        if key is not None and not checkpoint and not path.is_file():
+            path = path.with_name(f"{key}.ckpt")
+        if key is None or not path.is_file():
             shape = SHALLOW if checkpoint else {}
             return _placing(Unfolded(**shape, backend=backend), placement)
     contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)

@@ -73,10 +73,17 @@ class CompiledEngine:
         core = core[..., None] if diagonal else oriented(core, moving[0])
         self.core, self.core_cols = as_rows(core), core.shape[-1]
         sides = [self._side(side) for side in moving]
-        self.sides = sides[0], sides[-1] if len(moving) == 2 else sides[0]._replace(vector_shape=(0, 1))
-        extras = routine.pack(merged(propagation.extras) if propagation.is_shared else propagation.extras)
+        self.sides = (
+            sides[0],
+            sides[-1] if len(moving) == 2 else sides[0]._replace(vector_shape=(0, 1)),
+        )
+        extras = routine.pack(
+            merged(propagation.extras) if propagation.is_shared else propagation.extras
+        )
         if matrices > 1:
-            extras = np.tile(extras, matrices) if len(extras) == 1 else extras.reshape(len(core), -1)
+            extras = (
+                np.tile(extras, matrices) if len(extras) == 1 else extras.reshape(len(core), -1)
+            )
         self.extras = extras
 
     def _side(self, side: str) -> jobs.SideJob:
@@ -109,7 +116,9 @@ class CompiledEngine:
             tactics.matrices,
             tactics.least_clearance,
         )
-        tethers = {s: region.tether[0] for s, region in self.propagation.regions.items() if region.tether}
+        tethers = {
+            s: region.tether[0] for s, region in self.propagation.regions.items() if region.tether
+        }
         usual = self._rows(tethers) if tethers or run.start is None else _NONE
         shared = self.propagation.is_shared
         job = jobs.Job(
@@ -139,14 +148,19 @@ class CompiledEngine:
         """[B or 1, numbers]. A side that is not given has the problem's start."""
         problem = self.problem
         usual = {} if len(given) == len(problem.moving) else problem.start_layouts()
-        parts = [as_rows(given[s]) if s in given else usual[s].numpy().reshape(1, -1) for s in problem.moving]
+        parts = [
+            as_rows(given[s]) if s in given else usual[s].numpy().reshape(1, -1)
+            for s in problem.moving
+        ]
         count = max(map(len, parts))
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
         points = rows.reshape(len(rows), -1, 2)
         parts = points[:, : self.counts[0]], points[:, self.counts[0] :]
-        return {s: torch.from_numpy(x.copy()) for s, x in zip(self.problem.moving, parts, strict=False)}
+        return {
+            s: torch.from_numpy(x.copy()) for s, x in zip(self.problem.moving, parts, strict=False)
+        }
 
     def _reached(self, job: jobs.Job) -> Reached:
         columns, shared = job.scores.T.copy(), self.propagation.is_shared
@@ -154,10 +168,17 @@ class CompiledEngine:
         # The pooled metric is the pooled quality, which is the merit where the constraints hold.
         metric = columns[op.MERIT if shared else op.METRIC]
         scores = columns[op.OBJECTIVE], metric, np.maximum(columns[op.LARGEST], 0)
-        result = Score({} if shared else self.routine.unpack(job.resources), *map(torch.from_numpy, scores))
+        result = Score(
+            {} if shared else self.routine.unpack(job.resources), *map(torch.from_numpy, scores)
+        )
         if not shared and np.isnan(metric).any():
-            self._rescore(result, positions, torch.from_numpy(np.isnan(metric).nonzero()[0]), job.share)
-        records = [self._layouts(job.course[:, k : k + numbers]) for k in range(0, job.course.shape[1], numbers)]
+            self._rescore(
+                result, positions, torch.from_numpy(np.isnan(metric).nonzero()[0]), job.share
+            )
+        records = [
+            self._layouts(job.course[:, k : k + numbers])
+            for k in range(0, job.course.shape[1], numbers)
+        ]
         return Reached(
             positions,
             result,

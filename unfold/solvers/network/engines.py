@@ -45,7 +45,9 @@ def tactics_for(
     discrete = any(region.discrete for region in propagation.regions.values())
     matrices = min(propagation.matrices, _EXACT_MATRICES if model == c.BY_OBJECTIVE else _MATRICES)
     guarded = discrete or problem.constrained
-    return Tactics(schedules, steps, guarded, model, matrices, _PORT_CLEARANCE if discrete else 1e-3)
+    return Tactics(
+        schedules, steps, guarded, model, matrices, _PORT_CLEARANCE if discrete else 1e-3
+    )
 
 
 def _routine(backend: str, problem: Problem, propagation: Propagation) -> Any:

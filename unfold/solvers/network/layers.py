@@ -16,7 +16,9 @@ from unfold.solvers.scoring import chosen
 Layer = dict[str, Tensor]  # one side's coefficients in one layer, each [B, 1, 1]
 
 
-def first_resources(problem: Problem, propagation: Propagation, positions: Positions) -> Resources | None:
+def first_resources(
+    problem: Problem, propagation: Propagation, positions: Positions
+) -> Resources | None:
     """What `update_resources` goes on from, if it is iterative."""
     if problem.closed_form:
         return None
@@ -31,7 +33,9 @@ class Layers:
         self.resources = first_resources(problem, propagation, start)
         self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
         self._anisotropy = {s: path_statistics(propagation, s).anisotropy for s in problem.moving}
-        self._velocity, self._direction = ({s: 0 * x.detach() for s, x in start.items()} for _ in "ab")
+        self._velocity, self._direction = (
+            {s: 0 * x.detach() for s, x in start.items()} for _ in "ab"
+        )
 
     def apply(self, coefficients: Tensor, steps: int) -> None:
         """One layer with `coefficients` [B, sides, C]: gradient steps, then the projection."""
@@ -40,7 +44,9 @@ class Layers:
             side: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
             for side, own in zip(problem.moving, coefficients.unbind(1), strict=True)
         }
-        tuning = [coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")]
+        tuning = [
+            coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")
+        ]
         self.r = {side: self.z[side] * (1 + layer["expansion"]) for side, layer in layers.items()}
         for side, layer in layers.items():
             layer["preconditioner"] = self._preconditioner(side, layer["whitening"])
@@ -53,7 +59,9 @@ class Layers:
             finite = (joined(gradient).sum((1, 2)) * 0) == 0
             self.undefined.append(~finite)
             self.r = {  # without a gradient, the antennas coast
-                side: self._step(side, chosen(finite, gradient[side], gradient[side].new_zeros(())), layer)
+                side: self._step(
+                    side, chosen(finite, gradient[side], gradient[side].new_zeros(())), layer
+                )
                 for side, layer in layers.items()
             }
             if problem.constrained:

@@ -33,7 +33,7 @@ def rank_one_gains(
     """For each row h of `rows` [..., G, K] and R = (gram + ridge I)^-1: its gain, and q / (1 + q).
 
     With q = h R h^H, the gain is log(1 + q), which h adds to the log determinant, or what it takes
-    from a weighted trace of R. `evenness` moves the weights from equal ones to 1 / R_kk.
+    from R_00 or a weighted trace of R. `evenness` moves the weights from equal ones to 1 / R_kk.
     """
     inverse = torch.linalg.inv_ex(gram + ridge[..., None, None] * identity_like(gram)).inverse
     solved, noise = rows @ inverse, diagonal(inverse)
@@ -41,6 +41,8 @@ def rank_one_gains(
     novelty = quadratic / (1 + quadratic)
     if model == c.BY_CAPACITY:
         return quadratic.log1p(), novelty
+    if model == c.BY_FIRST_USER:
+        return squared_magnitude(solved[..., 0]) / (noise[..., :1] * (1 + quadratic)), novelty
     plain = 1 / noise.sum(-1, keepdim=True)
     weights = plain + evenness[..., None] * (1 / (noise.shape[-1] * noise) - plain)
     return (squared_magnitude(solved) @ weights[..., None])[..., 0] / (1 + quadratic), novelty
@@ -50,7 +52,12 @@ class _Field:
     """The rows of H at the sites and at the antennas, each [B, S, points, others]."""
 
     def __init__(
-        self, sweep: Sweep, propagation: Propagation, layouts: Positions, sites: Tensor, policy: Tensor
+        self,
+        sweep: Sweep,
+        propagation: Propagation,
+        layouts: Positions,
+        sites: Tensor,
+        policy: Tensor,
     ) -> None:
         side, placement = sweep.side, propagation.at(layouts)
         at_sites = response(propagation.wavevectors[side], sites) @ placement.mixing(side)
@@ -105,22 +112,37 @@ def place(
         points = torch.cat([own[antenna][:, None], sites], 1)
         with torch.no_grad():
             now, rows = torch.stack(own, 1), field.lift(antenna)
-            others = sweep.antennas[:turn] if sweep.builds else [*range(antenna), *range(antenna + 1, len(own))]
+            others = (
+                sweep.antennas[:turn]
+                if sweep.builds
+                else [*range(antenna), *range(antenna + 1, len(own))]
+            )
             least = policy[:, c.CLEARANCE, None].clamp_min(sweep.least_clearance)
-            crowding, depth, barred = _described(points, now[:, others], region.antenna(antenna), least)
+            crowding, depth, barred = _described(
+                points, now[:, others], region.antenna(antenna), least
+            )
             barred[:, 0] += draws[:, antenna, 0]
             if sweep.model == c.BY_OBJECTIVE:
-                link = Link(oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras)
-                gain = _merits(problem, link, previous, sweep.side, antenna, points, rows, barred == 0)
+                link = Link(
+                    oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras
+                )
+                gain = _merits(
+                    problem, link, previous, sweep.side, antenna, points, rows, barred == 0
+                )
                 novelty = torch.zeros_like(gain)
             else:
-                both = rank_one_gains(rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.model)
+                both = rank_one_gains(
+                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.model
+                )
                 gain, novelty = (x.mean(1) for x in both)
             power = (squared_magnitude(rows).sum(3) * field.power_unit).mean(1)
             stays = (torch.arange(points.shape[1], device=gain.device) == 0).expand_as(gain)
             features = [_normalised(gain, barred == 0), power, novelty, crowding, depth, stays]
             scores = _scores(torch.stack(features, 2), policy, turn / len(own))
-            turns = draws[:, antenna, 1:2] + every.new_ones(gain.shape[1]).cumsum(0).sub(1) * draws[:, antenna, 2:]
+            turns = (
+                draws[:, antenna, 1:2]
+                + every.new_ones(gain.shape[1]).cumsum(0).sub(1) * draws[:, antenna, 2:]
+            )
             scores += sweep.noise * (turns - turns.round())
             best = ranked(scores).where(barred == 0, -c.FORBIDDEN * (1 + barred)).argmax(1)
             field.put(antenna, rows[every, :, best])
@@ -192,6 +214,9 @@ def _normalised(gain: Tensor, allowed: Tensor) -> Tensor:
 def _scores(features: Tensor, policy: Tensor, progress: float) -> Tensor:
     """The normalised gain, plus a network with one hidden layer on `features` [B, G, 6]."""
     units = policy[:, c.FIRST_WEIGHT :].unflatten(1, (c.POLICY_UNITS, c.UNIT_WEIGHTS))
-    inward, (bias, slope, outward) = units[:, :, : c.POINT_FEATURES], units[:, None, :, -3:].unbind(3)
+    inward, (bias, slope, outward) = (
+        units[:, :, : c.POINT_FEATURES],
+        units[:, None, :, -3:].unbind(3),
+    )
     hidden = torch.baddbmm(bias + progress * slope, features, inward.mT).relu()
     return features[:, :, 0] + (hidden @ outward.mT)[:, :, 0]

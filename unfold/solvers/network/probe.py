@@ -9,7 +9,12 @@ from unfold.problems.base import Problem
 from unfold.solvers.network.placement import rank_one_gains
 from unfold.solvers.scoring import ranked
 
-MODELS = {"capacity": c.BY_CAPACITY, "mse": c.BY_MSE, "exact": c.BY_OBJECTIVE}
+MODELS = {
+    "capacity": c.BY_CAPACITY,
+    "mse": c.BY_MSE,
+    "first_user": c.BY_FIRST_USER,
+    "exact": c.BY_OBJECTIVE,
+}
 _TRIALS, _POINTS, _GOOD_ENOUGH = 12, 16, 0.7
 
 
@@ -42,7 +47,7 @@ def probed_model(problem: Problem, link: Link) -> int:
         return c.BY_OBJECTIVE
     ridge = merit.new_full((_TRIALS,), max(problem.shortcuts.ridge(), 1e-4 * antennas))
     agreement = {c.BY_OBJECTIVE: _GOOD_ENOUGH}
-    for model in (c.BY_MSE, c.BY_CAPACITY):
+    for model in (c.BY_MSE, c.BY_CAPACITY, c.BY_FIRST_USER):
         gain = rank_one_gains(rows, rest.mH @ rest, ridge, 0 * ridge + 0.5, model)[0]
         orders = [(x[:, :, None] - x[:, None]).sign() for x in (gain, merit.view(gain.shape))]
         agreement[model] = float((orders[0] * orders[1]).nan_to_num(0).mean())  # Kendall's tau

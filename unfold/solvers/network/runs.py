@@ -62,7 +62,9 @@ class Tactics(NamedTuple):
 
     def records(self, plan: Any) -> int:
         """The length of a course."""
-        return len(plan) + (len(self.schedules[int(plan[0, c.SCHEDULE])].base) - 1) * (self.steps > 0)
+        return len(plan) + (len(self.schedules[int(plan[0, c.SCHEDULE])].base) - 1) * (
+            self.steps > 0
+        )
 
     def sites(self, region: Region) -> Tensor:
         """[lattices, G, 2], or [B, G, 2] where there is a reach."""

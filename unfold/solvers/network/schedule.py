@@ -31,7 +31,13 @@ class Schedule(nn.Module):
     low: Tensor
     span: Tensor
 
-    def __init__(self, layers: int, hidden: int, reach: float = 1.0, table: dict[str, Coefficient] = COEFFICIENTS) -> None:
+    def __init__(
+        self,
+        layers: int,
+        hidden: int,
+        reach: float = 1.0,
+        table: dict[str, Coefficient] = COEFFICIENTS,
+    ) -> None:
         super().__init__()
         layers, hidden = (
             require_count("layers", layers, 1, 256),

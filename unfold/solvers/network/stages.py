@@ -46,14 +46,20 @@ class _Stages:
             for each, part in zip(tactics.schedules, parts, strict=True)
         ]
         start = take(run.start or start_positions(problem, channels), self.owner)
-        ceiling = self.plans[0].new_full((len(channels),), torch.inf) if run.ceiling is None else run.ceiling
+        ceiling = (
+            self.plans[0].new_full((len(channels),), torch.inf)
+            if run.ceiling is None
+            else run.ceiling
+        )
         self.population = Population(start, ceiling[self.owner])
         self.course: list[tuple[Positions, Positions]] = []
         self.undefined = [self.lanes < 0] * (tactics.steps == 0)
 
     def reached(self) -> Reached:
         population, run = self.population, self.run
-        blank = self.plans[0].new_zeros(len(self.lanes), sum(map(self.problem.count, self.sites)) + 1, 3)
+        blank = self.plans[0].new_zeros(
+            len(self.lanes), sum(map(self.problem.count, self.sites)) + 1, 3
+        )
         for index, settings in enumerate(run.plan.tolist()):
             draws = blank if run.draws is None else run.draws[:, index]
             population.keep_fittest(int(settings[c.SURVIVORS]))
@@ -75,7 +81,9 @@ class _Stages:
         problem, tactics, regions = self.problem, self.tactics, self.propagation.regions
         z, row, r = self.population.kept, int(settings[c.ROW]), {}
         kicked = draws[:, :-1, :1] < settings[c.KICK] * draws[:, -1:, :1]
-        marked = torch.cat([kicked, draws[:, :-1, 1:]], 2).split([x.shape[1] for x in z.values()], 1)
+        marked = torch.cat([kicked, draws[:, :-1, 1:]], 2).split(
+            [x.shape[1] for x in z.values()], 1
+        )
         for side, luck in zip(z, marked, strict=True):
             anywhere = torch.lerp(*regions[side].box(luck), luck[:, :, 1:])
             r[side] = regions[side].confine(anywhere.where(luck[:, :, :1] > 0, z[side]))
@@ -91,7 +99,9 @@ class _Stages:
             sites = self.sites[side].to(luck.device)
             lattice = (index + self.lanes % self.run.share * c.LATTICE_STRIDE) % len(sites)
             sites = sites[self.owner if regions[side].tether else lattice]
-            r[side] = place(sweep, problem, seen, r, sites, self.plans[2][:, number, row], luck, previous)
+            r[side] = place(
+                sweep, problem, seen, r, sites, self.plans[2][:, number, row], luck, previous
+            )
         return {side: project_from(x, r[side], regions[side]) for side, x in z.items()}
 
     def _coefficients(self, settings: list[float], luck: Tensor) -> Tensor:
@@ -126,5 +136,7 @@ class _Stages:
                 link = self.propagation.at(layers.z).link
                 resources = problem.update_resources(link, layers.resources)
                 merit = problem.shortcuts.merit(link, resources)
-                objective = objective if self.run.ceiling is None else problem.objective(link, resources)
+                objective = (
+                    objective if self.run.ceiling is None else problem.objective(link, resources)
+                )
         self.population.offer(layers.z, layers.r, merit, objective)

@@ -116,15 +116,21 @@ class Unfolded(nn.Module, Solver):
 
         return cores_for_kernels()
 
-    def engine(self, problem: Problem, propagation: Propagation, backend: str | None = None) -> Engine:
+    def engine(
+        self, problem: Problem, propagation: Propagation, backend: str | None = None
+    ) -> Engine:
         """This network, ready to run on these channels."""
         policy, steps = self.policy or _hand_set_policy(1), self.steps
-        if self.placements and all(region.is_all_sites() for region in propagation.regions.values()):
+        if self.placements and all(
+            region.is_all_sites() for region in propagation.regions.values()
+        ):
             # The policy has learned to foresee steps, and between ports there are none.
             policy, steps = _hand_set_policy(self.placements), 0
 
         def tactics(model: int) -> Tactics:
-            return tactics_for(problem, propagation, (self.schedule, self.refiner, policy), steps, model)
+            return tactics_for(
+                problem, propagation, (self.schedule, self.refiner, policy), steps, model
+            )
 
         return engine_for(backend or self.backend, problem, propagation, tactics)
 

@@ -46,7 +46,9 @@ class Antenna:
 
     def gradient(self, rows: Tensor) -> Tensor:
         """Of that in the position, [rows, 2], and 0 where it is not finite."""
-        partials = self.problem.shortcuts.partials(self.link.select(rows), take(self.resources, rows))
+        partials = self.problem.shortcuts.partials(
+            self.link.select(rows), take(self.resources, rows)
+        )
         by_row = oriented(partials.H, self.side).narrow(-2, self.index, 1)
         mixing, wavevectors = self.factors(rows)
         responses = self.responses.narrow(-2, self.index, 1)[rows]

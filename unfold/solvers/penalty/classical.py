@@ -14,8 +14,8 @@ from unfold.problems.base import Problem
 from unfold.problems.derivatives import require_one_per_channel
 from unfold.solvers.base import Solver
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.scoring import Outcome, start_positions
 from unfold.solvers.penalty.line_search import SideDescent
+from unfold.solvers.scoring import Outcome, start_positions
 
 _LARGEST_RHO = 1e30
 

@@ -51,7 +51,9 @@ def corrected(
     return {side: chosen(needed > 0, moved[side], x) for side, x in r.items()}
 
 
-def _confined(regions: Mapping[str, Region], r: Positions, down: Positions, length: Tensor) -> Positions:
+def _confined(
+    regions: Mapping[str, Region], r: Positions, down: Positions, length: Tensor
+) -> Positions:
     return {s: regions[s].confine(x - length[:, None, None] * down[s]) for s, x in r.items()}
 
 
@@ -64,7 +66,11 @@ def restored(problem: Problem, propagation: Propagation, positions: Positions) -
         open_ = (least[rows] > CONSTRAINT_TOLERANCE).nonzero()[:, 0]
         if len(open_) == 0:
             break
-        rows, propagation, positions = rows[open_], propagation.select(open_), take(positions, open_)
+        rows, propagation, positions = (
+            rows[open_],
+            propagation.select(open_),
+            take(positions, open_),
+        )
         warm = problem.best_resources(propagation.at(positions).link)
         targets, regions = corrected(problem, propagation, positions, warm), propagation.regions
         positions = {s: project_from(x, targets[s], regions[s]) for s, x in positions.items()}
@@ -111,14 +117,20 @@ class Augmented(Wrapper):
         return self.own(resources) if self.inner is self.original else None
 
     def excess(self, largest: Tensor, resources: Resources) -> Tensor:
-        return (resources[_TERMS[2]] + largest / resources[_TERMS[1]] + CONSTRAINT_MARGIN).clamp_min(0)
+        return (
+            resources[_TERMS[2]] + largest / resources[_TERMS[1]] + CONSTRAINT_MARGIN
+        ).clamp_min(0)
 
     def objective(self, link: Link, resources: Resources) -> Tensor:
         now = self.original.update_resources(link, self.held(resources))
         excess = self.excess(self.original.shortcuts.largest_constraint(link, now), resources)
-        return self.inner.objective(link, self.own(resources)) + resources[_TERMS[0]] / 2 * excess**2
+        return (
+            self.inner.objective(link, self.own(resources)) + resources[_TERMS[0]] / 2 * excess**2
+        )
 
-    def next_terms(self, placement: Placement, own: Resources, memory: dict[str, Tensor]) -> Resources:
+    def next_terms(
+        self, placement: Placement, own: Resources, memory: dict[str, Tensor]
+    ) -> Resources:
         """The first w, s and m, or the next after those in `memory`, where they are kept."""
         largest, slopes = self.original.shortcuts.violation(placement.link, self.held(own))
         if _TERMS[0] in memory:

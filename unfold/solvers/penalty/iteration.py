@@ -43,7 +43,11 @@ class Iterate:
         if not problem.constrained:
             return subproblem, placement, resources
         augmented = Augmented(subproblem, problem)
-        return augmented, placement, resources | augmented.next_terms(placement, resources, self.memory)
+        return (
+            augmented,
+            placement,
+            resources | augmented.next_terms(placement, resources, self.memory),
+        )
 
 
 class StepRule(Protocol):

@@ -56,7 +56,9 @@ class SideDescent:
         (mixing, wavevectors), antenna = moving.factors(rows), moving.index
         point, anchor = link.positions[self.side][:, antenna].clone(), self.z[rows, antenna]
         size = self.step_sizes[rows, antenna].clamp_max(_LONGEST_MOVE / gradient.norm(dim=1))
-        trial = moving.region.select(rows).confine((point - size[:, None] * gradient)[:, None])[:, 0]
+        trial = moving.region.select(rows).confine((point - size[:, None] * gradient)[:, None])[
+            :, 0
+        ]
         responses = response(wavevectors, trial[:, None])
         row = responses @ mixing
         oriented(link.H, self.side).narrow(-2, antenna, 1).copy_(row)

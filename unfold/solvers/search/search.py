@@ -84,11 +84,18 @@ class UnfoldedSearch(Solver):
         exploring, row = rounds - polished, len(engine.tactics.schedules[2].base) - 1
         stages = [stage(1, 0, **FRESH)]
         for index in range(1, exploring):
-            stages.append(stage(1, row, KICK, _NOISE, math.ceil(POPULATION * (1 - index / exploring))))
+            stages.append(
+                stage(1, row, KICK, _NOISE, math.ceil(POPULATION * (1 - index / exploring)))
+            )
         return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
 
     def _search(
-        self, engine: Engine, problem: Problem, propagation: Propagation, first: Outcome, history: bool
+        self,
+        engine: Engine,
+        problem: Problem,
+        propagation: Propagation,
+        first: Outcome,
+        history: bool,
     ) -> Outcome:
         plan = self._plan(engine, max(map(problem.count, problem.moving)))
         share = max(self.starts, POPULATION * unpooled(problem)[1].starts)
@@ -103,8 +110,14 @@ class UnfoldedSearch(Solver):
         best, course = first.score, [first.score.metric]
         for _, layouts in reached.course[-len(plan) : -1]:  # of the start that has won
             now = score(problem, propagation, layouts)
-            wins = (now.merit(problem) > best.merit(problem)) & (now.merit(problem) <= found.score.merit(problem))
-            best = replace(best, metric=chosen(wins, now.metric, best.metric), violation=chosen(wins, now.violation, best.violation))
+            wins = (now.merit(problem) > best.merit(problem)) & (
+                now.merit(problem) <= found.score.merit(problem)
+            )
+            best = replace(
+                best,
+                metric=chosen(wins, now.metric, best.metric),
+                violation=chosen(wins, now.violation, best.violation),
+            )
             course.append(best.metric)
         metrics = torch.stack([*course, found.score.metric], 1)
         return replace(found, history=History(metrics, torch.zeros_like(metrics)))
