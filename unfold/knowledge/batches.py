@@ -55,6 +55,10 @@ class Batch:
         """The true channels at `positions` [channels, antennas, 2], in pieces."""
         yield self.problem.propagate(self.channels[self.rows]).at(positions).link
 
+    def pooled(self, values: Tensor) -> Tensor:
+        """What each layout is worth, from a value for each channel."""
+        return values
+
     def halves(self) -> list["Batch"]:
         """Two smaller batches, or none if there is a single layout."""
         if self.count == self.members:
@@ -85,6 +89,9 @@ class SharedBatch(Batch):
     @property
     def leaders(self) -> Tensor:
         return self.rows[:: self.size]
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return Pool(self.size, self.knowledge.group.quantile).value(values.view(-1, self.size))
 
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""

@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from unfold.coefficients import COEFFICIENTS
+from unfold.errors import InputError
+from unfold.solvers.base import Solver
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.penalty.classical import Classical
-from unfold.training.evolution import refiner_loss, surrogate_loss
+from unfold.training.gradients import search_loss, surrogate_loss
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenario, Scenarios
 from unfold.training.settings import TrainerSettings
@@ -28,6 +30,7 @@ class ScheduleTraining(LightningModule):
         self.solver, self.settings = solver, settings
         self.scenarios, self.progress = scenarios, progress
         self.classical_quality: Tensor | None = None
+        self.skipped: list[str] = []  # why, for each scenario that the problem could not take
 
     @property
     def step(self) -> int:
@@ -47,14 +50,29 @@ class ScheduleTraining(LightningModule):
         return replace(batch, channels=batch.channels.to(device))
 
     def training_step(self, batch: list[Scenario], index: int) -> Tensor:
-        noise, refined = self.settings.noise, self.scenarios.settings.refiner_channels
-        results = [surrogate_loss(self.solver, each, noise) for each in batch]
-        # The first scenario is the problem as given, whose loss is comparable between steps.
-        self._log({"train/loss": results[0][1]}, self.step + 1)
-        terms = [surrogate for surrogate, _ in results]
-        if refined:
-            terms += [refiner_loss(self.solver, each, noise, refined) for each in batch]
-        return torch.stack(terms).sum() / len(batch)
+        # Every weight takes part, since DDP waits for each one's gradient.
+        total = 0 * torch.cat([each.flatten() for each in self.parameters()]).sum()
+        for number, scenario in enumerate(batch):
+            try:
+                surrogate, loss = self._losses(scenario)
+            except (InputError, RuntimeError, IndexError) as error:
+                if scenario.is_given and not isinstance(error, torch.linalg.LinAlgError):
+                    raise
+                problem, cause = scenario.problem, str(error).splitlines()[0]
+                self.skipped.append(f"{problem.num_rx} x {problem.num_tx}: {cause}")
+                continue
+            total = total + surrogate
+            if number == 0:  # the problem as given, whose loss is comparable between steps
+                self._log({"train/loss": loss}, self.step + 1)
+        return total / len(batch)
+
+    def _losses(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
+        noise, searched = self.settings.noise, self.scenarios.settings.refiner_channels
+        with self.solver.threading(scenario.problem, scenario.channels):
+            surrogate, loss = surrogate_loss(self.solver, scenario, noise, self.settings.method)
+            if searched:
+                surrogate = surrogate + search_loss(self.solver, scenario, noise, searched)
+        return surrogate, loss
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
         last = self.step == self.settings.max_steps
@@ -63,12 +81,15 @@ class ScheduleTraining(LightningModule):
 
     def validation_step(self, batch: Scenario, index: int) -> None:
         problem, channels = batch.problem, batch.channels
+
+        def quality_of(solver: Solver) -> Tensor:
+            return problem.quality(solver.solve(problem, channels, knowledge=batch.knowledge).metric)
+
         if self.classical_quality is None:
-            self.classical_quality = problem.quality(Classical().solve(problem, channels).metric)
-        quality = problem.quality(self.solver.solve(problem, channels).metric)
-        gain = (quality - self.classical_quality).mean()
-        self._log({"val/gain_over_classical": gain}, self.step)
-        logged, schedule = {"val/loss": -quality.mean()}, self.solver.schedule
+            self.classical_quality = quality_of(Classical())
+        quality = quality_of(self.solver)
+        self._log({"val/gain_over_classical": _mean(quality - self.classical_quality)}, self.step)
+        logged, schedule = {"val/loss": -_mean(quality)}, self.solver.schedule
         values = schedule.values(schedule(problem, problem.prepare(channels)))
         for name, by_layer in zip(COEFFICIENTS, values.mean((0, 1)).T, strict=True):
             logged |= {f"schedule_{name}/layer_{k + 1}": x for k, x in enumerate(by_layer)}
@@ -91,6 +112,10 @@ class ScheduleTraining(LightningModule):
 
         decay = torch.optim.lr_scheduler.LambdaLR(optimiser, cosine)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values[values.isfinite()].mean()
 
 
 def _loader(items: Any, make: Any) -> DataLoader[Any]:

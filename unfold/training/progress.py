@@ -6,7 +6,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from unfold.errors import InputError
-from unfold.files import first_difference, plain
+from unfold.files import digest, first_difference, plain
 from unfold.problems.base import Problem
 from unfold.solvers.network.checkpoint import load_solver, read_checkpoint, save_checkpoint
 from unfold.solvers.network.unfolded import Unfolded
@@ -19,6 +19,7 @@ class Progress:
         self, path: Path, solver: Unfolded, problem: Problem, config: Any, overwrite: bool
     ) -> None:
         self.path, self.solver, self.problem, self.config = path, solver, problem, plain(config)
+        self.config["first_weights"] = digest(solver.state_dict().values())
         self.first_step = 0
         self._moments: dict[int, Any] = {}
         if not path.exists():
@@ -33,9 +34,14 @@ class Progress:
         fix = "Choose another out, or set overwrite=true."
         if "optimizer" not in contents:
             raise InputError(f"{self.path.parent} holds a finished run. {fix}")
-        if difference := first_difference(contents.get("config"), self.config):
+        config = dict(self.config)
+        if not contents["model"].get("placements"):  # as all runs in format 1, which go on as such
+            weights = self.solver.state_dict().items()
+            config["first_weights"] = digest(x for k, x in weights if not k.startswith("policy."))
+        if difference := first_difference(contents.get("config"), config):
             raise InputError(f"{self.path.parent} holds an unfinished run with {difference}. {fix}")
         self.solver.load_state_dict(load_solver(self.problem, self.path).state_dict())
+        self.config = config
         self.first_step, self._moments = contents["step"], contents["optimizer"]
 
     def restore(self, optimiser: Optimizer) -> None:

@@ -1,6 +1,8 @@
 """One training run, from a problem to a checkpoint."""
 
 import logging
+import signal
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,18 +14,21 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from unfold.training.cluster import join
+from unfold.knowledge.settings import Knowledge
 from lightning.pytorch.utilities import rank_zero_only
 
 from unfold.channels.model import Channels
-from unfold.errors import require_count, require_device, require_flag
+from unfold.errors import InputError, require_count, require_device, require_flag, warn
 from unfold.files import digest, require_folder
 from unfold.formats.files import save_channels
 from unfold.problems.base import Problem
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.training.module import ScheduleTraining
 from unfold.training.progress import Progress
-from unfold.training.scenarios import Scenarios
+from unfold.training.scenarios import Sampler, Scenario, Scenarios
 from unfold.training.settings import DataSettings, TrainerSettings
 
 
@@ -37,28 +42,26 @@ def train(
     data: DataSettings | None = None,
     channels: Channels | None = None,
     overwrite: bool = False,
+    knowledge: Knowledge | None = None,
+    sampler: Sampler | None = None,
 ) -> Unfolded:
     """Train `solver`, by default a new one, without labels: on `channels`, or on synthetic ones.
 
     Writes `out`/model.ckpt, TensorBoard logs and, with `channels`, the held_out.npz that training
     never sees. The same seed gives the same weights, also if the run is interrupted and the call
     repeated. A finished run is replaced only with `overwrite`.
+
+    The solver sees the channels through `knowledge`, and is rewarded on the true ones.
+    `sampler(problem, count, seed)` takes the place of the built-in synthetic channels.
     """
     model = Unfolded() if solver is None else solver
     trainer, data = trainer or TrainerSettings(), data or DataSettings()
-    scenarios = Scenarios(problem, data, require_count("seed", seed, 0), channels)
-    for scenario in scenarios.training(0):  # fail on bad settings before anything is written
-        model.solve(scenario.problem, scenario.channels[0])
-    config: dict[str, Any] = {
-        "problem": {"name": problem.name, **asdict(problem)},
-        "seed": seed,
-        "trainer": {key: x for key, x in asdict(trainer).items() if key != "progress_bar"},
-        "data": asdict(data),
-        "backend": model.backend,
-        "first_weights": digest(model.state_dict().values()),
-        "channels": None if channels is None else digest(channels.tensors()),
-    }
+    seed, environment = require_count("seed", seed, 0), join(trainer)
+    scenarios = Scenarios(problem, data, seed, channels, knowledge, sampler)
+    scenarios.training(0)  # fail on bad settings before anything is written
+    _try_out(model, scenarios.validation(8))
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
+    config = _config(model, trainer, scenarios)
     progress = Progress(folder / "model.ckpt", model, problem, config, overwrite)
     rank_zero_only(_open_run)(folder, scenarios, progress.first_step)
     if trainer.max_steps == 0:
@@ -66,14 +69,63 @@ def train(
         return model
     module = ScheduleTraining(model, trainer, scenarios, progress)
     with _quiet_lightning():
-        remaining = trainer.max_steps - progress.first_step
-        loop = _loop(trainer, remaining, folder, bool(data.refiner_channels))
+        _fit(module, _loop(trainer, trainer.max_steps - progress.first_step, folder, environment))
+    if module.skipped:
+        count, first = len(module.skipped), module.skipped[0]
+        warn(f"Skipped {count} scenarios that {problem.name} could not take, such as {first}")
+    return model
+
+
+def _try_out(model: Unfolded, scenario: Scenario) -> None:
+    try:
+        model.solve(scenario.problem, scenario.channels, knowledge=scenario.knowledge)
+    except KeyError as error:
+        raise InputError(
+            f"{scenario.problem.name} asks for {error}, which these channels lack. Train on a "
+            "channels.file that has it, or draw it in the problem's extras()."
+        ) from error
+
+
+def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> dict[str, Any]:
+    """What a resumed run must share. A setting that format 1 lacks is None at its default."""
+    problem, channels, known = scenarios.problem, scenarios.channels, scenarios.knowledge
+    method = None if trainer.method == TrainerSettings.method else trainer.method
+    drawn = scenarios.sampler and scenarios.validation(2).channels
+    return {
+        "problem": {"name": problem.name, **asdict(problem)},
+        "seed": scenarios.seed,
+        "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"} | {"method": method},
+        "data": asdict(scenarios.settings),
+        "backend": model.backend,
+        "channels": channels and digest(channels.tensors()),
+        "sampler": drawn and digest(drawn.tensors()),
+        "near_field": any(each and each.near_field for each in (channels, drawn)) or None,
+        "knowledge": None if known == Knowledge() else repr(known),
+        "estimate": known.csi.estimate and digest(known.csi.estimate.tensors()),
+    }
+
+
+def _fit(module: ScheduleTraining, loop: Trainer) -> None:
+    progress, settings = module.progress, module.settings
+    try:
         if progress.first_step == 0:
             loop.validate(module, verbose=False)
+        if loop.received_sigterm:  # fit would forget it
+            raise SIGTERMException
         loop.fit(module)
-        if remaining % min(trainer.validate_every, remaining):
-            loop.validate(module, verbose=False)
-    return model
+    except SIGTERMException:  # raised between two steps, and Lightning would exit with 0
+        if module.step == settings.max_steps:
+            return
+        if loop.optimizers:
+            rank_zero_only(progress.save)(module.step, loop.optimizers[0])
+        print(
+            f"error: Terminated after step {module.step} of {settings.max_steps}. The same "
+            f"command with out={progress.path.parent} resumes the training.",
+            file=sys.stderr,
+        )
+        raise SystemExit(128 + signal.SIGTERM) from None
+    if loop.max_steps % min(settings.validate_every, loop.max_steps):
+        loop.validate(module, verbose=False)
 
 
 def _open_run(folder: Path, scenarios: Scenarios, first_step: int) -> None:
@@ -84,15 +136,13 @@ def _open_run(folder: Path, scenarios: Scenarios, first_step: int) -> None:
         print(f"Resuming {folder} after step {first_step}")
 
 
-def _loop(settings: TrainerSettings, steps: int, folder: Path, trains_all: bool) -> Trainer:
-    ddp = "ddp" if trains_all else "ddp_find_unused_parameters_true"
+def _loop(settings: TrainerSettings, steps: int, folder: Path, environment: ClusterEnvironment | None) -> Trainer:
     return Trainer(
         accelerator=require_device("trainer.accelerator", settings.accelerator),
         devices=settings.devices,
         num_nodes=settings.num_nodes,
-        strategy=ddp if settings.devices * settings.num_nodes > 1 else "auto",
-        # A requeued job resumes from model.ckpt, and needs no checkpoint of Lightning's.
-        plugins=[SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else None,
+        strategy="ddp" if settings.devices * settings.num_nodes > 1 else "auto",
+        plugins=environment,
         use_distributed_sampler=False,  # each rank draws channels of its own
         max_steps=steps,
         val_check_interval=min(settings.validate_every, steps),
@@ -112,7 +162,7 @@ def _quiet_lightning() -> Iterator[None]:
     """Hide advice on accelerators, loader workers and samplers, which does not apply here."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
-    advice = "(?s).*(many workers|LeafSpec|available but not used|DistributedSampler).*"
+    advice = "(?s).*(many workers|LeafSpec|available but not used|DistributedSampler|srun).*"
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)

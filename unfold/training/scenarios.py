@@ -1,21 +1,29 @@
 """Training data: problem sizes and channels, from (seed, split, step, rank)."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold.channels.model import Channels
 from unfold.channels.sampling import sample_channels
 from unfold.errors import InputError
+from unfold.knowledge.batches import group_numbers
+from unfold.knowledge.settings import Knowledge
 from unfold.problems.base import Problem
 from unfold.solvers.base import require_inputs
 from unfold.training.settings import DataSettings
 
-_TRAINING, _VALIDATION, _SPLIT = 1, 2, 3
+Sampler = Callable[[Problem, int, int], Channels]  # from the problem, a count and a seed
+
+_TRAINING, _VALIDATION, _SPLIT, _PROBLEM = 1, 2, 3, 4
+# Varied problems come from a stock that is renewed slowly, since each may need code of its own.
+_STOCK, _STEPS_PER_RENEWAL = 24, 3
 _ATTEMPTS = 500
 # Heights relative to the width. A few fixed shapes keep the search for packings cached.
 _SHAPES, _SHAPE_SHARES = (1.0, 0.5, 0.0), (0.84, 0.08, 0.08)
@@ -28,52 +36,89 @@ class Scenario:
     problem: Problem
     channels: Channels
     seed: int
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    is_given: bool = True
+
+    def first(self, count: int) -> "Scenario":
+        """With no more than this many channels."""
+        rows = slice(count)
+        return replace(self, channels=self.channels[rows], knowledge=self.knowledge.select(rows))
 
 
 class Scenarios:
     """Draws fresh synthetic channels, or picks from `channels` after holding some out."""
 
     def __init__(
-        self, problem: Problem, settings: DataSettings, seed: int, channels: Channels | None = None
+        self,
+        problem: Problem,
+        settings: DataSettings,
+        seed: int,
+        channels: Channels | None = None,
+        knowledge: Knowledge | None = None,
+        sampler: Sampler | None = None,
     ) -> None:
         self.problem, self.settings, self.seed = problem, settings, seed
-        self.pool: Channels | None = None
+        self.knowledge, self.sampler, self.channels = knowledge or Knowledge(), sampler, channels
         self.held_out: Channels | None = None
+        self._stocked = lru_cache(2 * _STOCK)(self._varied_problem)
         if channels is None:
+            if self.knowledge.csi.estimate is not None:
+                raise InputError("An estimate needs its true channels. Give channels.file too.")
             return
         require_inputs(problem, channels)
-        if len(channels) < 2:
+        groups = group_numbers(channels, self.knowledge)
+        self._is_grouped = groups is not None and self.knowledge.group.size != "all"
+        numbers = groups if groups is not None and self._is_grouped else torch.arange(len(channels))
+        units = numbers.argsort(stable=True).split(numbers.bincount().tolist())
+        if len(units) < 2:
             raise InputError("One channel cannot be split for validation. Give at least two.")
-        order = torch.from_numpy(np.random.default_rng([seed, _SPLIT]).permutation(len(channels)))
-        count = min(math.ceil(settings.held_out * len(channels)), len(channels) - 1)
-        self.held_out, self.pool = channels[order[:count].sort().values], channels[order[count:]]
+        order = np.random.default_rng([seed, _SPLIT]).permutation(len(units))
+        count = min(math.ceil(settings.held_out * len(units)), len(units) - 1)
+        self._kept = [units[k] for k in np.sort(order[:count])]
+        self._pool = [units[k] for k in order[count:]]
+        self.held_out = channels[torch.cat(self._kept)]
 
     def training(self, step: int, rank: int = 0) -> list[Scenario]:
         """The scenarios of one step in one process, those of the problem as given first."""
         rng, settings = np.random.default_rng([self.seed, _TRAINING, step, rank]), self.settings
         given = [self._given(rng, settings.channels) for _ in range(settings.given_scenarios)]
-        return given + [self._varied(rng) for _ in range(settings.varied_scenarios)]
+        places = rng.integers(_STOCK, size=settings.varied_scenarios).tolist()
+        ages = [(step // _STEPS_PER_RENEWAL + place) // _STOCK for place in places]
+        problems = [self._stocked(*each, rank) for each in zip(places, ages, strict=True)]
+        return given + [replace(self._varied(rng, each), is_given=False) for each in problems]
 
     def validation(self, count: int) -> Scenario:
         """Up to `count` channels of the problem as given that training never sees."""
-        if self.held_out is not None:
-            return Scenario(self.problem, self.held_out[:count], 0)
+        if self.channels is not None:
+            return self._of(self.problem, self.channels, self._kept, 0).first(count)
         return self._given(np.random.default_rng([self.seed, _VALIDATION]), count)
 
     def _given(self, rng: np.random.Generator, count: int) -> Scenario:
-        if self.pool is not None:
-            return self._picked(rng, self.problem, self.pool)
+        if self.channels is not None or self.sampler is not None:
+            return self._from_source(rng, self.problem, count)
         channels = sample_channels(count, self.settings.given_paths, _seed(rng))
-        return Scenario(self.problem, channels, _seed(rng))
+        return Scenario(self.problem, channels, _seed(rng), self.knowledge)
 
-    def _picked(self, rng: np.random.Generator, problem: Problem, pool: Channels) -> Scenario:
-        rows = torch.from_numpy(rng.integers(len(pool), size=self.settings.channels))
-        return Scenario(problem, pool[rows], _seed(rng))
+    def _from_source(self, rng: np.random.Generator, problem: Problem, count: int) -> Scenario:
+        if self.channels is None:
+            assert self.sampler is not None
+            return Scenario(problem, self.sampler(problem, count, _seed(rng)), _seed(rng), self.knowledge)
+        picks = rng.integers(len(self._pool), size=math.ceil(count / len(self._pool[0])))
+        return self._of(problem, self.channels, [self._pool[k] for k in picks], _seed(rng))
 
-    def _varied(self, rng: np.random.Generator) -> Scenario:
-        problem = self._varied_problem(rng)
-        if self.pool is not None:
-            return self._picked(rng, problem, self.pool)
+    def _of(self, problem: Problem, every: Channels, units: list[Tensor], seed: int) -> Scenario:
+        """Groups stay whole, and apart even if one is picked twice."""
+        rows = torch.cat(units)
+        channels, known = every[rows], self.knowledge.select(rows)
+        if self._is_grouped:
+            numbers = torch.repeat_interleave(torch.tensor([len(x) for x in units]))
+            channels = replace(channels, extras={**channels.extras, "group": numbers.double()})
+            known = replace(known, group=replace(known.group, size=None))
+        return Scenario(problem, channels, seed, known)
+
+    def _varied(self, rng: np.random.Generator, problem: Problem) -> Scenario:
+        if self.channels is not None or self.sampler is not None:
+            return self._from_source(rng, problem, self.settings.channels)
         users, paths = problem.num_users, _whole(rng, self.settings.paths)
         own_paths = users is not None and rng.random() < 0.5
         # Real sites have a stronger line of sight and narrower angles than the paper's model.
@@ -87,9 +132,10 @@ class Scenarios:
             full_gains=not own_paths and paths <= 12 and rng.random() < 0.1,
             users=users if own_paths else None,
         )
-        return Scenario(problem, channels, _seed(rng))
+        return Scenario(problem, channels, _seed(rng), self.knowledge)
 
-    def _varied_problem(self, rng: np.random.Generator) -> Problem:
+    def _varied_problem(self, place: int, age: int, rank: int) -> Problem:
+        rng = np.random.default_rng([self.seed, _PROBLEM, place, age, rank])
         settings, moving = self.settings, self.problem.moving
         lowest_snr, highest_snr = settings.snr_db or self.problem.training_snr_db
         for _ in range(_ATTEMPTS):
@@ -105,12 +151,12 @@ class Scenarios:
             spacing = self.problem.min_distance
             spacing *= _log_uniform(rng, (0.4, 2)) if rng.random() < 0.15 else 1
             sizes: dict[str, Any] = {"num_rx": num_rx, "num_tx": num_tx}
-            if self.pool is not None:  # a file's users and their data cannot be varied
+            if self.channels is not None:  # a file's users and their data cannot be varied
                 sizes = {f"num_{each}": sizes[f"num_{each}"] for each in moving}
+            if self.problem.shape is None and self.problem.ports is None:
+                sizes |= {"side": side, "min_distance": spacing}
             try:
-                return replace(
-                    self.problem, **sizes, side=side, min_distance=spacing, snr_db=snr_db
-                )
+                return self.problem.varied(**sizes, snr_db=snr_db)
             except InputError as error:
                 refusal = error
         raise InputError(f"The ranges under data give no valid problem. For example: {refusal}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from unfold.errors import (
     InputError,
+    require_choice,
     require_count,
     require_device,
     require_flag,
@@ -27,6 +28,7 @@ class TrainerSettings:
         progress_bar: whether to show one.
         accelerator: "cpu", "cuda" or "auto". Only the CPU has been tested.
         devices, num_nodes: processes on each machine, and machines. Several train by DDP.
+        method: "evolution", or "backprop" through the penalty layers in PyTorch.
     """
 
     max_steps: int = 300
@@ -38,6 +40,7 @@ class TrainerSettings:
     accelerator: str = "cpu"
     devices: int = 1
     num_nodes: int = 1
+    method: str = "evolution"
 
     def __post_init__(self) -> None:
         require_count("trainer.max_steps", self.max_steps, 0)
@@ -45,6 +48,7 @@ class TrainerSettings:
             require_count(f"trainer.{name}", getattr(self, name))
         for name in ("learning_rate", "noise"):
             require_positive(f"trainer.{name}", getattr(self, name))
+        require_choice("trainer.method", self.method, ("evolution", "backprop"))
         require_flag("trainer.progress_bar", self.progress_bar)
         require_device("trainer.accelerator", self.accelerator)
 
@@ -57,7 +61,7 @@ class DataSettings:
         given_scenarios: scenarios per step with the problem's own sizes, panel and SNR.
         varied_scenarios: scenarios per step drawn from the ranges below.
         channels: fresh channels per scenario; each is solved twice.
-        refiner_channels: how many of those also train the refiner; 0 leaves it as it is.
+        refiner_channels: how many of those also train the search's rounds; 0 for none.
         given_paths: paths in the given scenarios and in validation.
         antennas, users, side, paths: ranges [low, high].
         snr_db: a range; by default the problem's `training_snr_db`.

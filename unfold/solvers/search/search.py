@@ -22,7 +22,7 @@ from unfold.solvers.solution import History
 _ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
 _ROUNDS_PER_POLISH = 8
 KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
-_NOISE = 0.2
+NOISE = 0.2
 _MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
 
 
@@ -85,7 +85,7 @@ class UnfoldedSearch(Solver):
         stages = [stage(1, 0, **FRESH)]
         for index in range(1, exploring):
             stages.append(
-                stage(1, row, KICK, _NOISE, math.ceil(POPULATION * (1 - index / exploring)))
+                stage(1, row, KICK, NOISE, math.ceil(POPULATION * (1 - index / exploring)))
             )
         return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
 
