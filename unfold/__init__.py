@@ -4,11 +4,15 @@
 Matplotlib.
 """
 
+from unfold.channels.description import describe
 from unfold.channels.model import Channels
+from unfold.channels.patterns import Element, with_elements
+from unfold.channels.ports import from_ports
 from unfold.channels.propagation import Link
-from unfold.channels.sampling import sample_channels
+from unfold.channels.sampling import in_motion, plane_waves, sample_bessel, sample_channels
 from unfold.errors import InputError
 from unfold.formats.adapters import from_deepmimo, from_sionna
+from unfold.formats.conventions import Format
 from unfold.formats.files import load_channels, save_channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
@@ -39,6 +43,7 @@ from unfold.solvers.own import LayoutSolver
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.search.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Status
+from unfold.solvers.tracking import Tracking
 
 __all__ = [
     "CSI",
@@ -51,9 +56,11 @@ __all__ = [
     "Channels",
     "Classical",
     "Disc",
+    "Element",
     "Exhaustive",
     "FixedArray",
     "Flexible",
+    "Format",
     "Gibbs",
     "Greedy",
     "Group",
@@ -78,15 +85,22 @@ __all__ = [
     "Solution",
     "Status",
     "SumRate",
+    "Tracking",
     "Unfolded",
     "UnfoldedSearch",
+    "describe",
     "from_deepmimo",
+    "from_ports",
     "from_sionna",
+    "in_motion",
     "load_channels",
     "load_solver",
+    "plane_waves",
     "project",
     "project_point",
+    "sample_bessel",
     "sample_channels",
     "save_channels",
     "solve",
+    "with_elements",
 ]

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from unfold.channels.plausibility import check_direction, check_distances, check_gains
+from unfold.channels.plausibility import check_angle, check_distances, check_gains, check_zenith
 from unfold.errors import InputError, warn
 from unfold.limits import MAX_ANTENNAS, require_channel_size
 
@@ -36,6 +36,7 @@ class Channels:
         depths: for "rx" and "tx", how far each path's source lies in front of the panel: the third
             component [B, L] of its unit direction. Without it, all paths come from the front.
         near_field: whether paths are spherical waves; see `with_near_field`.
+        ports: the only points [P, 2] at which the channels are known; see `from_ports`.
     """
 
     rx_directions: Tensor
@@ -46,6 +47,7 @@ class Channels:
     labels: Mapping[str, NDArray[np.str_]] = field(default_factory=dict)
     depths: Mapping[str, Tensor] = field(default_factory=dict)
     near_field: bool = False
+    ports: NDArray[np.float64] | None = None
 
     @classmethod
     def from_angles(
@@ -67,8 +69,11 @@ class Channels:
         """
         channels = cls.unchecked(theta_rx, phi_rx, theta_tx, phi_tx, gains, path_user, extras)
         for side, angles in (("rx", (theta_rx, phi_rx)), ("tx", (theta_tx, phi_tx))):
-            zenith, azimuth = (as_tensor(side, x).numpy(force=True) for x in angles)
-            check_direction((f"theta_{side}", f"phi_{side}"), zenith, azimuth, "rad")
+            live = has_power(channels.gains.numpy(force=True), side).ravel()
+            zenith, azimuth = (as_tensor(side, x).numpy(force=True).ravel()[live] for x in angles)
+            check_angle(f"theta_{side}", zenith, "rad")
+            check_angle(f"phi_{side}", azimuth, "rad")
+            check_zenith(f"theta_{side}", zenith, azimuth)
         check_gains(channels.gains.numpy(force=True))
         return channels
 
@@ -142,6 +147,26 @@ class Channels:
         given = self.depths.get(side)
         return size if given is None or given.shape != size.shape else size.copysign(given)
 
+    def sources(self, side: str) -> Tensor:
+        """Unit vectors [B, L, 3] towards the paths' sources, along the panel's x, normal and z."""
+        x, z = (-self.rx_directions if side == "rx" else self.tx_directions).unbind(2)
+        return torch.stack([x, self.depth(side), z], 2)
+
+    def link_powers(self) -> Tensor:
+        """The summed power of each link's paths: [B, 1], or [B, users] if they have their own."""
+        powers = self.gains.abs().square().flatten(1)
+        if self.path_user is None:
+            return powers.sum(1, keepdim=True)
+        zeros = powers.new_zeros(len(self), int(self.path_user.max()) + 1)
+        return zeros.scatter_add(1, self.path_user, powers)
+
+    def normalized(self) -> "Channels":
+        """With unit power in each link that has any."""
+        powers = self.link_powers()
+        powers = powers if self.path_user is None else powers.gather(1, self.path_user)
+        scale = powers.where(powers > 0, 1).sqrt()
+        return replace(self, gains=self.gains / (scale if self.gains.ndim == 2 else scale[:, None]))
+
     def __len__(self) -> int:
         return len(self.gains)
 
@@ -184,7 +209,13 @@ class Channels:
             labels,
             {side: function(value) for side, value in self.depths.items()},
             self.near_field,
+            self.ports,
         )
+
+
+def has_power(gains: NDArray[Any], side: str) -> NDArray[np.bool_]:
+    """Which of this side's paths [B, L] carry any."""
+    return gains != 0 if gains.ndim == 2 else np.asarray(gains.any(2 if side == "rx" else 1))
 
 
 def direction(zenith: Tensor, azimuth: Tensor) -> Tensor:

@@ -12,35 +12,30 @@ import numpy as np
 from unfold.errors import InputError, warn
 
 _ENOUGH = 8
-_HALF_TURN = {"deg": 180.0, "rad": math.pi}
-_ROUNDING = 1e-5  # of a half turn; files hold few digits
 
 
-def check_direction(names: tuple[str, str], zenith: Any, azimuth: Any, unit: str) -> None:
-    """For one end's angles, which are said to be in `unit`, "deg" or "rad"."""
-    half, (name, other) = _HALF_TURN[unit], names
-    if unit == "rad":
-        for label, values in zip(names, (zenith, azimuth), strict=True):
-            if (largest := np.abs(values).max(initial=0)) > 4 * math.pi:
-                raise InputError(
-                    f"{label} reaches {largest:.4g}, like degrees. Convert it to radians, or set "
-                    "angle_unit=deg for a file."
-                )
-    else:
-        check_degrees(name, zenith, math.pi, least=3)
-        check_degrees(other, azimuth, 2 * math.pi)
+def check_angle(name: str, values: Any, unit: str, is_zenith: bool = False) -> None:
+    """For angles that are said to be in `unit`, "deg" or "rad"."""
+    if unit == "deg":
+        check_degrees(name, values, *((math.pi, 3) if is_zenith else (2 * math.pi, _ENOUGH)))
+    elif (largest := np.abs(values).max(initial=0)) > 4 * math.pi:
+        raise InputError(
+            f"{name} reaches {largest:.4g}, like degrees. Convert it to radians, or set "
+            "channels.format.angle_unit=deg for a file."
+        )
+
+
+def check_zenith(name: str, zenith: Any, azimuth: Any) -> None:
+    """For one end's angles, in radians."""
     if zenith.size < 2:
         return
-    fix = "Give the zenith, a quarter turn minus the elevation, or set elevation=true for a file."
+    fix = "Give the zenith, 90 degrees minus the elevation, or set channels.format.elevation=true."
+    lowest, highest = np.rad2deg([zenith.min(), zenith.max()])
     if not zenith.any() and np.ptp(azimuth) > 0:
         warn(f"{name} is always 0, which is straight up, like a 2-D model's elevation. {fix}")
-    elif zenith.min() < -_ROUNDING * half and np.abs(zenith).max() <= half / 2 * (1 + _ROUNDING):
-        warn(
-            f"{name} has negative values and stays within a quarter turn, like an elevation. {fix}"
-        )
-    elif (
-        zenith.size >= _ENOUGH and half / 40 < zenith.max() < half / 4 and zenith.min() < half / 36
-    ):
+    elif -90.01 < lowest < -0.01 and highest < 90.01:
+        warn(f"{name} has negative values and stays within 90 degrees, like an elevation. {fix}")
+    elif zenith.size >= 4 * _ENOUGH and 0 <= lowest < 5 and 4.5 < highest < 45:
         warn(f"{name} stays within 45 degrees of straight up, like an elevation. {fix}")
 
 
@@ -49,7 +44,7 @@ def check_degrees(name: str, values: Any, bound: float, least: int = _ENOUGH) ->
     if np.abs(values).max(initial=0) <= bound + 1e-3 and len(np.unique(values)) >= least:
         warn(
             f"{name} stays within {bound:.2f}, like radians, but is read as degrees. Convert it, "
-            "or give its unit, as in channels.format.units={phase:rad}."
+            f"or set channels.format.units={{{name}:rad}}."
         )
 
 
@@ -61,8 +56,8 @@ def check_phase(name: str, phase: Any, unit: str) -> None:
         warn(f"{name} reaches {np.abs(phase).max():.4g}, like degrees, but is read as radians.")
     if phase.size >= _ENOUGH and np.ptp(phase) == 0:
         warn(
-            f"{name} is the same for every path, as if it were missing. Set phases=delay with "
-            "carrier_hz, or phases=random."
+            f"{name} is the same for every path, as if it were missing. Set "
+            "channels.format.phases to random, or to delay with carrier_hz."
         )
 
 
@@ -96,7 +91,7 @@ def check_gains(gains: Any) -> None:
     elif live.real.min() > 0:
         warn(
             "gains are real and all positive, like powers or magnitudes without their phases. "
-            "Give complex amplitudes, or set phases=random for a file."
+            "Give complex amplitudes, or set channels.format.phases=random."
         )
 
 
@@ -106,6 +101,35 @@ def check_delays(name: str, seconds: Any) -> None:
         warn(
             f"{name} reaches {np.abs(seconds).max():.4g} seconds, like nanoseconds or samples. "
             "Convert it, or set channels.format.units={delay:ns}."
+        )
+
+
+def check_delay_digits(seconds: Any, carrier_hz: float) -> None:
+    """Delays that were printed with few digits do not fix the carrier's phase."""
+    given = np.abs(seconds[seconds != 0])
+    for digits in range(1, 9) if len(np.unique(given)) >= _ENOUGH else ():
+        steps = 10 ** (np.floor(np.log10(given)) + 1 - digits)
+        if np.abs(given / steps - np.round(given / steps)).max() < 1e-4:
+            if (turns := float(np.median(steps)) * carrier_hz) > 0.1:
+                warn(
+                    f"The delays have {digits} digits, which fix a phase only to {turns:.2g} turns. "
+                    "Export more digits, or treat the phases as random."
+                )
+            return
+
+
+def check_orientation(gains: Any, from_matlab: bool) -> None:
+    """For diagonal gains [B, L] that may be [L, B]. Paths differ by their place; trials do not."""
+    count, paths = gains.shape
+    if not (count > 1 and paths >= max(16, 2 * count)) or not gains.all():
+        return
+    level = np.log(np.abs(gains))
+    by_row, by_column = level.mean(1).var() * paths, level.mean(0).var() * count
+    rest = (level - level.mean(1, keepdims=True) - level.mean(0)).var()
+    if by_column < 2.5 * rest and (from_matlab or 4 * rest < by_row < 1.5 * paths * rest):
+        warn(
+            f"Read as {count} channels of {paths} paths, but it may be {paths} channels of {count}. "
+            "Set channels.format.axes to channels_last or channels_first, or add num_channels."
         )
 
 

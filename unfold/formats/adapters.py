@@ -1,22 +1,19 @@
 """Channels from Sionna RT and DeepMIMO. Neither is imported: only their arrays are read."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.spatial.transform import Rotation
+from numpy.typing import ArrayLike
 
 from unfold.channels.model import Channels
-from unfold.errors import InputError, require_choice, require_count, require_flag
-from unfold.formats.rays import Rays, channels_of_rays
-from unfold.limits import MAX_ANTENNAS, require_channel_size
+from unfold.errors import InputError, require_flag, warn
+from unfold.formats.conventions import Array, Format
+from unfold.formats.rays import ANGLES, as_users, channels_of_rays
+from unfold.limits import require_channel_size
 
-# The two world axes, of x, y and z, along which a panel's own x and z lie.
-_PLANES = {"xz": (0, 2), "yz": (1, 2), "xy": (0, 1)}
-_DEEPMIMO = ("power", "phase", "aoa_el", "aoa_az", "aod_el", "aod_az")
+_DEEPMIMO = ("power", "phase", "aod_el", "aod_az", "aoa_el", "aoa_az")
 
 Orientation = str | ArrayLike
 
@@ -34,6 +31,7 @@ def from_sionna(
     H(r, t) = sum_l a_l exp(2 pi j k_aoa . r) exp(2 pi j k_aod . t), with the baseband a_l of
     `paths.cir(normalize_delays=False)`. There is a link for each receiver and transmitter, with
     the transmitter running fastest. A link without a path is kept, and a warning names it.
+    Delays are kept as the extra `delays`.
 
     Args:
         rx_panel, tx_panel: "yz" (Sionna's own arrays), "xz" or "xy"; or a device's orientation
@@ -42,8 +40,8 @@ def from_sionna(
         normalize: scale each link to unit power, so that `snr_db` is its mean SNR.
     """
     try:
-        gains = np.asarray(paths.cir(normalize_delays=False, out_type="numpy")[0])
-        angles = [np.asarray(getattr(paths, n)) for n in ("theta_r", "phi_r", "theta_t", "phi_t")]
+        gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
+        angles = [np.asarray(getattr(paths, n)) for n in ("theta_t", "phi_t", "theta_r", "phi_r")]
         valid = np.asarray(paths.valid, bool)
     except AttributeError:
         raise InputError("from_sionna needs the Paths that PathSolver returns.") from None
@@ -53,8 +51,12 @@ def from_sionna(
             'Trace with PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V").'
         )
     shape = gains.shape[0] * gains.shape[2], gains.shape[4]
-    links = [np.where(valid.reshape(shape), x.reshape(shape), 0) for x in (gains[..., 0], *angles)]
-    return _channels(links, rx_panel, tx_panel, users, normalize)
+    given = dict(zip(ANGLES, angles, strict=True)) | {"real": gains.real, "imag": gains.imag}
+    given |= {} if delays is None else {"delay": np.asarray(delays)}
+    links = {name: x.reshape(shape) for name, x in given.items()}
+    live = valid.reshape(shape) & (gains.reshape(shape) != 0)
+    format = Format(users=users, rx_panel=rx_panel, tx_panel=tx_panel)
+    return _channels(links, live, format, "rad", normalize)
 
 
 def from_deepmimo(
@@ -64,18 +66,36 @@ def from_deepmimo(
     tx_panel: Orientation = "yz",
     users: int | None = None,
     normalize: bool = True,
+    phases: str | None = None,
+    carrier_hz: float | None = None,
+    seed: int = 0,
 ) -> Channels:
     """Channels from one base station's DeepMIMO v4 dataset, or a dictionary of its arrays.
 
     It reads `power` (dBW), `phase`, `aoa_az`, `aoa_el`, `aod_az` and `aod_el` (degrees; `el` is
-    the zenith), each [links, paths] and padded with NaN. The options are those of `from_sionna`.
+    the zenith), each [links, paths] and padded with NaN. It keeps `delay` (seconds), if there is one.
+    The other options are those of `from_sionna` and `Format`.
+
+    Args:
+        phases: by default "file". A scenario that was converted from Sionna lacks the carrier's
+            phase exp(-2 pi j carrier_hz delay), and needs "file+delay".
+        carrier_hz: by default the dataset's own.
     """
+    tracer = _entry(dataset, "rt_params") or {}
+    if phases is None and "sionna" in str(_entry(tracer, "raytracer_name")).lower():
+        warn(
+            "This scenario was converted from Sionna, so its phases probably lack the carrier's. "
+            'Pass phases="file+delay", or phases="file" if they have it.'
+        )
+    carrier_hz = carrier_hz or (phases and _entry(tracer, "frequency")) or None
+    options: dict[str, Any] = {"phases": phases or "file", "carrier_hz": carrier_hz, "seed": seed}
+    format = Format(users=users, rx_panel=rx_panel, tx_panel=tx_panel, **options)
+    given = [_entry(dataset, name) for name in _DEEPMIMO]
+    given[1] = given[1] if "file" in format.phases else given[0]
     try:
-        given = [
-            dataset[n] if isinstance(dataset, Mapping) else getattr(dataset, n) for n in _DEEPMIMO
-        ]
-        arrays = [np.atleast_2d(np.asarray(values, float)) for values in given]
-    except (KeyError, AttributeError, TypeError, ValueError):
+        arrays = [np.atleast_2d(values).astype(float) for values in given if values is not None]
+        named = dict(zip(("power", "phase", *ANGLES), arrays, strict=True))
+    except (TypeError, ValueError):
         raise InputError(f"from_deepmimo needs the arrays {', '.join(_DEEPMIMO)}.") from None
     live = arrays[0] > -np.inf
     for name, values in zip(_DEEPMIMO, arrays, strict=True):
@@ -84,70 +104,47 @@ def from_deepmimo(
                 f"{name} has shape {list(values.shape)}. Give all arrays as [links, paths], "
                 "for one base station."
             )
-        wrong = ~np.isfinite(values) | (name.endswith("el") & ((values < 0) | (values > 180.001)))
+        wrong = ~np.isfinite(values) | (
+            name.endswith("el") & ((values < -0.01) | (values > 180.01))
+        )
         if (wrong & live).any():
             link, path = np.argwhere(wrong & live)[0]
             raise InputError(
                 f"{name}[{link}, {path}] is {values[link, path]:g}, though the path has power. "
                 "Give finite degrees, with el as the zenith from 0 to 180."
             )
-    power_db, *degrees = (np.where(live, values, 0) for values in arrays)
-    phase, *angles = np.deg2rad(degrees)
-    gains = live * 10 ** (power_db / 20) * np.exp(1j * phase)
-    return _channels([gains, *angles], rx_panel, tx_panel, users, normalize)
+    delays = np.atleast_2d(np.asarray(_entry(dataset, "delay"), float))
+    if delays.shape == live.shape and np.isfinite(delays[live]).all():
+        named["delay"] = delays
+    return _channels(named, live, format, "deg", normalize)
+
+
+def _entry(source: Any, name: str) -> Any:
+    try:
+        return source[name] if isinstance(source, Mapping) else getattr(source, name)
+    except (KeyError, AttributeError):
+        return None
 
 
 def _channels(
-    links: Sequence[NDArray[Any]],
-    rx_panel: Orientation,
-    tx_panel: Orientation,
-    users: int | None,
-    normalize: bool,
+    links: Mapping[str, Array], live: Array, format: Format, angle_unit: str, normalize: bool
 ) -> Channels:
-    """From the gains, then zenith and azimuth of arrival and of departure, each [links, paths]."""
-    size = 1 if users is None else require_count("users", users, most=MAX_ANTENNAS)
-    count = len(links[0])
-    if count == 0 or count % size:
-        raise InputError(f"{count} links do not make channels of {size}. Change the selection.")
-    require_channel_size(count // size, 1, links[0].shape[1] * size + 1)
-    # A spare path of zero gain stands in where a link has none.
-    gains, *angles = (np.pad(values, ((0, 0), (0, 1))) for values in links)
-    empty = ~gains.any(1)
-    kept = np.column_stack([gains[:, :-1] != 0, empty])
-    link, angles = np.nonzero(kept)[0], [values[kept].astype(float) for values in angles]
-    rays = Rays(
-        link // size,
-        None if users is None else link % size,
-        gains[kept].astype(complex),
-        _unit_vectors(*angles[:2]) @ _axes("rx_panel", rx_panel),
-        _unit_vectors(*angles[2:]) @ _axes("tx_panel", tx_panel),
+    """From each quantity as [links, paths], of which the `live` ones count."""
+    count, empty = len(live), ~live.any(1)
+    if count == 0:
+        raise InputError("There is no link. Change the selection.")
+    require_channel_size(count, 1, live.shape[1] + 1)
+    kept, rays = np.column_stack([live, empty]), {}
+    for name, values in links.items():  # a spare path of zero gain stands in where a link has none
+        spare = np.full(count, -np.inf if name == "power" else 0)
+        rays[name] = np.column_stack([values, spare])[kept].astype(float)
+    channel, user, labels = as_users(
+        np.nonzero(kept)[0], np.arange(count).astype(str), format.users
     )
-    channels = channels_of_rays(rays, require_flag("normalize", normalize))
+    channels = replace(channels_of_rays(rays, channel, user, format, angle_unit), labels=labels)
     if empty.any():
-        warnings.warn(
+        warn(
             f"{empty.sum()} of {count} links have no path, the first being link {empty.argmax()}. "
-            "They are kept with zero gain; see channels.empty_links().",
-            stacklevel=3,
+            "They are kept with zero gain; see channels.empty_links()."
         )
-    labels: dict[str, NDArray[np.str_]] = {"channel": np.arange(count // size).astype(str)}
-    if users is not None:
-        labels["user"] = np.arange(count).reshape(-1, size).astype(str)
-    return replace(channels, labels=labels)
-
-
-def _unit_vectors(zenith: NDArray[np.float64], azimuth: NDArray[np.float64]) -> NDArray[np.float64]:
-    across = np.sin(zenith)
-    return np.stack([across * np.cos(azimuth), across * np.sin(azimuth), np.cos(zenith)], -1)
-
-
-def _axes(name: str, orientation: Orientation) -> NDArray[np.float64]:
-    """The panel's x and z in world coordinates, as the columns of [3, 2]."""
-    if isinstance(orientation, str):
-        return np.eye(3)[:, _PLANES[require_choice(name, orientation, _PLANES)]]
-    try:
-        turns = np.asarray(orientation, float).reshape(3)
-    except (TypeError, ValueError):
-        turns = np.full(3, np.nan)
-    if not (np.abs(turns) <= 2 * np.pi + 1e-6).all():
-        raise InputError(f"{name} must be 'xz', 'yz', 'xy' or three angles in radians.")
-    return np.asarray(Rotation.from_euler("ZYX", turns).as_matrix()[:, 1:])
+    return channels.normalized() if require_flag("normalize", normalize) else channels

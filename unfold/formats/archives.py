@@ -31,7 +31,7 @@ def read_archive(path: Path) -> Arrays:
     """The arrays of a .npz or .mat file."""
     readers = {".npz": _read_npz, ".mat": _read_mat}
     if path.suffix.lower() not in readers:
-        raise InputError("The kind of file is unknown. Use .npz or .mat, or .csv for a path table.")
+        raise InputError("The kind of file is unknown. Use .npz, .mat, .csv or .paths.p2m.")
     return readers[path.suffix.lower()](path)
 
 
@@ -103,6 +103,12 @@ def _read_hdf5(file: Any) -> Arrays:
     """Version 7.3 stores axes in reverse, and a complex number as a pair of fields."""
     import h5py
 
+    if any(
+        "OCTAVE_NEW_FORMAT" in getattr(file.get(name), "attrs", ())
+        for name in file
+        if isinstance(file.get(name, getlink=True), h5py.HardLink)
+    ):
+        raise InputError("This is Octave's own HDF5 format. Write it with save('-v7', name).")
     # Links and external storage would read other files than the one that was named.
     local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
     sets = {name: file[name] for name in local if isinstance(file[name], h5py.Dataset)}
@@ -145,5 +151,8 @@ def _for_matlab(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
         variable = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:60]
         while variable in named:
             variable += "_"
+        if values.dtype.kind == "U" and not "".join(values.flat).isascii():
+            # Octave reads a matrix of characters byte by byte, but each cell as one text.
+            values = values.astype(object)
         named[variable] = values
     return named

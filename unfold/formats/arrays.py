@@ -1,52 +1,148 @@
 """Channels as named arrays: the paper's angles and Sigma."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
-from unfold.channels.model import ANGLE_NAMES, Channels, angles_of
-from unfold.errors import InputError
+from unfold.channels.model import ANGLE_NAMES, Channels, angles_of, as_tensor, has_power
+from unfold.channels.plausibility import check_gains, check_orientation
+from unfold.channels.ports import from_ports, port_values
+from unfold.errors import InputError, require_choice
 from unfold.formats.archives import Arrays
+from unfold.formats.conventions import Format
 
 _REQUIRED = (*ANGLE_NAMES, "gains")
 _PER_USER = ("task_bits", "local_hz")
+_PER_PATH = ("path_user", "phase", "delays", "distance_rx", "distance_tx")
+_PORTS = ("port_channels", "port_positions")
 
 
-def channels_of(arrays: Arrays) -> Channels:
+def channels_of(arrays: Arrays, format: Format, from_matlab: bool) -> Channels:
     """Other variables come along if they fit, so that a saved workspace still opens."""
-    missing = [name for name in _REQUIRED if name not in arrays]
-    if missing:
+    arrays = _renamed(arrays, format)
+    labels = {kind: arrays.pop(f"{kind}_label", None) for kind in ("channel", "user")}
+    count = arrays.pop("num_channels", None)
+    if "gains" not in arrays and all(name in arrays for name in _PORTS):
+        values, points = (arrays.pop(name) for name in _PORTS)
+        values = np.moveaxis(values, -1, 0) if format.axes == "channels_last" else values
+        extras = {k: as_tensor(k, x) for k, x in arrays.items() if _is_per_channel(x, values)}
+        channels = replace(from_ports(values, points), extras=extras)
+    else:
+        channels = _of_paths(_batched(arrays, count, format, from_matlab), format)
+    return replace(channels, labels=_fitting_labels(channels, **labels))
+
+
+def _renamed(arrays: Arrays, format: Format) -> Arrays:
+    if not isinstance(format.columns, Mapping | None) or format.users is not None:
+        raise InputError("A list of columns, and users, are for tables. Use columns={gains:h}.")
+    known, result = (*_REQUIRED, *_PER_PATH, *_PER_USER, *_PORTS, "group"), dict(arrays)
+    for quantity, name in (format.columns or {}).items():
+        result.pop(require_choice("quantity", quantity, known), None)
+    for quantity, name in (format.columns or {}).items():
+        if name is not None:
+            result[quantity] = arrays[require_choice("variable", name, arrays)]
+            if name not in (format.columns or {}):
+                result.pop(str(name), None)
+    return result
+
+
+def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> Arrays:
+    """With the channels along the first axis."""
+    if missing := [name for name in _REQUIRED if name not in arrays]:
         raise InputError(
             f"Lacks {', '.join(missing)}. It needs the numeric arrays {', '.join(_REQUIRED)}, "
-            "outside any struct or cell."
+            "outside any struct or cell. channels.format.columns takes other names."
         )
-    arrays = dict(arrays)
-    labels = {kind: arrays.pop(f"{kind}_label", None) for kind in ("channel", "user")}
-    if _is_single(arrays, arrays.pop("num_channels", None)):
-        arrays = {name: _as_batch(values) for name, values in arrays.items()}
-    required = {name: arrays.pop(name) for name in _REQUIRED}
-    gains, theta_rx, theta_tx = (required[name] for name in ("gains", "theta_rx", "theta_tx"))
+    if format.axes is None and _is_single(arrays, count):
+        return {name: _as_batch(values) for name, values in arrays.items()}
+    shapes = [arrays[name].shape for name in _REQUIRED]
+    first, last = ({shape[k:][:1] for shape in shapes} for k in (0, -1))
+    if count is not None and count.size == 1 and format.axes is None:
+        first, last = (
+            {x for x in each if x == (count.item(),)} if len(each) == 1 else each
+            for each in (first, last)
+        )
+    if format.axes == "channels_last" or (format.axes is None and len(first) != 1 == len(last)):
+        size = shapes[0][-1:]
+        arrays = {
+            k: np.moveaxis(x, -1, 0) if x.shape[-1:] == size else x for k, x in arrays.items()
+        }
+    elif format.axes is None and count is None and len(set(shapes)) == 1 and len(shapes[0]) == 2:
+        if arrays["gains"].dtype.kind in "iufc" and np.isfinite(arrays["gains"]).all():
+            check_orientation(arrays["gains"], from_matlab)
+    gains, theta_rx, theta_tx = (arrays[name] for name in ("gains", "theta_rx", "theta_tx"))
     if gains.ndim == 2 and theta_rx.shape != theta_tx.shape:  # an axis of length 1 was dropped
         if theta_tx.shape[1:] == (1,) and gains.shape == theta_rx.shape:
-            required["gains"] = gains[:, :, None]
+            arrays["gains"] = gains[:, :, None]
         elif theta_rx.shape[1:] == (1,) and gains.shape == theta_tx.shape:
-            required["gains"] = gains[:, None]
-    path_user = arrays.pop("path_user", None)
+            arrays["gains"] = gains[:, None]
+    return arrays
+
+
+def _of_paths(arrays: Arrays, format: Format) -> Channels:
+    required = {name: arrays.pop(name) for name in _REQUIRED}
+    users = arrays.pop("path_user", None)
     extras = {
         name: values
         for name, values in arrays.items()
-        if name in _PER_USER or _is_per_channel(values, theta_rx)
+        if name in _PER_USER or _is_per_channel(values, required["theta_rx"])
     }
-    channels = Channels.from_angles(**required, path_user=path_user, extras=extras)
-    for name in ANGLE_NAMES:
-        largest = np.abs(required[name].astype(complex)).max()
-        if largest > 4 * math.pi:
-            raise InputError(f"{name} reaches {largest:.4g}, like degrees. Convert it to radians.")
-    if channels.path_user is not None and channels.path_user.min() > 0:
-        raise InputError("path_user has no user 0. Users are counted from 0, so subtract 1.")
-    return replace(channels, labels=_fitting_labels(channels, **labels))
+    given = Channels.unchecked(**required, extras=extras)  # checks shapes and numbers
+    extras, sign = dict(given.extras), -1 if format.arrival == "physical" else 1
+    if "delays" in extras:
+        extras["delays"] = torch.from_numpy(format.seconds(extras["delays"].numpy()))
+    for name, factor in (("distance_rx", sign), ("distance_tx", 1)):
+        if name in extras:
+            extras[name] = torch.from_numpy(factor * format.wavelengths(extras[name].numpy()))
+    gains = _gains(given, extras, format)
+    ends = {}
+    for side in ("rx", "tx"):
+        names, shape = (f"theta_{side}", f"phi_{side}"), given.directions(side).shape[:2]
+        angles = [required[name].astype(float).reshape(shape) for name in names]
+        ends[side] = torch.from_numpy(
+            format.directions(side, names, angles, has_power(gains, side), "rad")
+        )
+    required["gains"] = gains.reshape(required["gains"].shape)
+    if users is not None and format.users_from is not None:
+        users = np.where(
+            required["gains"] != 0,
+            users - format.users_from,
+            np.maximum(users - format.users_from, 0),
+        )
+    owners = (
+        Channels.unchecked(**required, path_user=users).path_user if users is not None else None
+    )
+    return Channels(
+        sign * ends["rx"][..., ::2],
+        ends["tx"][..., ::2].contiguous(),
+        torch.from_numpy(gains),
+        owners,
+        extras,
+        depths={side: x[..., 1] for side, x in ends.items()},
+    )
+
+
+def _gains(given: Channels, extras: Mapping[str, torch.Tensor], format: Format) -> Any:
+    """A variable `phase` counts only for real gains that the format says something about."""
+    gains, unit = given.gains.numpy(), format.unit("gains", "amplitude")
+    phase, delays = (extras[x].numpy() if x in extras else None for x in ("phase", "delays"))
+    has_phase = phase is not None and phase.shape == gains.shape and not gains.imag.any()
+    has_phase = has_phase and (unit != "amplitude" or "phase" in (format.columns or {}))
+    if unit != "amplitude":
+        if gains.imag.any():
+            raise InputError(f"gains are complex, so they are not in {unit}. Drop that unit.")
+        if format.phases == "file" and not has_phase:
+            raise InputError(
+                "These gains have no phase. Name its variable, as channels.format.columns="
+                "{phase:name}, or set channels.format.phases=random."
+            )
+        gains = format.amplitudes("gains", gains.real, unit)
+    elif not has_phase and (format.phases == "file" or gains.real.max() < 0):
+        check_gains(gains)
+    return format.with_phases(gains, phase if has_phase else None, delays, "rad")
 
 
 def _fitting_labels(channels: Channels, channel: Any, user: Any) -> Arrays:
@@ -87,10 +183,17 @@ def _is_per_channel(values: Any, theta: Any) -> bool:
 
 def arrays_of(channels: Channels) -> Arrays:
     """What `channels_of` turns back into these channels."""
-    angles = (*angles_of(channels.rx_directions), *angles_of(channels.tx_directions))
-    tensors = {**channels.extras, **dict(zip(_REQUIRED, (*angles, channels.gains), strict=True))}
-    if channels.path_user is not None:
-        tensors["path_user"] = channels.path_user
+    tensors = dict(channels.extras)
+    if channels.ports is not None:
+        tensors |= zip(
+            _PORTS, (port_values(channels), torch.from_numpy(channels.ports)), strict=True
+        )
+    else:
+        angles = [
+            x for s in ("rx", "tx") for x in angles_of(channels.directions(s), channels.depth(s))
+        ]
+        tensors |= zip(_REQUIRED, (*angles, channels.gains), strict=True)
+        tensors |= {} if channels.path_user is None else {"path_user": channels.path_user}
     arrays = {name: values.numpy(force=True) for name, values in tensors.items()}
     arrays["num_channels"] = np.array(len(channels))
     return arrays | {f"{kind}_label": values for kind, values in channels.labels.items()}

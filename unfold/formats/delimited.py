@@ -7,7 +7,7 @@ import math
 import re
 import unicodedata
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from unfold.errors import InputError
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t| "
 _LINES_BEFORE_HEADER = 50
 _LARGEST_FILE = 2**30
 
@@ -36,33 +36,84 @@ class Table(NamedTuple):
     lines: NDArray[np.int64]
 
 
-def read_table(path: Path, numeric: Sequence[str], ids: Sequence[str]) -> Table:
-    """All `numeric` columns and the first of `ids` must be there. Others are ignored."""
+class Sheet(NamedTuple):
+    """Text, and how it is cut into columns."""
+
+    text: str
+    delimiter: str
+    header_line: int  # rows follow it
+    names: list[str]
+
+
+def read_text(path: Path) -> str:
+    """In whichever encoding it has."""
     if path.stat().st_size > _LARGEST_FILE:
         raise InputError("A table is limited to 1 GB. Split it, or use an array file.")
-    text = _decode(path.read_bytes())
-    delimiter, header_line, names = _find_header(text, [ids[0], *numeric])
-    wanted = {name: names.index(name) for name in (*numeric, *ids) if name in names}
-    for name in wanted:
-        if names.count(name) > 1:
-            raise InputError(f"The column {name} appears twice. Remove one.")
-    parser, last = _NumberParser(), max(wanted.values())
-    seen: dict[str, dict[str, int]] = {name: {} for name in ids if name in wanted}
+    return _decode(path.read_bytes())
+
+
+def with_header(text: str, lacking: Callable[[list[str]], list[str]], fix: str) -> Sheet:
+    """The header is the first row of whose names nothing is `lacking`."""
+    missing = lacking([])
+    for delimiter in _DELIMITERS:
+        for line, cells in _rows(text[:100_000], delimiter):
+            marked = delimiter == " " and cells[:1] in (["#"], ["%"])
+            names = [column_name(cell) for cell in cells[marked:]]
+            missing = min(missing, lacking(names), key=len)
+            if not missing:
+                return Sheet(text, delimiter, line, names)
+            if line > _LINES_BEFORE_HEADER:
+                break
+    raise InputError(f"The header lacks {', '.join(missing)}. {fix}")
+
+
+def without_header(text: str, numeric: Collection[int]) -> Sheet:
+    """Rows begin with the first that has a number in most of the `numeric` columns."""
+    for delimiter in ";\t|, ":  # a comma may be the decimal mark
+        for line, cells in _rows(text[:100_000], delimiter):
+            found = sum(_has_numbers(cells, k) for k in numeric)
+            if 2 * found > len(numeric) and not cells[0].startswith(("#", "%")):
+                return Sheet(text, delimiter, line - 1, [""] * max(len(cells), max(numeric) + 1))
+            if line > _LINES_BEFORE_HEADER:
+                break
+    raise InputError(
+        f"No row has numbers in {max(numeric) + 1} columns. Check the list of columns."
+    )
+
+
+def read_table(
+    sheet: Sheet, numeric: Mapping[str, int], ids: Mapping[str, int], optional: Collection[str]
+) -> Table:
+    """These columns, by their places. A cell of an `optional` one may be missing or unreadable."""
+    names, places = sheet.names, {**numeric, **ids}
+    for place in places.values():
+        if place >= len(names):
+            raise InputError(
+                f"There is no column {place + 1}, but only {len(names)}. Count from 1."
+            )
+        if names[place] and names.count(names[place]) > 1:
+            raise InputError(f"The column {names[place]} appears twice. Remove one.")
+    parser, last = _NumberParser(), max(k for name, k in places.items() if name not in optional)
+    wanted = [(k, names[k] or name, name in optional) for name, k in numeric.items()]
+    seen: dict[str, dict[str, int]] = {name: {} for name in ids}
     values, indices, lines = array("d"), array("q"), array("q")
-    for line, cells in _rows(text, delimiter):
-        if line <= header_line or _is_filler(cells, names, wanted[numeric[0]]):
+    for line, cells in _rows(sheet.text, sheet.delimiter):
+        if line <= sheet.header_line or _is_filler(cells, names, wanted[0][0]):
             continue
-        _require_width(cells, names, line, last)
-        values.extend(parser.parse(cells[wanted[name]], name, line) for name in numeric)
+        _require_width(
+            cells, names, line, len(names) - 1 if sheet.delimiter == " " and all(names) else last
+        )
+        cells += [""] * (len(names) - len(cells))
+        values.extend(parser.parse(cells[k], name, line, lenient) for k, name, lenient in wanted)
         for name, known in seen.items():
-            if not (label := _label(cells[wanted[name]])):
+            if not (label := _label(cells[ids[name]])) and name not in optional:
                 raise InputError(f"Line {line} has no {name}. Repeat the id in every row.")
             indices.append(known.setdefault(label, len(known)))
         lines.append(line)
     if not lines:
         raise InputError("There are no rows under the header. Add one row per path.")
     numbers = np.frombuffer(values).reshape(len(lines), -1).T
-    by_id = zip(seen, np.frombuffer(indices, np.int64).reshape(len(lines), -1).T, strict=True)
+    by_id = zip(seen, np.array(indices, np.int64).reshape(len(lines), len(ids)).T, strict=True)
     return Table(
         dict(zip(numeric, numbers, strict=True)),
         {name: Labels(list(seen[name]), index) for name, index in by_id},
@@ -72,8 +123,11 @@ def read_table(path: Path, numeric: Sequence[str], ids: Sequence[str]) -> Table:
 
 def read_records(path: Path, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
     """Each row's line number and its cells by column, for a small table."""
-    text = _decode(path.read_bytes())
-    delimiter, header_line, names = _find_header(text, required)
+    text, delimiter, header_line, names = with_header(
+        read_text(path),
+        lambda names: [name for name in required if name not in names],
+        "Name the columns in the first row.",
+    )
     records = []
     for line, cells in _rows(text, delimiter):
         if line > header_line and not _is_filler(cells, names, names.index(required[0])):
@@ -115,6 +169,8 @@ def _decode(data: bytes) -> str:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        text = text.replace("\t", " ").replace("\xa0", " ")
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -128,22 +184,9 @@ def _label(cell: str) -> str:
     return unicodedata.normalize("NFC", " ".join(cell.replace("\N{ZERO WIDTH SPACE}", "").split()))
 
 
-def _name(cell: str) -> str:
+def column_name(cell: str) -> str:
+    """As it is compared: in lower case, with underscores between words."""
     return re.sub(r"[\s-]+", "_", cell.strip().lstrip("#% ").lower())
-
-
-def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
-    """The delimiter, line and names of the row that has the required columns."""
-    missing = list(required)
-    for delimiter in _DELIMITERS:
-        for line, cells in _rows(text[:100_000], delimiter):
-            names = [_name(cell) for cell in cells]
-            missing = min(missing, [name for name in required if name not in names], key=len)
-            if not missing:
-                return delimiter, line, names
-            if line > _LINES_BEFORE_HEADER:
-                break
-    raise InputError(f"The header lacks {', '.join(missing)}. Name the columns in the first row.")
 
 
 def _is_filler(cells: list[str], names: list[str], key: int) -> bool:
@@ -152,7 +195,7 @@ def _is_filler(cells: list[str], names: list[str], key: int) -> bool:
         return True
     if cells[0].lstrip().startswith(("#", "%")) and not _has_numbers(cells, key):
         return True
-    return len(cells) > key and cells[key][-1:].isalpha() and _name(cells[key]) == names[key]
+    return len(cells) > key and cells[key][-1:].isalpha() and column_name(cells[key]) == names[key]
 
 
 def _has_numbers(cells: list[str], key: int) -> bool:
@@ -165,8 +208,13 @@ class _NumberParser:
     def __init__(self) -> None:
         self.marks: set[str] = set()
 
-    def parse(self, cell: str, column: str, line: int) -> float:
+    def parse(self, cell: str, column: str, line: int, lenient: bool) -> float:
         text = cell.strip().replace("\N{MINUS SIGN}", "-")
+        if lenient:
+            try:
+                return float(text.replace(",", "."))
+            except ValueError:
+                return math.nan
         self.marks.update(mark for mark in ".," if mark in text)
         text = text.replace(",", ".")
         try:

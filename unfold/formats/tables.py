@@ -8,47 +8,118 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from unfold.channels.model import Channels, angles_of, direction
-from unfold.errors import InputError
+from unfold.channels.model import Channels, angles_of
+from unfold.errors import InputError, warn
 from unfold.files import write_csv
-from unfold.formats.delimited import Labels, Table, read_table
+from unfold.formats.columns import IDS, OPTIONAL, find_columns, names_a_user
+from unfold.formats.conventions import Array, Format
+from unfold.formats.delimited import Labels, Table, read_table, read_text
+from unfold.formats.insite import read_paths
 from unfold.formats.labels import ranked
-from unfold.formats.rays import Rays, channels_of_rays
+from unfold.formats.rays import ANGLES, as_users, channels_of_rays
 from unfold.limits import MAX_ANTENNAS
 
-_ANGLES = ("aod_zenith_deg", "aod_azimuth_deg", "aoa_zenith_deg", "aoa_azimuth_deg")
-_NUMERIC = ("power_db", "phase_deg", *_ANGLES)
+_HEADER = ("power_db", "phase_deg", *(f"{name}_deg" for name in ANGLES))
+_PATH_EXTRAS = {"delays": "delay_s", "distance_rx": "distance_rx", "distance_tx": "distance_tx"}
+_ROUNDING_DEG = 0.01
 
 
-def read_path_table(path: Path, normalize: bool) -> Channels:
+def read_path_table(path: Path, format: Format) -> Channels:
     """Channels and users in the order of their ids."""
-    table = read_table(path, _NUMERIC, ids=("channel", "user"))
-    _check_values(table)
-    names, channel = ranked("channel", table.labels["channel"])
-    labels, user = {"channel": names}, None
+    found = find_columns(read_text(path), format)
+    numeric = {name: k for name, k in found.places.items() if name not in IDS}
+    numeric = dict(sorted(numeric.items(), key=lambda item: item[0] not in ("power", "real")))
+    ids = {name: k for name, k in found.places.items() if name in IDS} | found.suspects
+    optional = {*OPTIONAL, *found.suspects} - found.stated - {"delay" * ("delay" in format.phases)}
+    table = read_table(found.sheet, numeric, ids, optional)
+    table.labels.setdefault("channel", Labels(["0"], np.zeros(len(table.lines), np.int64)))
+    for name in found.suspects:
+        _look_at_suspect(table, name)
+    shown = {name: found.sheet.names[k] or name for name, k in numeric.items()}
+    live = table.numbers["power"] > -np.inf if "power" in numeric else table.lines > 0
+    for name in optional & numeric.keys():
+        values = table.numbers[name] = np.where(live, table.numbers[name], 0)
+        if not np.isfinite(values).all():
+            line = table.lines[np.argmin(np.isfinite(values))]
+            warn(f"{shown[name]} is not read, since line {line} has no number for it. Fill it in.")
+            del table.numbers[name]
+    return _channels(table, found.format, shown)
+
+
+def read_insite_paths(path: Path, format: Format) -> Channels:
+    """A channel for each receiver."""
+    table = read_paths(read_text(path))
+    if "phase" not in table.numbers and "file" in format.phases:
+        raise InputError(
+            "This file has no phases. Set channels.format.phases=random, or phases=delay with "
+            "channels.format.carrier_hz."
+        )
+    format = replace(format, units={"power": "db", **(format.units or {})})
+    return _channels(table, format, {name: name for name in table.numbers})
+
+
+def _channels(table: Table, format: Format, shown: dict[str, str]) -> Channels:
+    _check_values(table, format, shown)
+    names, link = ranked("channel", table.labels["channel"])
+    if "user" in table.labels and format.users is not None:
+        raise InputError("The table has a column of users. Drop channels.format.users.")
+    channel, user, labels = as_users(link, names, format.users)
     if "user" in table.labels:
         labels["user"], user = _rank_users(table.labels["user"], channel, names)
-    power_db, phase = table.numbers["power_db"], np.deg2rad(table.numbers["phase_deg"])
-    angles = [torch.from_numpy(np.deg2rad(table.numbers[name])) for name in _ANGLES]
-    aod, aoa = direction(*angles[:2]).numpy(), direction(*angles[2:]).numpy()
-    rays = Rays(channel, user, 10 ** (power_db / 20) * np.exp(1j * phase), aoa, aod)
-    return replace(channels_of_rays(rays, normalize), labels=labels)
+    channels = channels_of_rays(table.numbers, channel, user, format, "deg")
+    groups = _groups(table.labels["group"], channel) if "group" in table.labels else {}
+    return replace(channels, labels=labels, extras={**channels.extras, **groups})
 
 
-def _check_values(table: Table) -> None:
+def _splits(labels: Labels, rows: Array) -> int:
+    """Into how many more parts these ids cut the parts that `rows` number."""
+    return len(np.unique(rows * len(labels.texts) + labels.rows)) - len(np.unique(rows))
+
+
+def _look_at_suspect(table: Table, name: str) -> None:
+    labels, links = table.labels.pop(name), table.labels["channel"].rows
+    if "user" in table.labels:
+        links = links * len(table.labels["user"].texts) + table.labels["user"].rows
+    if not _splits(labels, links):
+        return
+    if names_a_user(name) and "user" not in table.labels and "" not in labels.texts:
+        table.labels["user"] = labels
+    elif len(labels.texts) <= len(links) / 2:  # or else it is a measurement, and not an id
+        warn(
+            f"Rows that differ in {name} are summed as paths of one link. If it names users, set "
+            f"channels.format.columns={{user:{name}}}; {{user:null}} hides this warning."
+        )
+
+
+def _groups(labels: Labels, channel: Array) -> dict[str, torch.Tensor]:
+    if _splits(labels, channel) or "" in labels.texts:
+        warn("group is not read, since it is not one id for each channel. Correct or rename it.")
+        return {}
+    groups = np.zeros(channel.max() + 1)
+    groups[channel] = ranked("group", labels)[1]
+    return {"group": torch.from_numpy(groups)}
+
+
+def _check_values(table: Table, format: Format, shown: dict[str, str]) -> None:
     for name, values in table.numbers.items():
         valid, fix = np.isfinite(values), "Write a finite number."
-        if name == "power_db":  # -inf is a path without power
-            valid, fix = values <= 300, "Give the path's power in dB."
+        if name == "power" and "db" in (unit := format.unit(name, "db")):
+            valid = (values if unit == "db" else -values) <= 300  # -inf is a path without power
+            fix = "Give the path's power in dB."
         elif "zenith" in name:
-            valid = (values >= 0) & (values <= 180)
-            fix = "A zenith is 0 to 180 degrees; from an elevation, use 90 - elevation."
+            degrees = values if format.unit(name, "deg") == "deg" else np.rad2deg(values)
+            valid = np.abs(degrees - (0 if format.elevation else 90)) <= 90 + _ROUNDING_DEG
+            fix = (
+                "An elevation is -90 to 90 degrees. For a zenith, drop channels.format.elevation."
+                if format.elevation
+                else "A zenith is 0 to 180 degrees, or 90 - elevation. For elevations, set "
+                "channels.format.elevation=true."
+            )
         if not valid.all():
             row = np.argmin(valid)
-            raise InputError(f"Line {table.lines[row]} has {values[row]:g} for {name}. {fix}")
-    # No link leaves and arrives within a few degrees of straight up.
-    if all(0 < table.numbers[name].max() <= math.pi + 1e-3 for name in _ANGLES[::2]):
-        raise InputError("No zenith exceeds 3.15, like radians. Convert the angles to degrees.")
+            raise InputError(
+                f"Line {table.lines[row]} has {values[row]:g} for {shown[name]}. {fix}"
+            )
 
 
 def _rank_users(
@@ -72,11 +143,19 @@ def _rank_users(
 
 def write_path_table(path: Path, channels: Channels) -> None:
     """Paths of zero gain are left out, except that a link without a path keeps one row."""
-    if channels.gains.ndim == 3 or channels.extras:
+    extras, gains, own = dict(channels.extras), channels.gains, channels.path_user
+    groups = extras.pop("group", None)
+    if gains.ndim == 3 or channels.ports is not None or extras.keys() - _PATH_EXTRAS.keys():
         raise InputError("A path table holds neither a full Sigma nor extras. Use .npz or .mat.")
-    gains, own = channels.gains, channels.path_user
-    angles = (*angles_of(channels.tx_directions), *angles_of(-channels.rx_directions))
+    ends = [channels.sources(side) for side in ("tx", "rx")]
+    angles = [angle for each in ends for angle in angles_of(each[..., ::2], each[..., 1])]
     columns = [20 * gains.abs().log10(), *(x.rad2deg() for x in (gains.angle(), *angles))]
+    columns += [channels.per_path(name) * (-1 if name == "distance_rx" else 1) for name in extras]
+    header = [
+        *_HEADER,
+        *map(_PATH_EXTRAS.__getitem__, extras),
+        *([] if groups is None else ["group"]),
+    ]
     values, live = torch.stack(columns, 2).numpy(force=True), (gains != 0).numpy(force=True)
     users = np.zeros(gains.shape, int) if own is None else own.numpy(force=True)
     names = channels.labels.get("channel", np.arange(len(gains)))
@@ -88,5 +167,8 @@ def write_path_table(path: Path, channels: Channels) -> None:
         for user, user_name in enumerate(user_names[index]):
             ids = [str(name)] if own is None else [str(name), str(user_name)]
             paths = values[index, live[index] & (users[index] == user)].tolist()
-            rows += [[*ids, *each] for each in paths or [[-math.inf, 0, 90, 0, 90, 0]]]
-    write_csv(path, ["channel", *([] if own is None else ["user"]), *_NUMERIC], rows)
+            paths = paths or [[-math.inf, 0, 90, 0, 90, 0, *[0] * len(extras)]]
+            rows += [
+                [*ids, *each, *([] if groups is None else [groups[index].item()])] for each in paths
+            ]
+    write_csv(path, ["channel", *([] if own is None else ["user"]), *header], rows)

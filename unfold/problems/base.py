@@ -58,6 +58,7 @@ class Problem(ABC):
     higher_is_better: ClassVar[bool] = True
     # True if one call of `update_resources` gives the optimum, which saves checking that it has.
     closed_form: ClassVar[bool] = False
+    depends_on_snr: ClassVar[bool] = True  # on snr_db and the gains together, which is then checked
     training_snr_db: ClassVar[tuple[float, float]] = (0.0, 30.0)
     classical_rho: ClassVar[float] = 5.0  # in the objective's unit per squared wavelength
     # True if an infinite metric means that no X meets the demands, and not that something broke.

@@ -25,7 +25,7 @@ class ISAC(Precoding):
     side: Any = 3.0
     max_crb_db: float = field(default=-42.0, kw_only=True)
 
-    classical_rho = 0.05
+    classical_rho = 0.003
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -31,7 +31,7 @@ class MaxMin(Downlink):
     """
 
     metric_name = "least rate (bit/s/Hz)"
-    classical_rho = 0.01
+    classical_rho = 0.02
     placement_model = "mse"
 
     def update_resources(self, link: Link, previous: Resources | None) -> Resources:

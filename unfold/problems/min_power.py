@@ -44,6 +44,7 @@ class MinPower(Downlink):
     metric_name = "transmit power (dB)"
     higher_is_better = False
     may_be_unattainable = True
+    depends_on_snr = False
     classical_rho = 0.05
     placement_model = "mse"
 

@@ -28,7 +28,8 @@ class Nulling(Downlink):
 
     metric_name = "gain under nulls"
     closed_form = True
-    classical_rho = 0.05
+    depends_on_snr = False
+    classical_rho = 0.5
     placement_model = "first_user"
 
     def __post_init__(self) -> None:

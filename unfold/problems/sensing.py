@@ -30,6 +30,7 @@ class Sensing(Problem):
     moving = ("rx",)
     metric_name = "CRB (dB)"
     higher_is_better = False
+    depends_on_snr = False
     classical_rho = 0.02
     placement_model = "exact"
 

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 
 from unfold.channels.model import Channels
-from unfold.channels.plausibility import check_layout
+from unfold.channels.plausibility import check_layout, check_snr
+from unfold.channels.ports import are_known_at
 from unfold.channels.propagation import Positions, Propagation
-from unfold.errors import InputError
+from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
@@ -23,6 +25,7 @@ from unfold.solvers.scoring import Outcome, better_of, settled_outcome
 from unfold.solvers.solution import Solution, Start
 
 _PERFECT = Knowledge()
+_SAMPLED = 256  # channels from which the effective SNR is judged
 
 
 class Solver(ABC):
@@ -47,6 +50,7 @@ class Solver(ABC):
         far as the solver's `knowledge` of the channels goes.
         """
         require_inputs(problem, channels)
+        _check_fit(problem, channels)
         keep_freed_memory()
         given = None if start is None else feasible_start(problem, channels, start)
         size = chunk_size(problem, channels)
@@ -66,7 +70,12 @@ class Solver(ABC):
                         continue
                 if progress is not None:
                     progress(batch.count)
-        return with_failures(problem, collected, given, failure)
+        solution = with_failures(problem, collected, given, failure)
+        if not all(are_known_at(channels, layouts) for layouts in solution.positions.values()):
+            raise NotApplicableError(
+                "It leaves the ports, at which alone these channels are known."
+            )
+        return solution
 
     def _solve_batch(self, batch: Batch, given: Positions | None, history: bool) -> Solution:
         start = given and {side: layouts[batch.leaders] for side, layouts in given.items()}
@@ -117,6 +126,20 @@ def require_inputs(problem: Any, channels: Any) -> None:
     if not isinstance(channels, Channels) or len(channels) == 0:
         raise InputError("channels must be non-empty Channels; see Channels.from_angles.")
     require_result_size(len(channels), max(problem.num_rx, problem.num_tx))
+
+
+def _check_fit(problem: Problem, channels: Channels) -> None:
+    if channels.ports is not None:
+        ports = torch.from_numpy(problem.panel.outline.ports)
+        if problem.num_users is None or not len(ports) or not are_known_at(channels, ports):
+            raise InputError(
+                "Channels given per port need a problem with users, and its ports among theirs. "
+                "Pass ports=channels.ports."
+            )
+    gains = channels.gains[:_SAMPLED].numpy(force=True)
+    powers = np.square(np.abs(gains.reshape(len(gains), -1))).sum(1)
+    if problem.depends_on_snr and len(live := np.sort(powers[powers > 0])):
+        check_snr(float(live[len(live) // 2]), problem.snr_db)
 
 
 def checked_start(problem: Problem, channels: Channels, start: Start) -> Positions:

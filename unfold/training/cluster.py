@@ -23,7 +23,10 @@ def join(settings: TrainerSettings) -> ClusterEnvironment | None:
     environment: ClusterEnvironment | None = LightningEnvironment()
     if tasks == wanted > 1:
         # A requeued job resumes from model.ckpt, and needs no checkpoint of Lightning's.
-        environment, rank = SLURMEnvironment(auto_requeue=False), int(variables.get("SLURM_PROCID", 0))
+        environment, rank = (
+            SLURMEnvironment(auto_requeue=False),
+            int(variables.get("SLURM_PROCID", 0)),
+        )
     elif "TORCHELASTIC_RUN_ID" in variables and wanted > 1:
         return None
     elif settings.num_nodes > 1 or (started > 1 and wanted > 1):
@@ -32,6 +35,8 @@ def join(settings: TrainerSettings) -> ClusterEnvironment | None:
             "Ask for one task for each process."
         )
     elif started > 1:
-        warn(f"srun started {started} tasks, and each trains alone. Set trainer.devices to join them.")
+        warn(
+            f"srun started {started} tasks, and each trains alone. Set trainer.devices to join them."
+        )
     rank_zero_only.rank = rank  # type: ignore[attr-defined]
     return environment

@@ -54,7 +54,9 @@ def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) 
         run = run._replace(draws=draws_for(run, trial.problem, trial.propagation, scenario.seed))
         varied = trial.is_search if solver.placements > 1 else trial.is_search | trial.is_refiner
         floor = trial.merit(parent) if solver.placements > 1 else None
-        surrogates.append(trial.surrogates(trial.smoothed_slopes(run, varied, noise, rng, floor)[0]))
+        surrogates.append(
+            trial.surrogates(trial.smoothed_slopes(run, varied, noise, rng, floor)[0])
+        )
     return torch.cat(surrogates).mean()
 
 

@@ -83,7 +83,9 @@ class ScheduleTraining(LightningModule):
         problem, channels = batch.problem, batch.channels
 
         def quality_of(solver: Solver) -> Tensor:
-            return problem.quality(solver.solve(problem, channels, knowledge=batch.knowledge).metric)
+            return problem.quality(
+                solver.solve(problem, channels, knowledge=batch.knowledge).metric
+            )
 
         if self.classical_quality is None:
             self.classical_quality = quality_of(Classical())

@@ -15,17 +15,17 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
-from lightning.pytorch.utilities.exceptions import SIGTERMException
-from unfold.training.cluster import join
-from unfold.knowledge.settings import Knowledge
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfold.channels.model import Channels
 from unfold.errors import InputError, require_count, require_device, require_flag, warn
 from unfold.files import digest, require_folder
 from unfold.formats.files import save_channels
+from unfold.knowledge.settings import Knowledge
 from unfold.problems.base import Problem
 from unfold.solvers.network.unfolded import Unfolded
+from unfold.training.cluster import join
 from unfold.training.module import ScheduleTraining
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Sampler, Scenario, Scenarios
@@ -94,7 +94,8 @@ def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> 
     return {
         "problem": {"name": problem.name, **asdict(problem)},
         "seed": scenarios.seed,
-        "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"} | {"method": method},
+        "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"}
+        | {"method": method},
         "data": asdict(scenarios.settings),
         "backend": model.backend,
         "channels": channels and digest(channels.tensors()),
@@ -136,7 +137,9 @@ def _open_run(folder: Path, scenarios: Scenarios, first_step: int) -> None:
         print(f"Resuming {folder} after step {first_step}")
 
 
-def _loop(settings: TrainerSettings, steps: int, folder: Path, environment: ClusterEnvironment | None) -> Trainer:
+def _loop(
+    settings: TrainerSettings, steps: int, folder: Path, environment: ClusterEnvironment | None
+) -> Trainer:
     return Trainer(
         accelerator=require_device("trainer.accelerator", settings.accelerator),
         devices=settings.devices,

@@ -102,7 +102,9 @@ class Scenarios:
     def _from_source(self, rng: np.random.Generator, problem: Problem, count: int) -> Scenario:
         if self.channels is None:
             assert self.sampler is not None
-            return Scenario(problem, self.sampler(problem, count, _seed(rng)), _seed(rng), self.knowledge)
+            return Scenario(
+                problem, self.sampler(problem, count, _seed(rng)), _seed(rng), self.knowledge
+            )
         picks = rng.integers(len(self._pool), size=math.ceil(count / len(self._pool[0])))
         return self._of(problem, self.channels, [self._pool[k] for k in picks], _seed(rng))
 
