@@ -1,15 +1,17 @@
 defaults:
   - hydra_settings
+  - study
   - problem: capacity
   - _self_
   - experiment: null
 
-solvers: [classical, unfolded, fpa]  # also unfolded_search, selection, sca, pso, mdd, flexible
-checkpoint: null  # the shipped model for the problem
-backend: auto  # compiled on a CPU where a kernel exists; or compiled, or torch
+solvers: [classical, unfolded, fpa]  # also unfolded_search, upa and docs/baselines.md
+checkpoint: null  # the shipped model for the problem; or shallow, or a file
+placement: true  # false gives the pure unfolded penalty method
+backend: auto  # compiled on a CPU, if the objective allows; or compiled, or torch
 device: cpu  # or cuda, or auto
 effort: 1.0  # of unfolded_search
-seed: 0  # of unfolded_search, pso and selection
+seed: 0  # of unfolded_search, pso, selection and gibbs
 start: null  # a solution file from whose positions classical and the unfolded solvers start
 
 out: null  # results/<date and time>
@@ -19,25 +21,19 @@ figures: true
 regions: false  # count each antenna's disconnected feasible regions
 progress_bar: true
 redraw: null  # a results folder: only draw its figures again
+inspect: false  # only describe and draw the channels
 
 sweep:
   key: null  # such as problem.side, problem.snr_db, channels.paths, or antennas
   values: []
   convergence: false  # also trace the iterations at each value
 
-channels:
-  file: null  # .npz, .mat or .csv; without one, channels are drawn as below
-  normalize: true  # scale each link of a path table to unit power
-  count: 500
-  paths: 10
-  seed: 0
-  rician_factor: 1.0
-  angular_spread: 1.0  # as a share of [0, pi)
-  full_gains: false  # a full Sigma instead of a diagonal one
-  own_paths: false  # each user has paths of its own
+track:
+  steps: null  # this many channels in a row are a sequence, to be followed within problem.reach
+  travel: 0.1  # wavelengths that a user moves between drawn steps
 
 classical:
-  rho: 5.0
+  rho: null  # the problem's own, which is the paper's 5 for the paper's problems
   rho_growth: 1.2
   tolerance: 1.0e-3
   max_iterations: 100
@@ -67,3 +63,10 @@ mdd:
 
 flexible:
   refinements: 12
+
+exhaustive:
+  budget: 1000000  # subsets of ports
+
+gibbs:
+  rounds: 10
+  temperature: 0.3

@@ -1,5 +1,6 @@
 defaults:
   - hydra_settings
+  - study
   - problem: capacity
   - _self_
 
@@ -13,7 +14,8 @@ model:
   layers: 4
   steps: 6
   hidden: 24
-  refiner_layers: 2  # after a jump or a warm start
+  refiner_layers: 2  # after each further placement, or a warm start
+  placements: 4  # 0 gives the pure unfolded penalty method
 
 trainer:
   max_steps: 300
@@ -25,16 +27,17 @@ trainer:
   accelerator: cpu  # or cuda, or auto
   devices: 1  # more train by DDP
   num_nodes: 1
+  method: evolution  # or backprop
 
 channels:
-  file: null  # train on this .npz, .mat or .csv instead of synthetic channels
-  normalize: true
+  count: null  # a fixed set of this many, from channels.seed; by default fresh ones in every step
+  paths: null  # data.given_paths
 
 data:
   given_scenarios: 2  # per step, with the sizes under `problem`
   varied_scenarios: 6  # per step, drawn from the ranges below
   channels: 256  # per scenario
-  refiner_channels: 32  # how many of those also train the refiner; 0 leaves it as it is
+  refiner_channels: 32  # how many of those also train the search's rounds; 0 for none
   given_paths: 10
   antennas: [2, 16]
   users: [2, 8]

@@ -7,24 +7,43 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+from unfold.channels.description import describe
 from unfold.channels.model import Channels
-from unfold.channels.sampling import sample_channels
-from unfold.commands.launch import Settings, dotted_keys, launch, save_settings, unknown_key
-from unfold.commands.problem import build_problem, channels_for, problem_class
-from unfold.errors import InputError, require_device, require_flag
+from unfold.channels.sampling import in_motion
+from unfold.commands.launch import (
+    Settings,
+    default_settings,
+    dotted_keys,
+    launch,
+    save_settings,
+    unknown_key,
+)
+from unfold.commands.problem import problem_class
+from unfold.commands.study import (
+    DRAWING_KEYS,
+    drawn_channels,
+    given_channels,
+    knowledge_for,
+    problem_for,
+)
+from unfold.errors import InputError, require_count, require_device, require_flag
 from unfold.evaluation import evaluate
+from unfold.evaluation.directions import paths_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import read_start
 from unfold.evaluation.run import Output
 from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.style import write_figure
 from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.evaluation.tables import format_table
+from unfold.files import require_folder
 from unfold.problems.base import Problem
 from unfold.solvers.named import UNTRAINED, make_solver
 from unfold.solvers.network.checkpoint import has_shipped_model
+from unfold.solvers.tracking import Tracking
 
 _OUTPUT_KEYS = [each.name for each in fields(Output)]
-_SHARED_BY_SOLVERS = ("checkpoint", "backend", "effort", "seed")
+_SHARED_BY_SOLVERS = ("checkpoint", "backend", "effort", "seed", "placement")
 
 
 def main() -> None:
@@ -38,11 +57,20 @@ def _evaluate(settings: Settings) -> None:
         redraw(folder.parent if folder.is_file() else folder)
         print(f"Redrew {folder}")
         return
+    if require_flag("inspect", settings["inspect"]):
+        _inspect(settings)
+        return
     output = Output(**{key: settings[key] for key in _OUTPUT_KEYS})
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
         comparison = _comparison(settings)
         inputs = comparison.problem, comparison.channels, comparison.solvers
-        rows = evaluate(*inputs, settings["out"], start=comparison.start, **asdict(output))
+        rows = evaluate(
+            *inputs,
+            settings["out"],
+            start=comparison.start,
+            knowledge=comparison.knowledge,
+            **asdict(output),
+        )
         print(format_table(comparison.problem, rows))
     else:
         for problem, rows in run_sweep(_sweep(settings), Path(settings["out"]), output):
@@ -60,32 +88,47 @@ def _is_built_in(settings: Settings) -> bool:
     return has_shipped_model(problem_class(settings["problem"]))
 
 
+def _inspect(settings: Settings) -> None:
+    """A file need not fit the problem for this."""
+    channels = given_channels(settings["channels"]) or _inputs(settings)[1]
+    print(describe(channels, settings["problem"].get("snr_db", Problem.snr_db)))
+    if channels.ports is None:
+        folder = require_folder(Path(settings["out"]))
+        write_figure(folder / "paths", paths_figure, channels)
+        print(f"Wrote {folder / 'paths.png'}")
+
+
+def _inputs(settings: Settings) -> tuple[Problem, Channels]:
+    source, steps = settings["channels"], settings["track"]["steps"]
+    channels = given_channels(source)
+    problem = problem_for(settings, channels)
+    if channels is not None:
+        return problem, channels
+    if steps is None:
+        return problem, drawn_channels(source, problem, source["count"], source["seed"])
+    count = require_count("count", source["count"])
+    sequences = -(-count // require_count("track.steps", steps))
+    firsts = drawn_channels(source, problem, sequences, source["seed"])
+    return problem, in_motion(firsts, steps, settings["track"]["travel"])[:count]
+
+
 def _comparison(settings: Settings) -> Comparison:
-    problem, names = build_problem(settings["problem"]), settings["solvers"]
+    (problem, channels), names = _inputs(settings), settings["solvers"]
     shared = {key: settings[key] for key in _SHARED_BY_SOLVERS}
     solvers = {
         str(name): make_solver(name, problem, **shared, **_options(settings, name))
         for name in (names if isinstance(names, list) else [names])
     }
-    channels = _channels(problem, **settings["channels"])
+    if (steps := settings["track"]["steps"]) is not None:
+        solvers = {name: Tracking(solver, steps) for name, solver in solvers.items()}
     start = None if settings["start"] is None else read_start(settings["start"], problem.moving)
-    return Comparison(
-        problem, channels.to(require_device("device", settings["device"])), solvers, start
-    )
+    channels = channels.to(require_device("device", settings["device"]))
+    return Comparison(problem, channels, solvers, start, knowledge_for(settings))
 
 
 def _options(settings: Settings, name: Any) -> Settings:
-    return settings.get(name, {}) if name in tuple(UNTRAINED) else {}
-
-
-def _channels(
-    problem: Problem, file: str | None, normalize: bool, own_paths: bool, **sampling: Any
-) -> Channels:
-    if file is None:
-        if require_flag("channels.own_paths", own_paths) and problem.num_users is None:
-            raise InputError(f"{problem.name} has no users. Set channels.own_paths=false.")
-        return sample_channels(**sampling, users=problem.num_users if own_paths else None)
-    return channels_for(problem, file, normalize)
+    options = settings.get(name, {}) if name in tuple(UNTRAINED) else {}
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def _sweep(settings: Settings) -> Sweep:
@@ -93,7 +136,9 @@ def _sweep(settings: Settings) -> Sweep:
         settings["sweep"][name] for name in ("key", "values", "convergence")
     )
     fixed = {
-        k: x for k, x in settings.items() if k not in (*_OUTPUT_KEYS, "out", "redraw", "sweep")
+        k: x
+        for k, x in settings.items()
+        if k not in (*_OUTPUT_KEYS, "out", "redraw", "inspect", "sweep")
     }
     known = [
         "antennas",
@@ -105,8 +150,11 @@ def _sweep(settings: Settings) -> Sweep:
         )
     if key not in known:
         raise InputError(f"Cannot sweep it. {unknown_key(str(key), known)}")
-    drawing = key.startswith("channels.") and key not in ("channels.file", "channels.normalize")
-    if drawing and settings["channels"]["file"] is not None:
+    if (
+        key.removeprefix("channels.") in DRAWING_KEYS
+        and "." in key
+        and settings["channels"]["file"] is not None
+    ):
         raise InputError(f"{key} has no effect on a file's channels. Drop channels.file.")
     sides = problem_class(settings["problem"]).moving
     keys = [f"problem.num_{side}" for side in sides] if key == "antennas" else [key]
@@ -125,4 +173,7 @@ def _sweep(settings: Settings) -> Sweep:
     def seed(value: Any) -> int:
         return at(value)["channels"]["seed"]
 
-    return Sweep(key, values, lambda value: _comparison(at(value)), seed, config, convergence)
+    defaults = default_settings("evaluate")
+    return Sweep(
+        key, values, lambda value: _comparison(at(value)), seed, config, convergence, defaults
+    )

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from pathlib import Path
@@ -16,10 +17,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from unfold.commands.arguments import prepared
 from unfold.errors import InputError, suggest
 from unfold.files import replacing, shipped_folder
 
 Settings = dict[str, Any]
+
+_NO_MEMORY = re.compile("allocate memory|out of memory|bad_alloc|start new thread", re.IGNORECASE)
 
 
 def launch(name: str, command: Callable[[Settings], None]) -> None:
@@ -30,15 +34,42 @@ def launch(name: str, command: Callable[[Settings], None]) -> None:
     @hydra.main(str(shipped_folder("conf")), name, version_base="1.3")
     def run(config: DictConfig) -> None:
         _allow_imports_beside_configs()
+        _warn_in_single_lines()
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        _refuse_unknown_keys(settings, _defaults(name))
+        _complete(settings, default_settings(name))
         settings["out"] = str(_out_folder(settings["out"], name, started))
         command(settings)
 
+    typed, usual_warnings = sys.argv, warnings.formatwarning
     try:
+        sys.argv = [typed[0], *prepared(typed[1:])]
         run()
     except (InputError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(f"error: {_one_line(error, name)}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+            raise
+        sys.exit("error: Out of memory. Use fewer channels, paths or antennas, or ask for more.")
+    finally:
+        sys.argv, warnings.formatwarning = typed, usual_warnings
+
+
+def _warn_in_single_lines() -> None:
+    """Each once, though every solver and every point of a sweep may give it."""
+    seen = set()
+
+    def line(message: Any, *_: Any, **__: Any) -> str:
+        text = " ".join(str(message).split())
+        is_new = text not in seen
+        seen.add(text)
+        return f"warning: {text}\n" * is_new
+
+    warnings.formatwarning = line
+
+
+def was_typed(key: str) -> bool:
+    """Whether the command line sets this key."""
+    return any(each.lstrip("+").startswith(f"{key}=") for each in HydraConfig.get().overrides.task)
 
 
 def save_settings(settings: Settings, name: str) -> None:
@@ -69,8 +100,10 @@ def _out_folder(given: Any, name: str, started: datetime) -> Path:
     return folder / str(HydraConfig.get().job.num) if is_multirun() else folder
 
 
-def _defaults(name: str) -> Settings:
-    defaults: Any = OmegaConf.to_container(OmegaConf.load(shipped_folder("conf") / f"{name}.yaml"))
+def default_settings(name: str) -> Settings:
+    """Of this command, but for the problem's own."""
+    files = (OmegaConf.load(shipped_folder("conf") / f"{each}.yaml") for each in ("study", name))
+    defaults: Any = OmegaConf.to_container(OmegaConf.merge(*files))
     return {key: value for key, value in defaults.items() if key != "defaults"}
 
 
@@ -83,15 +116,25 @@ def dotted_keys(settings: Settings, prefix: str = "") -> Iterator[str]:
             yield f"{prefix}{key}"
 
 
-def _refuse_unknown_keys(settings: Settings, defaults: Settings) -> None:
-    """Hydra lets +key=value add anything, and a misspelt key would then be ignored."""
-    known, given = list(dotted_keys(defaults)), list(dotted_keys(settings))
-    for key in given:
-        if key not in known and key.split(".")[0] != "problem":
-            raise InputError(unknown_key(key, known))
-    for key in known:
-        if key not in given:
-            raise InputError(f"The setting {key} is missing. Give it a value.")
+def _complete(settings: Settings, defaults: Settings) -> None:
+    """Refuse a key that +key=value has added, and add those that a saved config is too old for."""
+    known, removed = list(dotted_keys(defaults)), HydraConfig.get().overrides.task
+
+    def visit(given: Settings, usual: Settings, prefix: str) -> None:
+        for key in given.keys() - usual.keys():
+            raise InputError(unknown_key(next(dotted_keys({key: given[key] or 0}, prefix)), known))
+        for key, value in usual.items():
+            if key not in given and any(x.split("=")[0] == f"~{prefix}{key}" for x in removed):
+                raise InputError(f"The setting {prefix}{key} is missing. Give it a value.")
+            given.setdefault(key, value)
+            if isinstance(value, dict) and prefix + key != "problem":
+                if not isinstance(given[key], dict):
+                    raise InputError(
+                        f"{prefix}{key} is a group. Set {prefix}{key}.{next(iter(value))}."
+                    )
+                visit(given[key], value, f"{prefix}{key}.")
+
+    visit(settings, defaults, "")
 
 
 def unknown_key(key: str, known: list[str]) -> str:
@@ -112,7 +155,12 @@ def _one_line(error: Exception, name: str) -> str:
     if unknown := re.match(r"Could not override '([^']+)'", text):
         files = sorted((shipped_folder("conf") / "problem").glob("*.yaml"))
         problem_keys = {f"problem.{key!s}" for file in files for key in OmegaConf.load(file)}
-        known = [*dotted_keys(_defaults(name)), "problem", "experiment", *sorted(problem_keys)]
+        known = [
+            *dotted_keys(default_settings(name)),
+            "problem",
+            "experiment",
+            *sorted(problem_keys),
+        ]
         if unknown[1] in known:
             return f"This problem has no {unknown[1]}. See --help with the same problem=."
         return unknown_key(unknown[1], known)

@@ -1,13 +1,11 @@
-"""The problem that a config names, and the channel file that goes with it."""
+"""The problem that a config names."""
 
 from dataclasses import fields
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
-from unfold.channels.model import Channels
-from unfold.errors import InputError, naming_file, require_choice
-from unfold.formats.files import load_channels
+from unfold.errors import InputError, require_choice
+from unfold.formats.points import read_points
 from unfold.problems.base import Problem
 
 
@@ -34,14 +32,17 @@ def build_problem(settings: Any) -> Problem:
     """That class, given the other keys as arguments."""
     kind = problem_class(settings)
     arguments = {key: value for key, value in settings.items() if key != "_target_"}
+    for key in ("shape", "ports", "reach"):  # a user's class may have a default of its own
+        if arguments.get(key) is None:
+            arguments.pop(key, None)
+    if "ports" in arguments:
+        arguments["ports"] = _with_files_read(arguments["ports"])
     for key in arguments:
         require_choice(f"{kind.__name__} key", key, [each.name for each in fields(kind)])
     return kind(**arguments)
 
 
-def channels_for(problem: Problem, file: Any, normalize: bool) -> Channels:
-    """The file's channels, or an error that names it if they do not fit the problem."""
-    channels = load_channels(file, normalize=normalize)
-    with naming_file(Path(str(file)).expanduser(), "channel"):
-        problem.prepare(channels[:1])
-    return channels
+def _with_files_read(ports: Any) -> Any:
+    if isinstance(ports, dict):
+        return {side: _with_files_read(each) for side, each in ports.items()}
+    return read_points(ports) if isinstance(ports, str) else ports

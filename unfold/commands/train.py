@@ -1,9 +1,12 @@
 """The train command."""
 
+from functools import partial
 from pathlib import Path
 
-from unfold.commands.launch import Settings, is_multirun, launch, save_settings
-from unfold.commands.problem import build_problem, channels_for
+from torch import distributed
+
+from unfold.commands.launch import Settings, default_settings, is_multirun, launch, save_settings
+from unfold.commands.study import drawn_channels, given_channels, knowledge_for, problem_for
 from unfold.errors import InputError
 from unfold.solvers.network.checkpoint import load_solver
 from unfold.solvers.network.unfolded import Unfolded
@@ -15,7 +18,14 @@ def main() -> None:
 
 
 def _train(settings: Settings) -> None:
-    problem = build_problem(settings["problem"])
+    source = settings["channels"]
+    channels, sampler = given_channels(source), None
+    problem = problem_for(settings, channels)
+    if channels is None and source | {"normalize": None} != default_settings("train")["channels"]:
+        paths = settings["data"]["given_paths"] if source["paths"] is None else source["paths"]
+        sampler = partial(drawn_channels, source | {"paths": paths})
+        if source["count"] is not None:
+            channels, sampler = sampler(problem, source["count"], source["seed"]), None
     if settings["checkpoint"] is None:
         solver = Unfolded(**settings["model"], backend=settings["backend"])
     else:
@@ -25,7 +35,7 @@ def _train(settings: Settings) -> None:
 
     from unfold.training import DataSettings, TrainerSettings, train
 
-    trainer, source = TrainerSettings(**settings["trainer"]), settings["channels"]
+    trainer = TrainerSettings(**settings["trainer"])
     if trainer.devices * trainer.num_nodes > 1 and is_multirun():
         raise InputError("DDP would restart the sweep in each process. Drop -m or trainer.devices.")
     train(
@@ -35,9 +45,15 @@ def _train(settings: Settings) -> None:
         seed=settings["seed"],
         trainer=trainer,
         data=DataSettings(**settings["data"]),
-        channels=None if source["file"] is None else channels_for(problem, **source),
+        channels=channels,
         overwrite=settings["overwrite"],
+        knowledge=knowledge_for(settings),
+        sampler=sampler,
     )
+    if distributed.is_available() and distributed.is_initialized():
+        # Together, and not one by one while the interpreter shuts down.
+        distributed.barrier()
+        distributed.destroy_process_group()
     rank_zero_only(_finish)(settings)
 
 

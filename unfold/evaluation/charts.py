@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
-from unfold.evaluation.style import COLUMN, PAGE, add_legend, label_metric, look
+from unfold.evaluation.style import COLUMN, PAGE, add_legend, drawable, label_metric, look
 from unfold.evaluation.summary import REFERENCE, Row, grouped, shown_value
 
 _AXIS_NAMES = {
@@ -17,10 +17,13 @@ _AXIS_NAMES = {
     "problem.snr_db": "SNR (dB)",
     "problem.min_distance": "minimum distance (wavelengths)",
     "channels.paths": "paths",
+    "problem.reach": "reach (wavelengths)",
+    "csi.angle_error_deg": "angle error (degrees)",
+    "band.bandwidth_hz": "bandwidth (Hz)",
     "antennas": "movable antennas",
 }
 _SMALLEST_RESIDUAL = 1e-6
-_FAR_BELOW = ("fpa", "selection")  # their losses would hide how the others differ
+_FAR_BELOW = ("fpa", "upa", "selection")  # their losses would hide how the others differ
 
 
 def sweep_figure(rows: list[Row]) -> Figure:
@@ -61,7 +64,7 @@ def _place_values(axes: Axes, values: list[str]) -> dict[str, float]:
     try:
         place = {value: float(value) for value in values}
     except ValueError:
-        axes.set_xticks(range(len(values)), values, parse_math=False)
+        axes.set_xticks(range(len(values)), list(map(drawable, values)), parse_math=False)
         return {value: index for index, value in enumerate(values)}
     if 0 < 30 * min(place.values()) < max(place.values()):
         axes.set_xscale("log")

@@ -5,7 +5,16 @@ from pathlib import Path
 from unfold.errors import InputError
 
 _TABLES = ("summary", "sweep", "convergence", "regions")
-_FIGURES = ("tradeoff", "sweep", "convergence", "regions", "layouts", "schedule")
+_FIGURES = (
+    "tradeoff",
+    "sweep",
+    "convergence",
+    "regions",
+    "layouts",
+    "schedule",
+    "beams",
+    "ambiguity",
+)
 
 
 def require_no_results(folder: Path) -> None:

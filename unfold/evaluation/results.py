@@ -18,7 +18,7 @@ from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")
 _TEXTS = {"solver", "metric_name", "shown", "note", "key", "value", "config", "versions", "machine"}
-_WHOLE = {"channels", "empty_links", "iteration", "regions", "seed"}
+_WHOLE = {"channels", "empty_links", "iteration", "regions", "seed", "groups"}
 _SHOWN = ["metric_name", "shown", "metric_mean", "metric_median"]
 _SUMMARY = [*_SHOWN, "metric_ci95", "median_low", "median_high", "seconds_per_channel", "note"]
 _COLUMNS = {
@@ -42,8 +42,13 @@ def solution_arrays(solution: Solution, channels: Channels, extras: Mapping[str,
     tensors |= {name: getattr(solution, name) for name in _FIELDS}
     tensors["empty_links"] = channels.empty_links()
     for kind, named in (("resource", solution.resources), ("extra", extras)):
-        for name, values in named.items():
-            tensors[f"{kind}_{name}" if name in tensors else name] = values
+        for name, own in named.items():
+            tensors[f"{kind}_{name}" if name in tensors else name] = own
+    added = {"violation": solution.violation, "moved": solution.moved}
+    added |= {f"{side}_ports": indices for side, indices in solution.ports.items()}
+    for name, values in added.items():  # a user's own name comes first
+        if values is not None:
+            tensors[f"solution_{name}" if name in tensors else name] = values
     arrays = {name: values.numpy(force=True) for name, values in tensors.items()}
     return arrays | {f"{kind}_label": values for kind, values in channels.labels.items()}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from unfold.channels.model import Channels
 from unfold.errors import require_flag
+from unfold.evaluation.directions import ambiguity_figure, beams_figure
 from unfold.evaluation.folder import clear_results, require_no_results
 from unfold.evaluation.portraits import layouts_figure, schedule_figure
 from unfold.evaluation.redraw import redraw
@@ -16,7 +17,10 @@ from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
 from unfold.files import require_folder
 from unfold.formats.archives import write_arrays
+from unfold.knowledge.settings import Knowledge
 from unfold.problems.base import Problem
+from unfold.problems.isac import ISAC
+from unfold.problems.sensing import Sensing
 from unfold.solvers.base import Solver
 from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import Solution, Start
@@ -47,6 +51,7 @@ def evaluate(
     out: str | PathLike[str] | None = None,
     *,
     start: Start | None = None,
+    knowledge: Knowledge | None = None,
     figures: bool = True,
     regions: bool = False,
     mat: bool = False,
@@ -61,7 +66,7 @@ def evaluate(
     """
     require_file_names(solvers)
     output = Output(figures, regions, mat, overwrite, progress_bar)
-    comparison = Comparison(problem, channels, solvers, start)
+    comparison = Comparison(problem, channels, solvers, start, knowledge)
     folder = None if out is None else Path(out).expanduser()
     if folder is not None and not overwrite:
         require_no_results(folder)
@@ -89,7 +94,7 @@ def write_results(
     problem, channels = comparison.problem, comparison.channels
     if output.overwrite:
         clear_results(folder)
-    extras = problem.extras(channels)
+    extras = problem.extras(comparison.truth)
     for name, solution in solved(runs).items():
         arrays = solution_arrays(solution, channels, extras)
         for suffix in ("npz", "mat") if output.mat else ("npz",):
@@ -101,6 +106,8 @@ def write_results(
 
 def trace(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
     """The rows of convergence.csv. A solver without iterations need not run again."""
+    if not comparison.sees_truth:  # the course would be of another figure than the reported one
+        return []
     solutions = {
         name: comparison.solve(name, _TRACED_CHANNELS, history=True)
         if solution.iterations.any()
@@ -112,8 +119,15 @@ def trace(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
 
 def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Run]) -> None:
     problem, channels = comparison.problem, comparison.channels[:_TRACED_CHANNELS]
-    write_rows(folder / "convergence.csv", trace(comparison, runs))
+    if course := trace(comparison, runs):
+        write_rows(folder / "convergence.csv", course)
     redraw(folder)
     write_figure(folder / "layouts", layouts_figure, problem, solved(runs))
+    beams = next(iter(solved(runs).values())).resources.get("W")
+    is_precoder = beams is not None and beams.shape[1:-1] == (problem.num_tx,)
+    if problem.moving == ("tx",) and is_precoder and channels.ports is None:
+        write_figure(folder / "beams", beams_figure, channels, solved(runs))
+    if isinstance(problem, Sensing | ISAC):
+        write_figure(folder / "ambiguity", ambiguity_figure, solved(runs))
     for network in comparison.networks()[:1]:
         write_figure(folder / "schedule", schedule_figure, problem, channels, network)

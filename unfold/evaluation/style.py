@@ -2,14 +2,18 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from unfold.errors import warn
 from unfold.files import replacing
 
 COLUMN, PAGE = 3.5, 7.16  # inches
@@ -40,7 +44,34 @@ _LOOKS = {
     "flexible": ("#56B4E9", "*", "-."),
     "selection": ("#555555", "x", ":"),
     "fpa": ("#888888", "+", ":"),
+    "upa": ("#009E73", "1", ":"),
 }
+# Tried in this order for a letter that Matplotlib's own font lacks.
+_FALLBACKS = (
+    *("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Malgun Gothic"),
+    *("WenQuanYi Zen Hei", "Arial Unicode MS", "Droid Sans Fallback", "Noto Sans"),
+)
+
+
+@cache
+def _fonts() -> list[str]:
+    installed = set(font_manager.get_font_names())
+    return ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed)]
+
+
+def drawable(text: str) -> str:
+    """`text`, with its code in the place of a letter that no installed font has."""
+    if text.isascii():
+        return text
+    fonts = [font_manager.get_font(font_manager.findfont(name)) for name in _fonts()]
+    missing = {
+        x for x in text if not x.isascii() and not any(f.get_char_index(ord(x)) for f in fonts)
+    }
+    if missing:
+        warn(
+            "No installed font has some letters of a label, so figures show their codes. Install Noto."
+        )
+    return "".join(f"[U+{ord(x):04X}]" if x in missing else x for x in text)
 
 
 def look(solver: str) -> dict[str, Any]:
@@ -78,8 +109,10 @@ def label_metric(axes: Axes, row: Mapping[str, Any]) -> None:
 
 def write_figure(path: Path, draw: Callable[..., Figure], *data: Any) -> None:
     """`draw(*data)`, as PNG to look at and as PDF for a paper."""
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_SETTINGS | {"font.family": _fonts()}):
         figure = draw(*data)
+        for text in figure.findobj(Text):
+            text.set_text(drawable(text.get_text()))
         for suffix in (".png", ".pdf"):
             with replacing(path.with_suffix(suffix)) as scratch:
                 figure.savefig(scratch, dpi=200)

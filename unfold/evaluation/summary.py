@@ -23,18 +23,28 @@ _STATISTICS = (
 )
 
 
-def mean_and_interval(values: Tensor) -> tuple[float, float]:
-    """The mean, and the half-width of its 95% Student interval (NaN for a single value)."""
-    count, mean = len(values), float(values.mean())
-    if count < 2:
+def mean_and_interval(values: Tensor, units: Tensor | None = None) -> tuple[float, float]:
+    """The mean, and the half-width of its 95% Student interval (NaN for a single unit).
+
+    Values with the same number in `units` depend on each other, and count as one observation.
+    """
+    mean = float(values.mean())
+    deviations = values - mean
+    if units is not None:
+        deviations = units.unique(return_inverse=True)[1].bincount(deviations)
+    if (count := len(deviations)) < 2:
         return mean, math.nan
-    return mean, float(stats.t.ppf(0.975, count - 1) * values.std() / math.sqrt(count))
+    error = math.sqrt(count / (count - 1)) * deviations.norm() / len(values)
+    return mean, float(stats.t.ppf(0.975, count - 1) * error)
 
 
-def median_and_interval(values: Tensor) -> tuple[float, float, float]:
-    """The median, and two order statistics that hold it with 95% or more (NaN below 6 values)."""
+def median_and_interval(values: Tensor, units: Tensor | None = None) -> tuple[float, float, float]:
+    """The median, and two order statistics that hold it with 95% or more (NaN below 6 units)."""
     ordered = np.sort(values.numpy(force=True))
-    rank = int(stats.binom.ppf(0.025, len(ordered), 0.5))
+    count = len(ordered) if units is None else len(units.unique())
+    if not count:
+        return math.nan, math.nan, math.nan
+    rank = int(stats.binom.ppf(0.025, count, 0.5)) * len(ordered) // count
     low, high = (ordered[rank - 1], ordered[-rank]) if rank else (math.nan, math.nan)
     return float(np.median(ordered)), float(low), float(high)
 
@@ -52,27 +62,49 @@ def summarise(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
     problem, channels = comparison.problem, comparison.channels
     reference = runs[REFERENCE].solution if REFERENCE in runs else None
     shared = {"empty_links": int(channels.empty_links().sum()), **_description(problem)}
-    rows = []
+    rows, units = [], comparison.units()
     for name, run in runs.items():
-        values = _statistics(problem, run, reference)
+        values = _statistics(problem, run, reference, units)
         row = {"solver": name, "channels": len(channels)} | dict(
             zip(_STATISTICS, values, strict=True)
         )
-        rows.append(row | shared | {"note": run.note})
+        rows.append(
+            row | shared | _further(run, len(channels) if units is None else len(units.unique()))
+        )
     return rows
 
 
-def _statistics(problem: Problem, run: Run, reference: Solution | None) -> list[float]:
+def _further(run: Run, groups: int) -> Row:
+    solution, notes = run.solution, [run.note]
+    if solution is not None and (undefined := int(solution.metric.isnan().sum())):
+        notes.append(f"{undefined} channels have no metric, and are left out of its statistics")
+    violation, moved = (None, None) if solution is None else (solution.violation, solution.moved)
+    return {
+        "note": "; ".join(filter(None, notes)),
+        "groups": groups,
+        "violation_max": math.nan if violation is None else float(violation.nan_to_num(0).max()),
+        "moved_mean": math.nan if moved is None else float(moved.nanmean()),
+    }
+
+
+def _defined(values: Tensor, units: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    kept = ~values.isnan()
+    return values[kept], None if units is None else units[kept]
+
+
+def _statistics(
+    problem: Problem, run: Run, reference: Solution | None, units: Tensor | None
+) -> list[float]:
     solution, gain = run.solution, (math.nan, math.nan)
     if solution is None:
         return [math.nan] * len(_STATISTICS)
     if reference is not None:
         gain = mean_and_interval(
-            problem.quality(solution.metric) - problem.quality(reference.metric)
+            *_defined(problem.quality(solution.metric) - problem.quality(reference.metric), units)
         )
     return [
-        *mean_and_interval(solution.metric),
-        *median_and_interval(solution.metric),
+        *mean_and_interval(*_defined(solution.metric, units)),
+        *median_and_interval(*_defined(solution.metric, units)),
         *gain,
         float(solution.feasible.double().mean()),
         float((solution.status == Status.DONE).double().mean()),
@@ -94,8 +126,8 @@ def convergence_rows(problem: Problem, solutions: Mapping[str, Solution]) -> lis
             row = {
                 "solver": name,
                 "iteration": iteration,
-                "metric_mean": float(metric.mean()),
-                "metric_median": float(metric.quantile(0.5)),
+                "metric_mean": float(metric.nanmean()),
+                "metric_median": float(metric.nanquantile(0.5)),
                 "residual_mean": float(residual.mean()),
                 "running_share": float((solution.iterations > iteration).double().mean()),
             }
@@ -107,7 +139,9 @@ def region_rows(problem: Problem, solutions: Mapping[str, Solution]) -> list[Row
     """The rows of regions.csv. A channel counts by the antenna that has the most regions."""
     rows = []
     for name, solution in solutions.items():
-        counts = np.hstack([count_regions(x, problem.panel) for x in solution.positions.values()])
+        counts = np.hstack(
+            [count_regions(x, problem.region_of(s)) for s, x in solution.positions.items()]
+        )
         rows += [
             {
                 "solver": name,

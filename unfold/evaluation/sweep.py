@@ -15,8 +15,11 @@ from unfold.evaluation.results import read_rows, write_rows
 from unfold.evaluation.run import Output, trace, write_results
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.summary import Row, summarise
-from unfold.files import digest, first_difference, plain, require_folder
+from unfold.files import first_difference, plain, require_folder
 from unfold.problems.base import Problem
+from unfold.problems.capacity import Capacity
+from unfold.problems.latency import Latency
+from unfold.problems.precoding import Precoding
 
 
 class Sweep(NamedTuple):
@@ -28,6 +31,7 @@ class Sweep(NamedTuple):
     seed: Callable[[Any], int]
     config: dict[str, Any]
     convergence: bool
+    defaults: dict[str, Any]  # stand in for the settings that an older sweep has not recorded
 
 
 def run_sweep(sweep: Sweep, folder: Path, output: Output) -> Iterator[tuple[Problem, list[Row]]]:
@@ -38,7 +42,7 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output) -> Iterator[tuple[Prob
     configs = {}
     for name, value in names.items():  # a bad value then fails before hours are spent
         configs[name] = plain(sweep.config | {"inputs": sweep.build(value).fingerprint()})
-    rows = [] if output.overwrite else _finished_rows(folder, configs, plain(sweep.config))
+    rows = [] if output.overwrite else _finished_rows(folder, configs, sweep)
     courses = []
     if rows and sweep.convergence and (folder / "convergence.csv").is_file():
         finished = {row["value"] for row in rows}
@@ -80,7 +84,7 @@ def _folder_name(text: str) -> str:
     return re.sub(r"[^\w.+-]+", "_", text).strip("_.")[-100:] or "_"
 
 
-def _finished_rows(folder: Path, configs: dict[str, Any], shared: dict[str, Any]) -> list[Row]:
+def _finished_rows(folder: Path, configs: dict[str, Any], sweep: Sweep) -> list[Row]:
     if not (folder / "sweep.csv").is_file():
         require_no_results(folder)
         return []
@@ -90,8 +94,8 @@ def _finished_rows(folder: Path, configs: dict[str, Any], shared: dict[str, Any]
             stored = dict(json.loads(row["config"]))
         except (ValueError, TypeError):
             stored = {}
-        expected = configs.get(row["value"], shared | {"inputs": stored.get("inputs")})
-        if difference := first_difference(stored, expected):
+        expected = configs.get(row["value"], plain(sweep.config) | {"inputs": stored.get("inputs")})
+        if difference := first_difference(_upgraded(stored, expected, sweep.defaults), expected):
             raise InputError(
                 f"{folder} holds a sweep with {difference}. "
                 "Choose another out, or set overwrite=true."
@@ -99,12 +103,27 @@ def _finished_rows(folder: Path, configs: dict[str, Any], shared: dict[str, Any]
     return rows
 
 
+def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
+    """`stored` as it would be recorded now."""
+    if not all(isinstance(each, dict) for each in (stored, expected, defaults)):
+        return stored
+    result = {key: x for key, x in defaults.items() if key in expected} | stored
+    result = {key: _upgraded(x, expected.get(key), defaults.get(key)) for key, x in result.items()}
+    if "inputs" in result and "csi" not in stored:  # two defaults had values that null now implies
+        for group, key, value in (("channels", "normalize", True), ("classical", "rho", 5)):
+            if result[group].get(key) == value and expected[group][key] is None:
+                result[group] = result[group] | {key: None}
+    return result
+
+
 def _runs(comparison: Comparison, earlier: dict[str, Run], progress_bar: bool) -> dict[str, Run]:
-    """A fixed array ignores the panel, so in a sweep of the side it is solved once."""
-    problem, runs, kept = asdict(comparison.problem) | {"side": None}, {}, {}
-    channels = digest(comparison.channels.tensors())
+    """A fixed array is solved once in a sweep of the side, if the objective is known to ignore it."""
+    problem, runs, kept = asdict(comparison.problem), {}, {}
+    if type(comparison.problem) in (Capacity, Precoding, Latency):
+        problem["side"] = None
+    inputs = comparison.fingerprint() | {"checkpoint": "", "knowledge": repr(comparison.knowledge)}
     for name, solver in comparison.solvers.items():
-        key = repr((name, problem, vars(solver), channels))
+        key = repr((name, problem, vars(solver), inputs, comparison.channels.near_field))
         runs[name] = earlier.get(key) or comparison.run(name, progress_bar)
         if not solver.bound_to_panel:
             kept[key] = runs[name]

@@ -1,6 +1,7 @@
 """Results as tables: for the console, and in LaTeX."""
 
 import math
+import unicodedata
 
 from unfold.evaluation.summary import REFERENCE, Row, grouped, shown_value
 from unfold.problems.base import Problem
@@ -14,7 +15,25 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",  # at the start of a row these two would extend the line break before them
     "*": "{*}",
+    **{"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "ł": r"\l{}", "°": r"$^\circ$"},
+    **{
+        "±": r"$\pm$",
+        "\N{MULTIPLICATION SIGN}": r"$\times$",
+        "\N{MINUS SIGN}": "$-$",
+        "≤": r"$\le$",
+    },
+    **{
+        "≥": r"$\ge$",
+        "\N{EN DASH}": "--",
+        "\N{EM DASH}": "---",
+        "²": "$^2$",
+        "\N{MICRO SIGN}": r"$\mu$",
+    },
 }
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030c\u0327", "`'^~=.\"rvc", strict=True)
+)
+_GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 
 def format_table(problem: Problem, rows: list[Row]) -> str:
@@ -22,7 +41,9 @@ def format_table(problem: Problem, rows: list[Row]) -> str:
     header = ["solver", "mean", "median", f"gain over {REFERENCE}", "feasible", "residual"]
     cells = [[*header, "ms/channel"], *map(_console_cells, rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [f"{problem.metric_name}, {rows[0]['channels']} channels, 95% intervals"]
+    count, groups = rows[0]["channels"], rows[0]["groups"]
+    shared = f" in {groups} groups" * (groups < count)
+    lines = [f"{problem.metric_name}, {count} channels{shared}, 95% intervals"]
     for name, *numbers in cells:
         aligned = (text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True))
         lines.append("  ".join([name.ljust(widths[0]), *aligned]))
@@ -30,10 +51,12 @@ def format_table(problem: Problem, rows: list[Row]) -> str:
         lines.append(f"Gains are in {problem.quality_name}.")
     if rows[0]["empty_links"]:
         lines.append(f"Links without a path: {rows[0]['empty_links']}. They count in every figure.")
+    moved = [f"{x['solver']} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]
+    lines += [f"Mean distance moved, in wavelengths: {', '.join(moved)}."] * bool(moved)
     lines += [f"{row['solver']}: {row['note']}" for row in rows if row["note"]]
     lines += [
-        f"{row['solver']}: {1 - row['done_share']:.2%} of the channels hit the iteration limit or "
-        "have no finite metric; see status in its solution file."
+        f"{row['solver']}: {1 - row['done_share']:.2%} of the channels hit the iteration limit, "
+        "miss a constraint, or have no finite metric or gradient; see status in its solution file."
         for row in rows
         if row["done_share"] < 1
     ]
@@ -107,4 +130,23 @@ def _latex_cell(row: Row, notes: list[str]) -> str:
 
 
 def _escaped(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(str(text).split()))
+    return "".join(map(_latex_letter, unicodedata.normalize("NFC", " ".join(str(text).split()))))
+
+
+def _latex_letter(letter: str) -> str:
+    """In ASCII, which every TeX engine takes. A letter that has no command becomes its code."""
+    if letter.isascii() or letter in _LATEX:
+        return _LATEX.get(letter, letter)
+    base, *marks = unicodedata.normalize("NFD", letter)
+    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    *kind, name = unicodedata.name(letter, "?").lower().replace("lamda", "lambda").split()
+    if (
+        kind == ["greek", "small", "letter"]
+        and "\u03b1" <= letter <= "\u03c9"
+        and name != "omicron"
+    ):
+        return f"$\\{name}$"
+    if kind == ["greek", "capital", "letter"] and name.title() in _GREEK_CAPITALS.split():
+        return f"$\\{name.title()}$"
+    return f"{{[}}U+{ord(letter):04X}]"

@@ -1,0 +1,94 @@
+"""The problem, the channels and the knowledge that the settings of conf/study.yaml describe."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from unfold.channels.model import Channels
+from unfold.channels.patterns import Element, with_elements
+from unfold.channels.sampling import plane_waves, sample_bessel, sample_channels
+from unfold.commands.launch import Settings, was_typed
+from unfold.commands.problem import build_problem, problem_class
+from unfold.errors import InputError, naming_file, require_choice, require_flag, warn
+from unfold.formats.conventions import Format
+from unfold.formats.files import load_channels
+from unfold.knowledge.settings import CSI, Band, Group, Knowledge
+from unfold.problems.base import Problem
+
+_GEOMETRIC = (
+    "paths",
+    "rician_factor",
+    "angular_spread",
+    "full_gains",
+    "delay_spread_s",
+    "distance",
+)
+DRAWING_KEYS = ("model", "count", "seed", "own_paths", *_GEOMETRIC)
+
+
+def given_channels(source: Settings) -> Channels | None:
+    """Those of a file or of plain angles; None if they are to be drawn."""
+    if source["file"] is None and source["angles"] is None:
+        return None
+    if source["file"] is not None and source["angles"] is not None:
+        raise InputError("channels.angles takes the place of a file. Drop one of the two.")
+    for key in ("delay_spread_s", "distance"):
+        if source[key] is not None:
+            warn(f"channels.{key} is for drawn channels, and has no effect on these.")
+    if source["angles"] is not None:
+        return _as_seen(plane_waves(source["angles"]), source)
+    return _read(source["file"], source)
+
+
+def problem_for(settings: Settings, given: Channels | None) -> Problem:
+    """Angles also give the number of users, and channels per port give the ports."""
+    keys, source = dict(settings["problem"]), settings["channels"]
+    moving = problem_class(keys).moving
+    users = "num_tx" if moving == ("rx",) else "num_rx"
+    tells = given is not None and (source["angles"] is not None or given.ports is not None)
+    if given is not None and tells and len(moving) == 1 and not was_typed(f"problem.{users}"):
+        keys[users] = given.link_powers().shape[1]
+    if given is not None and given.ports is not None and keys.get("ports") is None:
+        keys["ports"] = given.ports.tolist()
+    problem = build_problem(keys)
+    if given is not None and source["file"] is not None:
+        with naming_file(Path(str(source["file"])).expanduser(), "channel"):
+            problem.prepare(given[:1])
+    return problem
+
+
+def drawn_channels(source: Settings, problem: Problem, count: int, seed: int) -> Channels:
+    """From the model that `source` names."""
+    if require_flag("channels.own_paths", source["own_paths"]) and problem.num_users is None:
+        raise InputError(f"{problem.name} has no users. Set channels.own_paths=false.")
+    if require_choice("channels.model", source["model"], ("geometric", "bessel")) == "bessel":
+        widths = [math.hypot(*problem.region_of(side).extent) for side in problem.moving]
+        # Fixed arrays and antenna selection may be longer than the region.
+        aperture = max(*widths, *map(problem.count, problem.moving))
+        channels = sample_bessel(count, aperture, seed, users=problem.num_users)
+    else:
+        options = {key: source[key] for key in _GEOMETRIC}
+        users = problem.num_users if source["own_paths"] else None
+        channels = sample_channels(count, seed=seed, users=users, **options)
+    return _as_seen(channels, source)
+
+
+def knowledge_for(settings: Settings) -> Knowledge:
+    """An estimate is read as the channels are."""
+    csi = dict(settings["csi"])
+    file = csi.pop("file")
+    estimate = None if file is None else _read(file, settings["channels"])
+    return Knowledge(
+        Group(**settings["group"]), CSI(estimate=estimate, **csi), Band(**settings["band"])
+    )
+
+
+def _read(file: Any, source: Settings) -> Channels:
+    format = Format(**source["format"])
+    return _as_seen(load_channels(file, normalize=source["normalize"], format=format), source)
+
+
+def _as_seen(channels: Channels, source: Settings) -> Channels:
+    channels = with_elements(channels, Element(**source["rx"]), Element(**source["tx"]))
+    is_near = require_flag("channels.near_field", source["near_field"])
+    return channels.with_near_field() if is_near else channels
