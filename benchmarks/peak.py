@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import torch
 
-from unfold.kernels.exchange import Array, load, store
+from unfold.kernels.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes import WIDTH, double
-from unfold.kernels.matrix import in_single, open_scratch
+from unfold.kernels.matrix import in_single, open_scratch, zero_of
 
 _ROUNDS, _CHAINS = 10_000_000, 12
 
@@ -16,7 +16,8 @@ _ROUNDS, _CHAINS = 10_000_000, 12
 @numba.njit(nogil=True)
 def _multiply_add(values: Array, buffer: Array, rounds: int) -> None:
     """Twelve independent chains in registers: enough to hide the latency on current CPUs."""
-    lanes = load(open_scratch(buffer), values, 0)
+    scratch = open_scratch(buffer)
+    lanes = load(scratch, zero_of(scratch), values, Lanes(0, 1), 0, _CHAINS + 2, 1)
     v = in_single(lanes)
     a, b, c, d, e, f = v[0, 0], v[1, 0], v[2, 0], v[3, 0], v[4, 0], v[5, 0]
     g, h, i, j, k, m = v[6, 0], v[7, 0], v[8, 0], v[9, 0], v[10, 0], v[11, 0]
@@ -25,14 +26,14 @@ def _multiply_add(values: Array, buffer: Array, rounds: int) -> None:
         a, b, c, d, e, f = a * x + y, b * x + y, c * x + y, d * x + y, e * x + y, f * x + y
         g, h, i, j, k, m = g * x + y, h * x + y, i * x + y, j * x + y, k * x + y, m * x + y
     lanes[0, 0] = double(a + b + c + d + e + f + g + h + i + j + k + m)
-    store(values, 0, lanes, 0)
+    store(values, 0, 0, lanes)
 
 
 def peak_flops() -> int:
     """Keep every thread at fused multiply-adds, and return the operations done."""
 
     def work(_: int) -> None:
-        values = np.full((WIDTH, _CHAINS + 2, 1), 0.5)
+        values = np.full((WIDTH, _CHAINS + 2), 0.5)
         _multiply_add(values, np.empty(2**14, np.uint8), _ROUNDS)
 
     threads = torch.get_num_threads()

@@ -29,9 +29,9 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 
-    def run(line):
+    def run(line, *whole):
         name, *arguments = line.split()
-        monkeypatch.setattr(sys, "argv", [f"{name}.py", *arguments])
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *arguments, *whole])
         {"train": train_command, "evaluate": evaluate_command}[name].main()
 
     return run

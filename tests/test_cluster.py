@@ -34,10 +34,15 @@ def command(script, line):
     return [sys.executable, str(script), *line.split()]
 
 
-def finish(folder, script, line):
+def finish(folder, script, line, **variables):
     # Gloo would otherwise look up this machine's name.
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    options = {"capture_output": True, "text": True, "timeout": 300, "env": os.environ | loopback}
+    options = {
+        "capture_output": True,
+        "text": True,
+        "timeout": 300,
+        "env": os.environ | loopback | variables,
+    }
     result = subprocess.run(command(script, line), cwd=folder, check=False, **options)
     assert result.returncode == 0, result.stderr
 
@@ -48,7 +53,8 @@ def checkpoint(folder):
 
 def test_two_processes_draw_different_channels_and_share_their_weights(tmp_path):
     (tmp_path / "watched.py").write_text(WATCHED_TRAINING)
-    finish(tmp_path, "watched.py", f"{BRIEF} trainer.max_steps=3 trainer.devices=2 out=o")
+    line = f"{BRIEF} trainer.max_steps=3 trainer.devices=2 out=o --config-dir ."
+    finish(tmp_path, "watched.py", line, SLURM_NTASKS="1", SLURM_PROCID="0")
     (first, weights), (second, others) = (torch.load(tmp_path / f"rank{k}.pt") for k in (0, 1))
     assert len(set(torch.cat([first, second])[:, 0].tolist())) == 2 * 3 * 8
     torch.testing.assert_close(weights, others, rtol=0, atol=0)
@@ -56,14 +62,23 @@ def test_two_processes_draw_different_channels_and_share_their_weights(tmp_path)
     assert weights["schedule.output_weight"].any()
 
 
-def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capsys):
+def test_a_lone_run_ignores_the_other_tasks_of_its_allocation(tmp_path):
+    line = f"{BRIEF} trainer.max_steps=2 out=o"
+    finish(tmp_path, ROOT / "train.py", line, SLURM_NTASKS="4", SLURM_PROCID="1")
+    assert checkpoint(tmp_path / "o")["step"] == 2
+    assert list((tmp_path / "o/tensorboard").rglob("events.*"))
+
+
+@pytest.mark.parametrize(("stop", "code"), [("kill", -9), ("terminate", 143)])
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capsys, stop, code):
     line = f"{BRIEF} trainer.max_steps=120 trainer.validate_every=7"
     with subprocess.Popen(
         command(ROOT / "train.py", f"{line} out=killed"), cwd=tmp_path
     ) as process:
         while process.poll() is None and not (tmp_path / "killed/model.ckpt").exists():
             time.sleep(0.01)
-        process.kill()
+        getattr(process, stop)()
+    assert process.returncode == code
     assert checkpoint(tmp_path / "killed")["step"] < 120
     for out in ("killed", "whole"):
         run(f"train {line} out={out}")

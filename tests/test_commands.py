@@ -89,20 +89,27 @@ def test_config_defaults_are_the_python_defaults():
     from omegaconf import OmegaConf
 
     from unfold.commands.problem import build_problem
+    from unfold.problems.shipped import SHIPPED
     from unfold.solvers.named import UNTRAINED
     from unfold.training import DataSettings, TrainerSettings
 
     def config(name):
         return OmegaConf.load(ROOT / "conf" / f"{name}.yaml")
 
-    for problem in (unfold.Capacity(), unfold.Precoding(), unfold.Latency()):
-        built = build_problem(OmegaConf.to_container(config(f"problem/{problem.name}")))
-        assert OmegaConf.create(asdict(built)) == OmegaConf.create(asdict(problem))
+    for name, kind in SHIPPED.items():
+        built = build_problem(OmegaConf.to_container(config(f"problem/{name}")))
+        assert OmegaConf.create(asdict(built)) == OmegaConf.create(asdict(kind()))
+    study = config("study")
+    assert study.channels.format == asdict(unfold.Format())
+    assert study.channels.rx == study.channels.tx == asdict(unfold.Element())
+    known = asdict(unfold.Knowledge())
+    known["csi"]["file"] = known["csi"].pop("estimate")
+    assert {key: study[key] for key in known} == known
     assert config("train").trainer == asdict(TrainerSettings())
     assert config("train").data == OmegaConf.create(asdict(DataSettings()))
     assert all(getattr(unfold.Unfolded(), k) == v for k, v in config("train").model.items())
-    for name in ("classical", "selection", "sca", "pso", "mdd", "flexible"):
-        defaults = asdict(UNTRAINED[name]())
+    for name in ("classical", "selection", "sca", "pso", "mdd", "flexible", "gibbs", "exhaustive"):
+        defaults = asdict(UNTRAINED[name]()) | ({"rho": None} if name == "classical" else {})
         assert config("evaluate")[name] == {k: x for k, x in defaults.items() if k != "seed"}
 
 

@@ -7,15 +7,20 @@ import pytest
 import torch
 
 import unfold
-from unfold import Capacity, InputError, Latency, Panel, Precoding
+from unfold import Capacity, Latency, Panel, Precoding
 from unfold.geometry import projection
 from unfold.geometry.layouts import start_layout
+from unfold.geometry.reach import Reach
 from unfold.kernels import threads as kernel_threads
 from unfold.kernels.elementary import log, log1p, phasor, sigmoid
-from unfold.kernels.exchange import load, store
+from unfold.kernels.exchange import Lanes, load, store
 from unfold.kernels.lanes import WIDTH, complex_from, double, single
-from unfold.kernels.matrix import empty_of, open_scratch
-from unfold.kernels.projection import Bounds, project_from
+from unfold.kernels.matrix import empty_of, open_scratch, zero_of
+from unfold.kernels.projection import project_from
+from unfold.solvers.network.compiled import _bounds
+from unfold.solvers.network.runs import Run, plan_of, stage
+from unfold.solvers.network.stages import raw_coefficients
+from unfold.solvers.network.unfolded import draws_for
 
 SETTINGS = [
     (Capacity(), {}),
@@ -34,7 +39,7 @@ SETTINGS = [
 @pytest.mark.parametrize(("problem", "kind"), SETTINGS)
 def test_each_layer_agrees_with_pytorch(problem, kind):
     channels = unfold.sample_channels(41, seed=4, **kind)
-    trained = unfold.load_solver(problem)
+    trained = unfold.load_solver(problem, placement=False)
     for depth in range(1, trained.layers + 1):
         solver = unfold.Unfolded(depth, trained.steps, trained.hidden)
         weights = trained.state_dict()
@@ -60,37 +65,80 @@ def test_each_layer_agrees_with_pytorch(problem, kind):
 def test_a_single_step_agrees_on_every_channel(problem, kind):
     channels = unfold.sample_channels(41, seed=4, **kind)
     generator = torch.Generator().manual_seed(0)
-    solver = unfold.Unfolded(layers=1, steps=1)
+    solver = unfold.Unfolded(layers=1, steps=1, placements=0)
     solver.schedule.output_weight.data.normal_(0, 0.3, generator=generator)
-    shape = (41, len(problem.moving), *solver.schedule.base.shape)
-    perturbation = 0.3 * torch.randn(shape, generator=generator, dtype=torch.float64)
-    with torch.no_grad():
-        compiled = solver.solve_chunk(problem, problem.prepare(channels), False, perturbation)
-        solver.backend = "torch"
-        defined = solver.solve_chunk(problem, problem.prepare(channels), False, perturbation)
-    torch.testing.assert_close(compiled.positions, defined.positions, rtol=0, atol=1e-3)
+    compiled, defined = both_backends(solver, problem, channels, solver.plan())
+    torch.testing.assert_close(compiled, defined, rtol=0, atol=1e-3)
+
+
+@torch.no_grad()
+def both_backends(solver, problem, channels, plan):
+    propagation, generator = problem.prepare(channels), torch.Generator().manual_seed(1)
+    engines = [solver.engine(problem, propagation, each) for each in ("compiled", "torch")]
+    shape = raw_coefficients(engines[0].tactics, problem, propagation).shape
+    run = Run(plan, perturbation=0.3 * torch.randn(shape, generator=generator).double())
+    run = run._replace(draws=draws_for(run, problem, propagation, 0))
+    return [engine.run(run).positions for engine in engines]
+
+
+L_SHAPE = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
+
+
+@pytest.mark.parametrize("placed", [stage(1, 0), stage(1, 1, kick=0.5, noise=0.2)])
+@pytest.mark.parametrize(
+    ("problem", "kind"),
+    [
+        *SETTINGS[::2],
+        (unfold.Nulling(3, 5), {}),
+        (unfold.ISAC(2, 4, max_crb_db=-39), {}),
+        (Precoding(3, 4, shape=L_SHAPE), {}),
+        (Precoding(3, 4, shape="disc", reach=0.4), {}),
+        (Capacity(3, 4, ports=[7, 7], fixed="tx"), {}),
+        (Capacity(3, 3, 4), {"distance": (5, 20)}),
+    ],
+)
+def test_placement_agrees_with_pytorch(problem, kind, placed):
+    channels = unfold.sample_channels(40, seed=4, **kind)
+    channels = channels.with_near_field() if "distance" in kind else channels
+    solver = unfold.Unfolded(1, 1, refiner_layers=1, placements=1)
+    compiled, defined = both_backends(solver, problem, channels, plan_of([placed]))
+    for side, start in problem.start_layouts().items():  # float32 may break a near tie either way
+        assert ((compiled[side] - defined[side]).abs().amax((1, 2)) < 2e-3).sum() >= 34
+        assert (defined[side] - start).abs().max() > 0.2
 
 
 @numba.njit
 def project_lanes(previous, targets, bounds, result, buffer):
     for first in range(0, len(targets), WIDTH):
-        scratch = open_scratch(buffer)
-        layouts = load(scratch, previous, first), load(scratch, targets, first)
-        store(result, first, project_from(layouts[0], layouts[1], bounds), 0)
+        scratch, lanes, count = open_scratch(buffer), Lanes(first, 1), targets.shape[1] // 2
+        like = complex_from(zero_of(scratch), zero_of(scratch))
+        layout = load(scratch, like, previous, lanes, 0, count, 1)
+        anchors = load(scratch, like, previous, lanes, 0, count, 1)
+        project_from(layout, load(scratch, like, targets, lanes, 0, count, 1), anchors, bounds)
+        store(result, first, 0, layout)
 
 
+@pytest.mark.parametrize("reach", [np.inf, 0.3])
 @pytest.mark.parametrize(
-    ("count", "width", "height"), [(2, 1, 1), (6, 0.9, 0.9), (9, 1, 1), (12, 2, 2), (6, 3, 0)]
+    ("count", "region"),
+    [
+        *(
+            (n, Panel(*size))
+            for n, *size in [(2, 1, 1), (6, 0.9, 0.9), (9, 1, 1), (12, 2, 2), (6, 3, 0)]
+        ),
+        (7, unfold.Disc(1.2)),
+        (8, unfold.Polygon(L_SHAPE)),
+        (5, unfold.Ports(np.random.default_rng(0).uniform(-1, 1, (60, 2)))),
+    ],
 )
-def test_projection_agrees_with_pytorch_to_rounding(count, width, height, rng):
-    panel = Panel(width, height)
-    previous = start_layout(count, panel).repeat(200, 1, 1)
+def test_projection_agrees_with_pytorch_to_rounding(count, region, reach, rng):
+    previous = start_layout(count, region).repeat(200, 1, 1)
     targets = previous + torch.tensor(rng.normal(size=previous.shape) * rng.random((200, 1, 1)) / 2)
-    bounds = Bounds(width / 2, height / 2, 0.5, projection.clearance(0.5))
-    result = torch.empty_like(targets)
-    arrays = [x.numpy().view(complex) for x in (previous, targets, result)]
+    result, bounds = torch.empty_like(targets), _bounds(region)._replace(reach=reach)
+    arrays = [x.flatten(1).numpy() for x in (previous, targets, result)]
     project_lanes(*arrays[:2], bounds, arrays[2], np.empty(2**20, np.uint8))
-    expected = projection.project_from(previous, targets, panel)
+    region = region if reach == np.inf else Reach(region, previous, reach)
+    expected = projection.project_from(previous, targets, region)
     torch.testing.assert_close(result, expected, rtol=0, atol=1e-7)
 
 
@@ -98,20 +146,20 @@ def test_projection_agrees_with_pytorch_to_rounding(count, width, height, rng):
 def elementary_lanes(values, result, buffer):
     for first in range(0, len(values), WIDTH):
         scratch = open_scratch(buffer)
-        x = load(scratch, values, first)[0, 0]
+        x = load(scratch, zero_of(scratch), values, Lanes(first, 1), 0, 1, 1)[0, 0]
         row = empty_of(scratch, phasor(x), 1, 5)
         row[0, 0], row[0, 1] = phasor(-x), double(phasor(single(x)))
         row[0, 2] = complex_from(log(x), log1p(x))
         row[0, 3] = double(complex_from(log(single(x)), log1p(single(x))))
         row[0, 4] = double(complex_from(sigmoid(single(x)), sigmoid(single(-x))))
-        store(result, first, row, 0)
+        store(result, first, 0, row)
 
 
 def test_elementary_functions_match_numpy():
     x = np.geomspace(1e-20, 25, 5000)
-    result = np.empty((len(x), 1, 5), complex)
-    elementary_lanes(x[:, None, None].copy(), result, np.empty(2**16, np.uint8))
-    phasor64, phasor32, logs64, logs32, sigmoids = result[:, 0].T
+    result = np.empty((len(x), 5), complex)
+    elementary_lanes(x[:, None].copy(), result.view(float), np.empty(2**16, np.uint8))
+    phasor64, phasor32, logs64, logs32, sigmoids = result.T
     assert phasor64 == pytest.approx(np.exp(-1j * x), abs=1e-14)
     assert phasor32 == pytest.approx(np.exp(1j * x), abs=5e-6)
     for logs, tolerance in ((logs64, 1e-14), (logs32, 1e-6)):
@@ -160,8 +208,7 @@ def test_strided_and_conjugated_tensors_are_read_correctly(channels):
     assert torch.equal(*(unfold.solve(Capacity(), each).metric for each in (view, plain)))
 
 
-def test_many_users_fall_back_to_pytorch():
+def test_many_users_get_the_same_quality_on_either_backend():
     problem, channels = Latency(14, 12, 4), unfold.sample_channels(3, users=12)
-    assert unfold.solve(problem, channels).metric.isfinite().all()
-    with pytest.raises(InputError, match="backend=auto"):
-        unfold.solve(problem, channels, backend="compiled")
+    usual, defined = (unfold.solve(problem, channels, backend=x).metric for x in ("auto", "torch"))
+    torch.testing.assert_close(usual, defined, rtol=0.01, atol=0)

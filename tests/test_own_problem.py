@@ -1,5 +1,5 @@
 import importlib.util
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import oracles
@@ -109,3 +109,48 @@ def test_common_mistakes_in_an_objective_are_named(solver, objective, message, c
 
     with pytest.raises(InputError, match=message):
         unfold.solve(Mistaken(), channels, solver)
+
+
+class ZeroForcing(unfold.Problem):
+    moving = ("tx",)
+
+    def objective(self, link, resources):
+        factor = torch.linalg.cholesky(link.H @ link.H.mH)
+        return torch.cholesky_inverse(factor).diagonal(dim1=1, dim2=2).real.sum(1).log()
+
+
+@pytest.mark.filterwarnings("ignore:.*singular")
+@pytest.mark.parametrize(
+    ("solver", "backend"), [("classical", "auto"), ("unfolded", "torch"), ("unfolded", "auto")]
+)
+def test_one_empty_link_costs_the_others_nothing(solver, backend, channels):
+    problem, whole = ZeroForcing(2, 3), channels[:5]
+    broken = replace(whole, gains=whole.gains * (torch.arange(5) != 2)[:, None])
+    expected, found = (unfold.solve(problem, x, solver, backend=backend) for x in (whole, broken))
+    assert found.status.tolist() == [0, 0, 2, 0, 0]
+    torch.testing.assert_close(found.metric[[0, 1, 3, 4]], expected.metric[[0, 1, 3, 4]])
+
+
+def test_training_skips_and_reports_what_a_problem_cannot_take(tmp_path):
+    trainer = TrainerSettings(max_steps=2, validation_channels=4, progress_bar=False)
+    data = DataSettings(1, 2, 8, antennas=(2, 2), users=(5, 5))
+    solver = unfold.Unfolded(backend="torch", placements=0)
+    with pytest.warns(UserWarning, match="Skipped 4 scenarios.*5 x 2"):
+        train(ZeroForcing(2, 3), tmp_path, solver=solver, trainer=trainer, data=data)
+    assert solver.schedule.output_weight.any()
+
+
+@pytest.mark.parametrize(
+    ("solver", "backend"), [("classical", "auto"), ("unfolded", "torch"), ("unfolded", "auto")]
+)
+def test_a_nan_gradient_gets_a_status(solver, backend, channels):
+    class Spread(unfold.Problem):
+        moving = ("tx",)
+
+        def objective(self, link, resources):
+            points = link.positions["tx"]
+            return -(points[:, None] - points[:, :, None]).square().sum(3).sqrt().sum((1, 2))
+
+    with pytest.warns(UserWarning, match="gradient"):
+        solution = unfold.solve(Spread(2, 3), channels[:2], solver, backend=backend)
+    assert (solution.status == Status.NO_GRADIENT).all()

@@ -13,7 +13,7 @@ import unfold
 from unfold import Capacity, InputError, Latency, Precoding
 from unfold.problems.capacity import water_fill
 from unfold.problems.offloading import best_offloading, search_offloading
-from unfold.solvers.base import score
+from unfold.solvers.scoring import score
 
 PROBLEMS = [Capacity(3, 5, snr_db=5), Precoding(3, 5), Latency(5, 3)]
 KINDS = [{}, {"full_gains": True}, {"users": 3}]
@@ -57,10 +57,10 @@ def test_gradients_match_finite_differences_with_resources_reoptimised(problem, 
         expected = finite_differences(
             lambda moved: score(problem, propagation, moved).objective, positions, side
         )
-        for form in (problem, problem.subproblem(side)):
+        for form in (problem, problem.shortcuts.subproblem(side)):
             resources = form.update_resources(placement.link, None)
-            for partials in (type(form).partials, unfold.Problem.partials):
-                by_H = partials(form, placement.link, resources).H
+            for partials in (form.shortcuts.partials, form.partials):
+                by_H = partials(placement.link, resources).H
                 torch.testing.assert_close(
                     placement.pull_back(by_H, side), expected, rtol=1e-5, atol=1e-7
                 )
@@ -71,7 +71,9 @@ def test_capacity_gradient_is_the_papers_g_r():
     channels, propagation, positions = placed(problem, count=1)
     placement = propagation.at(positions)
     resources = problem.update_resources(placement.link, None)
-    ours = placement.pull_back(problem.partials(placement.link, resources).H, "rx")[0].numpy()
+    ours = placement.pull_back(problem.shortcuts.partials(placement.link, resources).H, "rx")[
+        0
+    ].numpy()
 
     directions, Q = channels.rx_directions[0].numpy(), resources["Q"][0].numpy()
     F = np.exp(2j * np.pi * directions @ positions["rx"][0].numpy().T)
@@ -103,7 +105,7 @@ def equal_power_objective(problem, link):
 def test_unblended_search_direction_is_a_true_gradient(problem, smoothing):
     _, propagation, positions = placed(problem)
     placement, zero = propagation.at(positions), torch.zeros(4, dtype=torch.float64)
-    partials, _ = problem.search_direction(placement.link, None, zero + smoothing, zero)
+    partials, _ = problem.shortcuts.search_direction(placement.link, None, zero + smoothing, zero)
 
     def objective(moved):
         if problem.name == "capacity":

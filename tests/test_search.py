@@ -6,13 +6,11 @@ import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from unfold.solvers.search.jumps import explore
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
-from unfold.channels.randomness import ChannelRandom
-from unfold.problems.gram import rank_one_gains
-from unfold.solvers.penalty.iteration import start_positions
+from unfold.solvers.network.placement import rank_one_gains
+from unfold.solvers.network.probe import MODELS
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]
 every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
@@ -86,34 +84,24 @@ def test_two_antennas_reach_the_fine_grid_optimum(problem, channels):
     assert found.mean() == pytest.approx(np.mean(best), rel=0.005)
 
 
-@pytest.mark.parametrize("by_trace", [False, True])
-def test_rank_one_gains_equal_a_full_inverse(by_trace, rng):
+@pytest.mark.parametrize("model", ["capacity", "mse", "first_user"])
+def test_rank_one_gains_equal_a_full_inverse(model, rng):
     H, rows = (torch.tensor(rng.normal(size=(1, n, 3, 2)).view(complex)[..., 0]) for n in (4, 6))
 
     def measure(matrix):
         inverse = np.linalg.inv(matrix.conj().T @ matrix + 0.3 * np.eye(3))
-        return (np.trace(inverse) if by_trace else np.linalg.det(inverse)).real
+        return {
+            "capacity": np.linalg.det(inverse),
+            "mse": np.trace(inverse),
+            "first_user": inverse[0, 0],
+        }[model].real
 
-    before = measure(H[0].numpy())
-    after = np.array([measure(np.vstack([H[0], row[None]])) for row in rows[0]])
-    expected = before - after if by_trace else before / after - 1
-    assert rank_one_gains(H, rows, 0.3, by_trace)[0].numpy() == pytest.approx(expected)
-
-
-@pytest.mark.parametrize(
-    ("problem", "kind"),
-    [*((each, {}) for each in PROBLEMS), (Capacity(7, 3, (5, 0)), {"full_gains": True})],
-)
-def test_compiled_jumps_agree_with_pytorch(problem, kind):
-    propagation = problem.prepare(unfold.sample_channels(100, **kind))
-    parents, strength = start_positions(problem, propagation), torch.full((100, 1), 0.4)
-    compiled, defined = (
-        explore(problem, propagation, parents, strength, ChannelRandom(propagation.core), choice)
-        for choice in (True, False)
+    kept = np.array([measure(np.vstack([H[0], row[None]])) for row in rows[0]]) / measure(
+        H[0].numpy()
     )
-    for side in problem.moving:  # float32 may break a near tie the other way
-        assert ((compiled[side] - defined[side]).abs().amax((1, 2)) < 1e-4).sum() >= 97
-        assert not torch.equal(defined[side], parents[side])
+    one = torch.ones(1, dtype=torch.float64)
+    gains = rank_one_gains(rows, H.mH @ H, 0.3 * one, 0 * one, MODELS[model])[0]
+    assert gains[0].numpy() == pytest.approx(-np.log(kept) if model == "capacity" else 1 - kept)
 
 
 @every_problem

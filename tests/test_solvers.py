@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import Capacity, Channels, Classical, InputError, Latency, Precoding, Status
-from unfold.solvers import base
+from unfold.solvers import memory
 from unfold.solvers.named import make_solver
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]
@@ -80,7 +80,7 @@ def test_a_channel_does_not_depend_on_its_batch(problem, solver, backend, channe
     channels = channels[:6]
     together = unfold.solve(problem, channels, solver, backend=backend, history=True)
     alone = unfold.solve(problem, channels[4], solver, backend=backend)
-    monkeypatch.setattr(base, "_LARGEST_CHUNK", 4)
+    monkeypatch.setattr(memory, "_LARGEST_CHUNK", 4)
     chunked = unfold.solve(problem, channels, solver, backend=backend, history=True)
     tolerance = {"rtol": 0, "atol": 0 if backend == "compiled" and not problem.num_users else 1e-6}
     for side in problem.moving:

@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -101,3 +102,26 @@ def test_each_experiment_runs(run, tmp_path, experiment):
     )
     assert rows_of(tmp_path / "o" / f"{table}.csv")
     assert problem.title() in (tmp_path / "o/evaluate.yaml").read_text()
+
+
+def test_a_fixed_array_is_solved_again_if_the_objective_reads_the_side(run, tmp_path):
+    line = "evaluate problem=sensing solvers=[fpa] channels.count=1 figures=false out=o"
+    run(f"{line} sweep.key=problem.side sweep.values=[[4,0],4]")
+    along, across = (float(row["metric_mean"]) for row in rows_of(tmp_path / "o/sweep.csv"))
+    assert along < 0 < across
+
+
+@pytest.mark.filterwarnings("error:Glyph", "ignore:Figures show codes")
+def test_any_letters_give_a_table_in_ascii_and_a_figure_without_boxes(run, tmp_path):
+    run(f"{SIDES} sweep.values=[2] figures=false out=o")
+    rows = read_rows(tmp_path / "o/sweep.csv")
+    write_rows(tmp_path / "o/sweep.csv", [rows[0] | {"solver": "Müller λ 信"}])
+    run("evaluate redraw=o")
+    assert r"M\"{u}ller $\lambda$ {[}U+4FE1]" in (tmp_path / "o/sweep.tex").read_text("ascii")
+
+
+def test_a_sweep_of_the_first_release_is_extended(run, tmp_path):
+    shutil.copy(Path(__file__).parent / "data/format-1-sweep.csv", tmp_path / "sweep.csv")
+    line = "evaluate solvers=[classical,fpa] channels.count=4 sweep.key=problem.side figures=false"
+    run(f"{line} sweep.values=[2,3] out=.")
+    assert [row["value"] for row in rows_of(tmp_path / "sweep.csv")] == ["2", "2", "3", "3"]

@@ -1,4 +1,5 @@
 import pickle
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
 from unfold.training import DataSettings, TrainerSettings, train
-from unfold.training.evolution import refiner_loss, surrogate_loss
+from unfold.training.gradients import search_loss, surrogate_loss
 from unfold.training.scenarios import Scenario, Scenarios
 
 BRIEF = TrainerSettings(max_steps=5, validate_every=2, validation_channels=8, progress_bar=False)
@@ -25,8 +26,9 @@ def test_training_raises_capacity_on_unseen_channels(tmp_path):
     problem, channels = Capacity(), unfold.sample_channels(1000, seed=99)
     settings = replace(BRIEF, max_steps=200, validate_every=200)
     data = DataSettings(varied_scenarios=0, channels=128, refiner_channels=0)
-    trained = train(problem, tmp_path, trainer=settings, data=data)
-    before, after = (each.solve(problem, channels).metric for each in (unfold.Unfolded(), trained))
+    untrained, trained = (unfold.Unfolded(1, 4, placements=1) for _ in range(2))
+    train(problem, tmp_path, solver=trained, trainer=settings, data=data)
+    before, after = (each.solve(problem, channels).metric for each in (untrained, trained))
     assert (after - before).mean() > 0.1
 
 
@@ -40,16 +42,17 @@ def test_a_run_is_reproducible_logged_and_saved_whole(tmp_path):
     assert torch.equal(weights(unfold.load_solver(Precoding(), tmp_path / "0")), weights(first))
 
     contents = torch.load(tmp_path / "0" / "model.ckpt", weights_only=True)
-    assert (contents["format_version"], contents["step"]) == (1, 5)
+    assert (contents["format_version"], contents["step"]) == (2, 5)
     assert contents["config"]["problem"]["num_tx"] == 4
     tags = EventAccumulator(str(tmp_path / "0/tensorboard/version_0")).Reload().Tags()["scalars"]
     assert {"train/loss", "val/gain_over_classical", "schedule_rho/layer_1"} <= set(tags)
 
 
-def test_gradient_estimate_points_along_finite_differences():
+@pytest.mark.parametrize(("method", "cosine"), [("evolution", 0.95), ("backprop", 0.8)])
+def test_gradient_estimate_points_along_finite_differences(method, cosine):
     problem, channels = Capacity(3, 3), unfold.sample_channels(20000)
-    solver = unfold.Unfolded(layers=1, steps=2)
-    surrogate_loss(solver, Scenario(problem, channels, 0), noise=0.05)[0].backward()
+    solver = unfold.Unfolded(layers=1, steps=2, placements=0)
+    surrogate_loss(solver, Scenario(problem, channels, 0), 0.05, method)[0].backward()
     base, expected = solver.schedule.base, []
     for shift in 0.05 * torch.eye(base.numel()):
         losses = []
@@ -57,7 +60,7 @@ def test_gradient_estimate_points_along_finite_differences():
             base.data += move
             losses.append(-solver.solve(problem, channels).metric.mean())
         expected.append(losses[0] - losses[1])
-    assert torch.cosine_similarity(base.grad[0], torch.stack(expected), dim=0) > 0.95
+    assert torch.cosine_similarity(base.grad[0], torch.stack(expected), dim=0) > cosine
 
 
 @pytest.mark.parametrize("backend", ["torch", "compiled"])
@@ -68,14 +71,14 @@ def test_degenerate_channels_give_a_finite_gradient(problem, backend, weak_gain,
     solver = unfold.Unfolded(backend=backend)
     scenario = Scenario(problem, replace(channels, gains=channels.gains * scale), 0)
     surrogate, loss = surrogate_loss(solver, scenario, 0.15)
-    (surrogate + refiner_loss(solver, scenario, 0.15, 8)).backward()
+    (surrogate + search_loss(solver, scenario, 0.15, 8)).backward()
     assert loss.isfinite()
     assert all(each.grad.isfinite().all() for each in solver.parameters())
 
 
 def test_scenarios_are_fresh_and_cover_the_ranges():
     scenarios = Scenarios(Latency(), DataSettings(channels=1, side=(4, 8)), seed=0)
-    drawn = [each for step in range(80) for each in scenarios.training(step)] + [
+    drawn = [each for step in range(0, 800, 10) for each in scenarios.training(step)] + [
         scenarios.validation(1)
     ]
     assert len({each.channels.gains.flatten()[0].item() for each in drawn}) == len(drawn)
@@ -165,3 +168,11 @@ def test_a_version_1_checkpoint_keeps_its_meaning():
     refined = solver.solve(problem, channels, start=problem.start_layouts())
     for name, solution in (("metric", first), ("refined_metric", refined)):
         torch.testing.assert_close(solution.metric, channels.extras[name], rtol=1e-6, atol=0)
+
+
+def test_an_unfinished_run_of_format_1_goes_on_as_the_pure_method(tmp_path):
+    shutil.copy(Path(__file__).parent / "data/format-1-unfinished.ckpt", tmp_path / "model.ckpt")
+    before = unfold.load_solver(Precoding(), tmp_path)
+    after = train(Precoding(3, 4), tmp_path, trainer=BRIEF, data=SMALL)
+    assert after.placements == 0
+    assert 0 < (weights(after) - weights(before)).abs().max() < 0.06

@@ -57,7 +57,7 @@ class Element:
 def with_elements(
     channels: Channels, rx: Element | None = None, tx: Element | None = None
 ) -> Channels:
-    """The channels as these panels see them: directions turned, and gains weighed by the pattern."""
+    """The channels as these panels see them: directions turned, gains weighed by the pattern."""
     for side, element in (("rx", rx), ("tx", tx)):
         if element is None or element == Element():
             continue

@@ -56,7 +56,7 @@ def check_phase(name: str, phase: Any, unit: str) -> None:
         warn(f"{name} reaches {np.abs(phase).max():.4g}, like degrees, but is read as radians.")
     if phase.size >= _ENOUGH and np.ptp(phase) == 0:
         warn(
-            f"{name} is the same for every path, as if it were missing. Set "
+            f"{name} is the same for every path, as if missing. Set "
             "channels.format.phases to random, or to delay with carrier_hz."
         )
 
@@ -67,9 +67,7 @@ def check_power_db(name: str, power_db: Any) -> None:
         return
     fix = "Convert it, or set channels.format.units"
     if power_db.max() <= 1 or (power_db.min() < 1e-2 and np.median(power_db) < 1):
-        warn(
-            f"{name} is never negative and mostly below 1, like linear power. {fix}={{power:linear}}."
-        )
+        warn(f"{name} is mostly between 0 and 1, like linear power. {fix}={{power:linear}}.")
     elif power_db.min() >= 30:
         warn(f"{name} is {power_db.min():.4g} or more, like a path loss. {fix}={{power:loss_db}}.")
 
@@ -112,7 +110,7 @@ def check_delay_digits(seconds: Any, carrier_hz: float) -> None:
         if np.abs(given / steps - np.round(given / steps)).max() < 1e-4:
             if (turns := float(np.median(steps)) * carrier_hz) > 0.1:
                 warn(
-                    f"The delays have {digits} digits, which fix a phase only to {turns:.2g} turns. "
+                    f"The delays have {digits} digits, and fix a phase only to {turns:.2g} turns. "
                     "Export more digits, or treat the phases as random."
                 )
             return
@@ -128,7 +126,7 @@ def check_orientation(gains: Any, from_matlab: bool) -> None:
     rest = (level - level.mean(1, keepdims=True) - level.mean(0)).var()
     if by_column < 2.5 * rest and (from_matlab or 4 * rest < by_row < 1.5 * paths * rest):
         warn(
-            f"Read as {count} channels of {paths} paths, but it may be {paths} channels of {count}. "
+            f"Read as {count} channels of {paths} paths, but may be {paths} channels of {count}. "
             "Set channels.format.axes to channels_last or channels_first, or add num_channels."
         )
 
@@ -147,7 +145,7 @@ def check_layout(name: str, points: Any, min_distance: float) -> None:
     """For several antennas' or ports' positions [..., n, 2], said to be in wavelengths."""
     if points.shape[-2] > 1 and 0 < (span := np.ptp(points, axis=-2).max()) < 0.7 * min_distance:
         warn(
-            f"{name} spans only {span:.3g}, though antennas are {min_distance:g} wavelengths apart. "
+            f"{name} spans only {span:.3g}, for antennas {min_distance:g} wavelengths apart. "
             "If it is in metres, divide it by the wavelength."
         )
 

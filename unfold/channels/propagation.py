@@ -181,8 +181,8 @@ def chain_rule(
 ) -> Tensor:
     """df/dp [B, n, 2] from the gradient [B, n, others] in the rows `responses @ mixing`."""
     by_phase = -((gradient.conj() @ mixing.mT) * responses).imag
-    if wavevectors.shape[-1] == 3:
-        by_phase = by_phase / _phase(wavevectors, points)[1]
+    if wavevectors.shape[-1] == 3 and (root := _phase(wavevectors, points)[1]) is not None:
+        by_phase = by_phase / root
     result = by_phase @ wavevectors
     result = result if wavevectors.ndim == 3 else result.sum(1)
     if wavevectors.shape[-1] == 2:

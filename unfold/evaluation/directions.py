@@ -84,7 +84,7 @@ def _cuts(arrays: Arrays, x: Any, cosines: Any, label: str) -> Figure:
     axes = figure.subplots()
     for name, (points, weights) in arrays.items():
         field = np.exp(2j * np.pi * np.outer(cosines, points[:, 0])) @ weights
-        style = look(name) | {"marker": "", "linewidth": 0.8}
+        style: Any = look(name) | {"marker": "", "linewidth": 0.8}
         (handles[name],) = axes.plot(x, _decibels(np.abs(field) ** 2), **style)
     axes.set(ylabel=label, xlim=(x[0], x[-1]))
     add_legend(figure, handles, 5)

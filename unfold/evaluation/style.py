@@ -68,9 +68,7 @@ def drawable(text: str) -> str:
         x for x in text if not x.isascii() and not any(f.get_char_index(ord(x)) for f in fonts)
     }
     if missing:
-        warn(
-            "No installed font has some letters of a label, so figures show their codes. Install Noto."
-        )
+        warn("Figures show codes for the letters that no font has. Install the Noto fonts.")
     return "".join(f"[U+{ord(x):04X}]" if x in missing else x for x in text)
 
 

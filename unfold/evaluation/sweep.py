@@ -117,7 +117,7 @@ def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
 
 
 def _runs(comparison: Comparison, earlier: dict[str, Run], progress_bar: bool) -> dict[str, Run]:
-    """A fixed array is solved once in a sweep of the side, if the objective is known to ignore it."""
+    """A fixed array is solved once in a sweep of the side, which these objectives ignore."""
     problem, runs, kept = asdict(comparison.problem), {}, {}
     if type(comparison.problem) in (Capacity, Precoding, Latency):
         problem["side"] = None

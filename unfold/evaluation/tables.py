@@ -137,7 +137,7 @@ def _latex_letter(letter: str) -> str:
     """In ASCII, which every TeX engine takes. A letter that has no command becomes its code."""
     if letter.isascii() or letter in _LATEX:
         return _LATEX.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     *kind, name = unicodedata.name(letter, "?").lower().replace("lamda", "lambda").split()

@@ -73,7 +73,7 @@ def from_deepmimo(
     """Channels from one base station's DeepMIMO v4 dataset, or a dictionary of its arrays.
 
     It reads `power` (dBW), `phase`, `aoa_az`, `aoa_el`, `aod_az` and `aod_el` (degrees; `el` is
-    the zenith), each [links, paths] and padded with NaN. It keeps `delay` (seconds), if there is one.
+    the zenith), each [links, paths] and padded with NaN. It keeps any `delay` (seconds).
     The other options are those of `from_sionna` and `Format`.
 
     Args:

@@ -39,7 +39,7 @@ def _renamed(arrays: Arrays, format: Format) -> Arrays:
     if not isinstance(format.columns, Mapping | None) or format.users is not None:
         raise InputError("A list of columns, and users, are for tables. Use columns={gains:h}.")
     known, result = (*_REQUIRED, *_PER_PATH, *_PER_USER, *_PORTS, "group"), dict(arrays)
-    for quantity, name in (format.columns or {}).items():
+    for quantity in format.columns or {}:
         result.pop(require_choice("quantity", quantity, known), None)
     for quantity, name in (format.columns or {}).items():
         if name is not None:
@@ -71,8 +71,7 @@ def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> A
             k: np.moveaxis(x, -1, 0) if x.shape[-1:] == size else x for k, x in arrays.items()
         }
     elif format.axes is None and count is None and len(set(shapes)) == 1 and len(shapes[0]) == 2:
-        if arrays["gains"].dtype.kind in "iufc" and np.isfinite(arrays["gains"]).all():
-            check_orientation(arrays["gains"], from_matlab)
+        check_orientation(as_tensor("gains", arrays["gains"]).numpy(), from_matlab)
     gains, theta_rx, theta_tx = (arrays[name] for name in ("gains", "theta_rx", "theta_tx"))
     if gains.ndim == 2 and theta_rx.shape != theta_tx.shape:  # an axis of length 1 was dropped
         if theta_tx.shape[1:] == (1,) and gains.shape == theta_rx.shape:
@@ -83,14 +82,14 @@ def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> A
 
 
 def _of_paths(arrays: Arrays, format: Format) -> Channels:
-    required = {name: arrays.pop(name) for name in _REQUIRED}
+    required: dict[str, Any] = {name: arrays.pop(name) for name in _REQUIRED}
     users = arrays.pop("path_user", None)
-    extras = {
+    others = {
         name: values
         for name, values in arrays.items()
         if name in _PER_USER or _is_per_channel(values, required["theta_rx"])
     }
-    given = Channels.unchecked(**required, extras=extras)  # checks shapes and numbers
+    given = Channels.unchecked(**required, extras=others)  # checks shapes and numbers
     extras, sign = dict(given.extras), -1 if format.arrival == "physical" else 1
     if "delays" in extras:
         extras["delays"] = torch.from_numpy(format.seconds(extras["delays"].numpy()))

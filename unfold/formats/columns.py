@@ -55,7 +55,7 @@ def find_columns(text: str, format: Format) -> Columns:
             return Columns(sheet, numbered, set(stated), {}, format)
 
     def matched(names: list[str]) -> tuple[dict[str, int], dict[str, str]]:
-        places, units = dict(numbered), {}
+        places, units = dict(numbered), dict[str, str]()
         for quantity, name in stated.items():
             if isinstance(name, str) and column_name(name) in names:
                 places[quantity] = names.index(column_name(name))
@@ -63,7 +63,7 @@ def find_columns(text: str, format: Format) -> Columns:
             free = name in names and names.index(name) not in places.values()
             if free and quantity not in places and quantity not in stated:
                 places[quantity] = names.index(name)
-                units |= {quantity: unit} if unit not in (None, "deg") else {}
+                units |= {quantity: unit} if unit and unit != "deg" else {}
         return places, units
 
     def lacking(names: list[str]) -> list[str]:

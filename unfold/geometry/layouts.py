@@ -97,7 +97,7 @@ def half_wavelength_line(count: int) -> Tensor:
 
 
 def half_wavelength_grid(count: int) -> Tensor:
-    """The planar array [count, 2], centred: the squarest full grid, or a square with a short row."""
+    """The planar array [count, 2], centred: the squarest full grid, or one with a short row."""
     rows = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
     columns = count // rows if count <= 4 * rows**2 and rows > 1 else math.ceil(math.sqrt(count))
     cells = np.stack(np.divmod(np.arange(count), columns)[::-1], 1)

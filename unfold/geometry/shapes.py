@@ -123,7 +123,7 @@ class Polygon(_OfPoints):
 
 
 class Ports(_OfPoints):
-    """Only the listed `points` [[x, z], ...], in wavelengths. Antennas still keep their distance."""
+    """Only the listed `points` [[x, z], ...], in wavelengths. Antennas keep their distance."""
 
     def __init__(self, points: Any, min_distance: float = 0.5) -> None:
         super().__init__(_checked_points("ports", points, 1, MAX_PORTS), min_distance)

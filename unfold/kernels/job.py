@@ -1,4 +1,4 @@
-"""What the forward pass is given. Arrays are float64 with a row for each channel, or one for all."""
+"""What the forward pass is given: float64 arrays with a row for each channel, or one for all."""
 
 from typing import NamedTuple
 

@@ -187,7 +187,7 @@ def view(_: Any, source: Any, like: Any, begin: Any, rows: Any, cols: Any) -> An
             _fields(context, builder, source, values[0]),
             _fields(context, builder, kind),
         )
-        matrix.scratch, matrix.rows, matrix.cols = given.scratch, *values[3:]
+        matrix.scratch, matrix.rows, matrix.cols = given.scratch, values[3], values[4]
         matrix.row_step, matrix.col_step = matrix.cols, cgutils.intp_t(1)
         matrix.data = builder.bitcast(builder.gep(given.data, [values[2]]), matrix.data.type)
         return matrix._getvalue()

@@ -51,7 +51,7 @@ class Sweep(NamedTuple):
     matrices: int  # how many of the scene's it looks at
     builds: bool  # antennas that are still to be placed are not in the way
     first: int  # these antennas are placed
-    count: int
+    length: int
     noise: float
     least_clearance: float
 
@@ -86,7 +86,7 @@ def place(
     table = filled(policy, zero, points.rows, _COLUMNS)
     field = _survey(sweep, scene, layout, points, policy, table)
     others, position = field.H.cols, mark(layout)
-    for turn in range(sweep.count):
+    for turn in range(sweep.length):
         m = (sweep.first + turn) % own.rows
         points[0, 0] = own[m, 0]
         _describe(sweep, own, turn, points, anchors, policy[0, c.CLEARANCE], bounds, table)
@@ -164,7 +164,7 @@ def _survey(
         for turn in range(own.rows):
             weights = (
                 (policy[0, c.MEMORY], _unknown(policy))
-                if turn < sweep.count
+                if turn < sweep.length
                 else (zero + 1.0, zero)
             )
             _count_in(field, s, band(H, (sweep.first + turn) % own.rows, 1), weights[0], weights[1])

@@ -128,7 +128,7 @@ def _twin(given: Problem) -> Routine | None:
 
 
 def _task_constants(problem: Latency, extras: Mapping[str, Tensor]) -> Any:
-    terms = [x.numpy(force=True) for x in problem.task_terms(extras)]
+    terms: list[Any] = [x.numpy(force=True) for x in problem.task_terms(extras)]
     table = np.empty((*terms[0].shape, 5))
     for column, values in enumerate([*terms, problem.power, problem.result_share]):
         table[..., column] = values

@@ -63,7 +63,7 @@ class Problem(ABC):
     classical_rho: ClassVar[float] = 5.0  # in the objective's unit per squared wavelength
     # True if an infinite metric means that no X meets the demands, and not that something broke.
     may_be_unattainable: ClassVar[bool] = False
-    # What ranks an antenna's points: "mse", "capacity", "first_user", "exact", or "auto" to find out.
+    # What ranks an antenna's points: "mse", "capacity", "first_user", "exact" or "auto".
     placement_model: ClassVar[str] = "auto"
     shortcuts_type: ClassVar[type[Shortcuts]] = Shortcuts
 

@@ -35,8 +35,6 @@ def join(settings: TrainerSettings) -> ClusterEnvironment | None:
             "Ask for one task for each process."
         )
     elif started > 1:
-        warn(
-            f"srun started {started} tasks, and each trains alone. Set trainer.devices to join them."
-        )
+        warn(f"srun started {started} tasks, and each trains alone. Set trainer.devices.")
     rank_zero_only.rank = rank  # type: ignore[attr-defined]
     return environment

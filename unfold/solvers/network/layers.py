@@ -26,7 +26,7 @@ def first_resources(
 
 
 class Layers:
-    """The iterate r and its feasible partner z. Nothing is changed in place, so autograd follows."""
+    """The iterate r and its feasible partner z. Nothing changes in place, for autograd."""
 
     def __init__(self, problem: Problem, propagation: Propagation, start: Positions) -> None:
         self.problem, self.propagation, self.r, self.z = problem, propagation, start, start

@@ -1,4 +1,4 @@
-"""The network in PyTorch: stages of a placement layer and penalty layers, of which the best counts."""
+"""The network in PyTorch: stages of placement and penalty layers, of which the best counts."""
 
 import torch
 from torch import Tensor
@@ -85,7 +85,8 @@ class _Stages:
             [x.shape[1] for x in z.values()], 1
         )
         for side, luck in zip(z, marked, strict=True):
-            anywhere = torch.lerp(*regions[side].box(luck), luck[:, :, 1:])
+            low, high = regions[side].box(luck)
+            anywhere = torch.lerp(low, high, luck[:, :, 1:])
             r[side] = regions[side].confine(anywhere.where(luck[:, :, :1] > 0, z[side]))
         seen, exact = self.propagation.thinned(tactics.matrices), tactics.model == c.BY_OBJECTIVE
         with torch.no_grad():

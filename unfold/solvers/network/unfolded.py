@@ -26,7 +26,7 @@ from unfold.solvers.solution import Solution
 
 _NEARBY = 0.4  # the hand-set refiner takes steps of this share of the usual size
 _POLICY_HIDDEN = 6
-FRESH = {"kick": 1e3, "noise": 0.6}  # makes a stage's starts independent
+FRESH: dict[str, Any] = {"kick": 1e3, "noise": 0.6}  # makes a stage's starts independent
 
 
 class Unfolded(nn.Module, Solver):
