@@ -6,6 +6,8 @@ import numba
 import numpy as np
 import torch
 
+from unfold import Unfolded
+from unfold.coefficients import POLICY_UNITS
 from unfold.kernels.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes import WIDTH, double
 from unfold.kernels.matrix import in_single, open_scratch, zero_of
@@ -42,14 +44,21 @@ def peak_flops() -> int:
     return threads * _ROUNDS * _CHAINS * WIDTH * 2
 
 
-def capacity_step_flops(rx: int, tx: int, paths: int) -> int:
-    """Float32 operations in one gradient step: matrix products, inverse and sines alone."""
-    triangle = tx * (tx + 1) // 2
-    multiply_adds = (
-        3 * rx * tx * paths  # H, and the chain rule on both sides
-        + triangle * rx  # the Gram matrix
-        + 3 * triangle * tx  # its inverse, and two Hermitian products
-        + rx * tx * tx  # the gradient in H
-    )
-    per_response = 3 + 30 + 6 + 7  # phase, sine and cosine, path gain, chain rule
-    return 8 * multiply_adds + per_response * (rx + tx) * paths
+def capacity_flops(network: Unfolded, antennas: int, paths: int, sites: int) -> int:
+    """Float32 operations for one square channel, without the projections and the scoring."""
+    n, triangle = antennas, antennas * (antennas + 1) // 2
+    response = 3 + 30  # a phase, and its sine and cosine
+    step = (
+        8
+        * (
+            3 * n * n * paths  # H, and the chain rule on both sides
+            + 4 * triangle * n  # the Gram matrix, its inverse, and two Hermitian products
+            + n**3  # the gradient in H
+        )
+        + (response + 6 + 7) * 2 * n * paths
+    )  # with the path's gain and the chain rule
+    survey = sites * (paths * (response + 8 * n) + 8 * triangle)  # H's rows, and their mean
+    point = 8 * n * n + 9 * n + 5 * n + 12 * POLICY_UNITS  # its gain, distances and score
+    placement = 2 * (survey + n * (8 * triangle * n + sites * point))
+    layers = network.layers + (network.placements - 1) * network.refiner_layers
+    return layers * network.steps * step + network.placements * placement

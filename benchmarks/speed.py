@@ -1,76 +1,79 @@
-"""Speed ratios at the paper's sizes (6x6, side 2, 10 paths), all from one run. About 4 minutes."""
+"""Speed and quality at the paper's sizes: 6 x 6, side 2, 10 paths. Usage: speed.py [part ...]"""
 
 from functools import partial
+from unittest.mock import patch
 
 from common import (
     PROBLEMS,
-    briefly_trained,
-    mean_quality,
+    TUNED_RHO,
+    figures,
     median_seconds,
-    print_machine,
     print_table,
+    run,
+    seconds_per_channel,
+    share_of,
 )
-from peak import capacity_step_flops, peak_flops
+from peak import capacity_flops, peak_flops
 
 import unfold
+from unfold.solvers.network import compiled
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)
 
 
-def against_classical() -> None:
-    """Every solver is timed from channels to positions, resources and metric."""
-    rows, single_rows = [], []
-    for name, kind in PROBLEMS.items():
-        problem = kind()
-        solvers = {"classical": unfold.Classical()}
-        solvers |= {
-            each: unfold.load_solver(problem, backend=each) for each in ("torch", "compiled")
+def batch() -> None:
+    """Each cell: the share of the attainable gain, microseconds, and the ratio to classical."""
+    columns = []
+    for kind in PROBLEMS.values():
+        problem, shipped = kind(), unfold.load_solver(kind())
+        solvers = {
+            "classical": unfold.Classical(),
+            f"classical, rho {TUNED_RHO}": unfold.Classical(rho=TUNED_RHO),
+            "unfolded in PyTorch": unfold.load_solver(problem, backend="torch"),
+            "unfolded": shipped,
+            "unfolded, no placement": unfold.load_solver(problem, placement=False),
+            "unfolded, shallow": unfold.load_solver(problem, "shallow"),
+            "search": unfold.UnfoldedSearch(shipped),
+            "search, effort 0.25": unfold.UnfoldedSearch(shipped, 0.25),
         }
-        tasks = {key: partial(each.solve, problem, CHANNELS) for key, each in solvers.items()}
-        for key in ("torch", "compiled"):
-            tasks[f"one {key}"] = partial(solvers[key].solve, problem, CHANNELS[0])
-        if name == "capacity":
-            tasks["peak"] = peak_flops
-        seconds = median_seconds(tasks)
-        ratios = [f"{seconds['classical'] / seconds[key]:.1f}x" for key in ("torch", "compiled")]
-        rows.append(
-            [name, *(f"{seconds[key] / len(CHANNELS) * 1e6:.1f}" for key in solvers), *ratios]
+        seconds, share = (
+            seconds_per_channel(solvers, problem, CHANNELS),
+            share_of(problem, CHANNELS),
         )
-        slow, fast = seconds["one torch"], seconds["one compiled"]
-        single_rows.append([name, f"{slow * 1e3:.1f}", f"{fast * 1e3:.2f}", f"{slow / fast:.0f}x"])
-        if name == "capacity":
-            steps = len(CHANNELS) * solvers["compiled"].layers * solvers["compiled"].steps
-            reached = steps * capacity_step_flops(6, 6, 10) / seconds["compiled"]
-            peak = peak_flops() / seconds["peak"]
-    times = ["classical, us", "unfolded in PyTorch, us", "unfolded compiled, us"]
-    print_table(["Per channel", *times, "Ratio in PyTorch", "Ratio compiled"], rows)
-    print_table(["One channel", "PyTorch, ms", "Compiled, ms", "Ratio"], single_rows)
-    print(f"Capacity: {reached / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {reached / peak:.0%}\n")
+        ratios = {name: figures(seconds["classical"] / x) for name, x in seconds.items()}
+        columns.append([f"{share(solver):.3f}" for solver in solvers.values()])
+        columns.append([f"{figures(x * 1e6)} ({ratios[name]}x)" for name, x in seconds.items()])
+    header = [each for name in PROBLEMS for each in (f"Share, {name}", "µs")]
+    print_table(["Solver", *header], zip(solvers, *columns, strict=True))
 
 
-def against_depth() -> None:
-    """What fewer steps cost in capacity and save in time, with both solvers in PyTorch."""
-    problem, classical = unfold.Capacity(), unfold.Classical()
-    solvers = {
-        depth: briefly_trained(problem, *depth) for depth in ((1, 6), (2, 4), (3, 6), (4, 6))
-    }
-    tasks = {"classical": partial(classical.solve, problem, CHANNELS)}
-    for depth, solver in solvers.items():
-        solver.backend = "torch"
-        tasks[str(depth)] = partial(solver.solve, problem, CHANNELS)
-    seconds, reference = median_seconds(tasks), mean_quality(classical, problem, CHANNELS)
-    rows = [
-        [
-            "{} x {}".format(*depth),
-            f"{mean_quality(solver, problem, CHANNELS) - reference:+.2f}",
-            f"{seconds['classical'] / seconds[str(depth)]:.1f}x",
-        ]
-        for depth, solver in solvers.items()
-    ]
-    print_table(["Layers x steps", "Gain over classical, bit/s/Hz", "Ratio in PyTorch"], rows)
+def single() -> None:
+    """One channel a call. The kernel alone is the same job, with no Python around it."""
+    rows, channel = [], CHANNELS[0]
+    for name, kind in PROBLEMS.items():
+        problem, shipped = kind(), unfold.load_solver(kind())
+        with patch.object(compiled, "share_out", wraps=compiled.share_out) as spy:
+            shipped.solve(problem, channel)
+        tasks = {
+            "kernel": partial(compiled.share_out, *spy.call_args.args),
+            "unfolded": partial(shipped.solve, problem, channel),
+            "search": partial(unfold.UnfoldedSearch(shipped).solve, problem, channel),
+        }
+        kernel, whole, search = (x * 1e3 for x in median_seconds(tasks).values())
+        cells = f"{whole:.2f} ({whole / kernel:.1f}x)", f"{search:.1f} ({search / whole:.1f}x)"
+        rows.append([name, f"{kernel:.2f}", *cells])
+    print_table(["One channel, ms", "Kernel alone", "unfolded", "unfolded_search"], rows)
+
+
+def peak() -> None:
+    """Useful float32 work in a whole call, against a loop of fused multiply-adds."""
+    problem, shipped = unfold.Capacity(), unfold.load_solver(unfold.Capacity())
+    seconds = median_seconds({0: partial(shipped.solve, problem, CHANNELS), 1: peak_flops})
+    sites = shipped.engine(problem, problem.prepare(CHANNELS)).tactics.sites(problem.panel).shape[1]
+    reached = len(CHANNELS) * capacity_flops(shipped, 6, 10, sites) / seconds[0]
+    most = peak_flops() / seconds[1]
+    print(f"Capacity: {reached / 1e9:.0f} of {most / 1e9:.0f} GFLOP/s, {reached / most:.0%}\n")
 
 
 if __name__ == "__main__":
-    print_machine()
-    against_classical()
-    against_depth()
+    run(batch, single, peak)

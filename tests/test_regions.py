@@ -149,8 +149,8 @@ def test_channels_per_port_are_used_as_given(points, rng, run, tmp_path):
     unfold.save_channels(tmp_path / "a.mat", unfold.from_ports(values, points))
     run(
         "evaluate problem=precoding problem.num_tx=3 channels.file=a.mat",
-"solvers=[unfolded,fpa]",
-"out=o"
+        "solvers=[unfolded,fpa]",
+        "out=o",
     )
     with np.load(tmp_path / "o/solutions/unfolded.npz") as saved:
         expected = [
