@@ -9,6 +9,7 @@ from common import PROBLEMS, TUNED_RHO, munich, print_table, quality, run, share
 import unfold
 from unfold.coefficients import FIRST_WEIGHT
 from unfold.training import DataSettings, TrainerSettings, train
+from unfold.training.scenarios import Scenarios
 
 TEST, TUNING = unfold.sample_channels(2000, seed=2026), unfold.sample_channels(1000, seed=2027)
 
@@ -97,8 +98,6 @@ def methods() -> None:
 
 def generalisation() -> None:
     """The shipped models against classical on 60 random settings from the training ranges."""
-    from unfold.training.scenarios import Scenarios
-
     rows, data = [], DataSettings(given_scenarios=0, varied_scenarios=1, channels=100)
     for name, kind in PROBLEMS.items():
         shipped, gains = unfold.load_solver(kind()), []

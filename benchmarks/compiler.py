@@ -3,6 +3,7 @@
 import statistics
 import sys
 from functools import partial
+from unittest.mock import patch
 
 from common import (
     PROBLEMS,
@@ -17,6 +18,7 @@ from common import (
 )
 
 import unfold
+from unfold.solvers.network import compiled
 
 sys.path.append(str(ROOT / "examples"))
 from objectives import OBJECTIVES, RegularisedZeroForcing
@@ -56,9 +58,6 @@ def objectives() -> None:
 
 def twins() -> None:
     """The same network on a hand-written kernel, and on the code generated from PyTorch."""
-    from unittest.mock import patch
-
-    from unfold.solvers.network import compiled
 
     def generated(problem: unfold.Problem, channels: unfold.Channels) -> None:
         routine_for = compiled.routine_for

@@ -5,7 +5,7 @@ defaults:
   - _self_
   - experiment: null
 
-solvers: [classical, unfolded, fpa]  # also unfolded_search, upa and docs/baselines.md
+solvers: [classical, unfolded, fpa]  # also unfolded_search, upa and docs/solvers.md
 checkpoint: null  # the shipped model for the problem; or shallow, or a file
 placement: true  # false gives the pure unfolded penalty method
 backend: auto  # compiled on a CPU, if the objective allows; or compiled, or torch

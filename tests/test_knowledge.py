@@ -127,9 +127,10 @@ def test_errors_cost_rate_and_the_robust_mode_wins_some_back():
     channels, problem = unfold.sample_channels(300), Precoding(3, 4, 5)
     kinds = CSI(), CSI(angle_error_deg=6, robust=True, samples=32), CSI(angle_error_deg=6)
     exact, robust, plain = (
-        unfold.solve(problem, channels, knowledge=Knowledge(csi=x)).metric.mean() for x in kinds
+        unfold.solve(problem, channels, knowledge=Knowledge(csi=x)).metric for x in kinds
     )
-    assert exact > robust > plain + 0.1
+    for gain in (exact - robust, robust - plain):
+        assert gain.mean() > 2 * gain.std() / len(gain) ** 0.5
 
 
 def test_intervals_count_groups(channels):

@@ -5,6 +5,8 @@ import sys
 import venv
 from pathlib import Path
 
+from unfold.problems.shipped import SHIPPED
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -37,6 +39,13 @@ def test_both_commands_work_from_a_read_only_wheel_outside_the_checkout(tmp_path
     for folder in [path.parent for path in packages.glob("unfold/**/__init__.py")]:
         (folder / "__pycache__").touch()  # stops root too, whom permissions do not
         folder.chmod(0o555)
+    for folder in ("checkpoints", "conf"):
+        ours, packed = (
+            {x.relative_to(base): x.read_bytes() for x in (base / folder).rglob("*.*")}
+            for base in (ROOT, packages / "unfold")
+        )
+        assert packed == ours
+    assert all((packages / f"unfold/checkpoints/{key}.ckpt").is_file() for key in SHIPPED)
     before = sorted(packages.rglob("*"))
 
     assert str(packages) in call(scripts / "python", "-c", "import unfold; print(unfold.__file__)")

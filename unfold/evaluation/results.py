@@ -1,4 +1,4 @@
-"""The data files of a results folder; docs/result-files.md describes them."""
+"""The data files of a results folder; docs/commands.md describes them."""
 
 import math
 import re

@@ -30,7 +30,7 @@ _LIGHT_SPEED = 299_792_458.0
 
 @dataclass(frozen=True)
 class Format:
-    """How a channel file is to be read. None is the usual for its kind; see docs/channels.md.
+    """How a channel file is to be read. None is usual for its kind; see docs/channel-files.md.
 
     Args:
         columns: {quantity: its column's or variable's name, or its column counted from 1}; or the

@@ -21,7 +21,7 @@ def load_channels(
     """Every channel in an array file (.npz, .mat), a path table (.csv) or InSite's .paths.p2m.
 
     `normalize` scales each link to unit power: by default those of a list of paths, and not those
-    of an array file. `format` says what the file does not; see docs/channels.md.
+    of an array file. `format` says what the file does not; see docs/channel-files.md.
     """
     file, format = Path(str(path)).expanduser(), format or Format()
     if not isinstance(format, Format):

@@ -16,7 +16,7 @@ def nearest_in_box(
     candidates = _candidates(target, centres, min_distance, corner)
     with torch.no_grad():
         free = torch.ones_like(candidates[0], dtype=torch.bool)
-        for centre in centres.split(1, dim=1):
+        for centre in centres[:, :, None].unbind(1):
             free &= _squared_length(candidates - centre) >= clearance(min_distance)
         distance, best = _squared_length(candidates - target).where(free, torch.inf).min(0)
     return candidates.gather(1, best.expand(2, 1, -1))[:, 0].T, distance.isfinite()

@@ -75,7 +75,7 @@ def solve(
     """Antenna positions [B, antennas, 2], in wavelengths, and resources for each channel.
 
     `solver` is "unfolded", "unfolded_search" (which `effort` concerns), "classical", or one of
-    docs/baselines.md. The first three take a `start`. This reads the checkpoint at every call; in
+    docs/solvers.md. The first three take a `start`. This reads the checkpoint at every call; in
     a loop, keep the result of `load_solver` and call its `solve`.
     """
     require_inputs(problem, channels)

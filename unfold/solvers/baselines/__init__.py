@@ -1,1 +1,1 @@
-"""The methods that the paper compares with; docs/baselines.md describes them."""
+"""The methods that the paper compares with; docs/solvers.md describes them."""
