@@ -11,6 +11,7 @@ from scipy.io import loadmat
 
 import unfold
 from unfold import Capacity, Channels, Format, InputError, Precoding, load_channels
+from unfold.formats.points import read_points
 
 SLIPS = Path(__file__).parent / "data/slips"
 TABLE = np.loadtxt(SLIPS / "clean.csv", delimiter=",", skiprows=1)
@@ -119,6 +120,22 @@ def test_an_unread_id_warns_and_rounding_at_the_pole_does_not(tmp_path):
     assert (
         load_channels(tmp_path / "a.csv", format=Format({"user": "receiver"})).path_user.max() == 1
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0,1\n2.5,3\n", "x,y\n0,1\n2.5,3\n", "Z;port;X\n1;1;0\n3;2;2,5\n", "x y z\n0 7 1\n2.5 7 3"],
+)
+def test_a_table_of_ports_is_read_by_its_names(tmp_path, text):
+    (tmp_path / "ports.csv").write_text(text)
+    assert read_points(tmp_path / "ports.csv") == [[0, 1], [2.5, 3]]
+
+
+@pytest.mark.parametrize("text", ["x,z\nn/a,1\n2,3\n", ",1\n2,3\n", "x,y,z\n0,0,1\n0,1,1", "1,0,0"])
+def test_no_port_is_dropped_or_bent_in_silence(tmp_path, text):
+    (tmp_path / "ports.csv").write_text(text)
+    with pytest.raises(InputError, match=r"Line|y varies"):
+        read_points(tmp_path / "ports.csv")
 
 
 P2M = """# Receiver Set: street

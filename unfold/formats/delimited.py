@@ -68,11 +68,11 @@ def with_header(text: str, lacking: Callable[[list[str]], list[str]], fix: str) 
 
 
 def without_header(text: str, numeric: Collection[int]) -> Sheet:
-    """Rows begin with the first that has a number in most of the `numeric` columns."""
+    """Rows begin with the first that has a number in half of the `numeric` columns."""
     for delimiter in ";\t|, ":  # a comma may be the decimal mark
         for line, cells in _rows(text[:100_000], delimiter):
             found = sum(_has_numbers(cells, k) for k in numeric)
-            if 2 * found > len(numeric) and not cells[0].startswith(("#", "%")):
+            if 2 * found >= len(numeric) and not cells[0].startswith(("#", "%")):
                 return Sheet(text, delimiter, line - 1, [""] * max(len(cells), max(numeric) + 1))
             if line > _LINES_BEFORE_HEADER:
                 break
