@@ -194,3 +194,11 @@ def test_a_rate_threshold_is_met_where_a_long_search_shows_that_it_can_be(solver
     reached = score(plain, plain.prepare(channels), solution.positions).metric >= rate - 1e-6
     assert torch.equal(solution.feasible, reached)
     assert reached.sum() >= least
+
+
+@pytest.mark.parametrize("side, fewest", [(3, 3), ([3, 0], 2)])
+def test_an_array_that_never_has_a_finite_bound_is_refused(side, fewest):
+    assert unfold.solve(unfold.Sensing(fewest, 1, side), unfold.sample_channels(1)).metric < 0
+    for kind, sizes in ((unfold.Sensing, (fewest - 1, 1)), (unfold.ISAC, (1, fewest - 1))):
+        with pytest.raises(unfold.InputError, match="finite CRB"):
+            kind(*sizes, side)

@@ -1,5 +1,6 @@
 """The train command."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -31,10 +32,12 @@ def _train(settings: Settings) -> None:
     else:
         solver = load_solver(problem, settings["checkpoint"], settings["backend"])
         settings["model"] = {name: getattr(solver, name) for name in settings["model"]}
+    single_lines = warnings.formatwarning
     from lightning.pytorch.utilities import rank_zero_only  # Lightning loads slowly
 
     from unfold.training import DataSettings, TrainerSettings, train
 
+    warnings.formatwarning = single_lines  # importing Lightning replaces it
     trainer = TrainerSettings(**settings["trainer"])
     if trainer.devices * trainer.num_nodes > 1 and is_multirun():
         raise InputError("DDP would restart the sweep in each process. Drop -m or trainer.devices.")

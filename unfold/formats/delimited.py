@@ -72,7 +72,7 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
     for delimiter in ";\t|, ":  # a comma may be the decimal mark
         for line, cells in _rows(text[:100_000], delimiter):
             found = sum(_has_numbers(cells, k) for k in numeric)
-            if 2 * found >= len(numeric) and not cells[0].startswith(("#", "%")):
+            if 2 * found >= len(numeric) and len(cells) > 1 and not cells[0].startswith(("#", "%")):
                 return Sheet(text, delimiter, line - 1, [""] * max(len(cells), max(numeric) + 1))
             if line > _LINES_BEFORE_HEADER:
                 break

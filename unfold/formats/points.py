@@ -11,7 +11,7 @@ from unfold.formats.delimited import read_table, read_text, with_header, without
 
 
 def read_points(path: Any) -> list[list[float]]:
-    """[[x, z], ...] from a table with the columns x and z, or the array `port_positions` or `ports`."""
+    """[[x, z], ...] from a table of x and z, or the array `port_positions` or `ports`."""
     file = Path(str(path)).expanduser()
     with naming_file(file, "port"):
         if file.suffix.lower() in (".npz", ".mat"):
@@ -33,7 +33,5 @@ def _from_table(text: str) -> Any:
         sheet, places = without_header(text, (0, 1))._replace(names=["", ""]), {"x": 0, "z": 1}
     columns = read_table(sheet, places, {}, ()).numbers
     if np.ptp(columns.get("y", 0)) > 0:
-        raise InputError(
-            "y varies, but a panel lies in the x-z plane. Give the panel's own x and z."
-        )
+        raise InputError("y varies, but a panel lies in the x-z plane. Give its own x and z.")
     return np.column_stack([columns["x"], columns["z"]])

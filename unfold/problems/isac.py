@@ -10,7 +10,7 @@ from unfold.channels.propagation import Link
 from unfold.errors import require_number
 from unfold.problems.derivatives import Resources
 from unfold.problems.precoding import Precoding
-from unfold.problems.sensing import crb_db
+from unfold.problems.sensing import crb_db, require_finite_bound
 
 
 @dataclass
@@ -30,6 +30,7 @@ class ISAC(Precoding):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_number("max_crb_db", self.max_crb_db, -400, 400)
+        require_finite_bound(self, "tx")
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         return (crb_db(self, link, "tx") - self.max_crb_db)[:, None]

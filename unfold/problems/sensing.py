@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link
 from unfold.constants import TINY
+from unfold.errors import InputError
 from unfold.problems.base import Problem
 from unfold.problems.derivatives import Resources
 
@@ -34,8 +35,20 @@ class Sensing(Problem):
     classical_rho = 0.02
     placement_model = "exact"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_finite_bound(self, "rx")
+
     def objective(self, link: Link, resources: Resources) -> Tensor:
         return crb_db(self, link, "rx")
+
+
+def require_finite_bound(problem: Problem, side: str) -> None:
+    """Two antennas always stand in a line, and one has no aperture."""
+    if problem.count(side) < (3 if min(problem.region_of(side).extent) > 0 else 2):
+        raise InputError(
+            f"A finite CRB needs 3 antennas in a plane, or 2 on a line. Raise num_{side}."
+        )
 
 
 def crb_db(problem: Problem, link: Link, side: str) -> Tensor:
