@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -205,3 +206,14 @@ def test_paths_mean_what_was_typed(name, run, tmp_path, monkeypatch):
     assert (tmp_path / name / "summary.csv").is_file()
     run(brief, f'channels.file="{name}.csv"', 'out="quoted out"')
     assert (tmp_path / "quoted out/summary.csv").is_file()
+
+
+def test_labels_beyond_ascii_are_written_as_utf16_which_octave_reads_whole(tmp_path):
+    users = np.array([["Büro", "信道", "a"], ["", "\N{SATELLITE ANTENNA}", "b"]])
+    labels = {"channel": np.array(["é", "x"]), "user": users}
+    unfold.save_channels(
+        tmp_path / "a.mat", replace(unfold.sample_channels(2, users=3), labels=labels)
+    )
+    assert "Büro".encode("utf-16")[2:] in (tmp_path / "a.mat").read_bytes()
+    for kind, read in load_channels(tmp_path / "a.mat").labels.items():
+        assert read.tolist() == labels[kind].tolist()

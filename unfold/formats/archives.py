@@ -16,6 +16,7 @@ from scipy.io.matlab import matfile_version, varmats_from_mat
 
 from unfold.errors import InputError
 from unfold.files import replacing
+from unfold.formats.matlab_text import text_cells
 from unfold.limits import require_stored_size
 
 Arrays = dict[str, NDArray[Any]]
@@ -134,13 +135,21 @@ def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     """As .mat if the name says so, with [B] as a column, and otherwise as .npz."""
     with replacing(path) as scratch:
         if path.suffix.lower() == ".mat":
+            named = _for_matlab(arrays)
+            texts = [k for k, x in named.items() if x.dtype.kind == "U" and not _is_ascii(x)]
+            cells = [text_cells(name, named.pop(name)) for name in texts]
             with scratch.open("wb") as file:
-                savemat(file, _for_matlab(arrays), oned_as="column")
+                savemat(file, named, oned_as="column")
+                file.writelines(cells)
             return
         with zipfile.ZipFile(scratch, "w") as archive:  # numpy.savez reserves some names
             for name, values in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     npy.write_array(member, values, allow_pickle=False)
+
+
+def _is_ascii(texts: NDArray[Any]) -> bool:
+    return "".join(texts.flat).isascii()
 
 
 def _for_matlab(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
@@ -151,8 +160,5 @@ def _for_matlab(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
         variable = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:60]
         while variable in named:
             variable += "_"
-        if values.dtype.kind == "U" and not "".join(values.flat).isascii():
-            # Octave reads a matrix of characters byte by byte, but each cell as one text.
-            values = values.astype(object)
         named[variable] = values
     return named
