@@ -25,8 +25,6 @@ def for_side(name: str, value: Any, side: str) -> Any:
 
 def region_from(side: Any, min_distance: Any, shape: Any, ports: Any) -> Region:
     """See `Problem`. A grid of ports keeps its points within `shape`."""
-    if shape is None and ports is None:
-        return Panel.from_side(side, min_distance)
     return _region(*map(_frozen, (side, min_distance, shape, ports)))
 
 
@@ -35,7 +33,7 @@ def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=64, typed=True)
 def _region(side: Any, min_distance: float, shape: Any, ports: Any) -> Region:
     region: Region
     if isinstance(shape, str):
