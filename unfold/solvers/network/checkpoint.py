@@ -20,7 +20,7 @@ FORMAT_VERSION = 2
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements")
 SHALLOW: dict[str, Any] = {
     "layers": 1,
-    "steps": 3,
+    "steps": 6,
     "hidden": 8,
     "refiner_layers": 1,
     "placements": 0,
