@@ -71,8 +71,12 @@ def twins() -> None:
         for users, antennas, side in ((4, 6, 3), (8, 16, 4)):
             problem = kind(*((antennas, users) if name == "latency" else (users, antennas)), side)
             tasks = {x: partial(x, problem, channels) for x in (generated, network.solve)}
-            slow, fast = median_seconds(tasks, 3).values()
-            cells.append(f"{slow / fast:.2f}")
+            try:
+                slow, fast = median_seconds(tasks, 3).values()
+                cells.append(f"{slow / fast:.2f}")
+            except unfold.InputError as error:
+                print(error)
+                cells.append("refused")
         rows.append(cells)
     print_table(["Generated over hand-written time", "4 x 6", "8 x 16"], rows)
     problems = RegularisedZeroForcing(), unfold.Precoding(4, 6, 3)
