@@ -6,7 +6,6 @@ from functools import partial
 from unittest.mock import patch
 
 from common import (
-    PROBLEMS,
     ROOT,
     figures,
     median_seconds,
@@ -57,28 +56,25 @@ def objectives() -> None:
 
 
 def twins() -> None:
-    """The same network on a hand-written kernel, and on the code generated from PyTorch."""
+    """The penalty layers on a hand-written kernel, and on the code generated from PyTorch."""
 
     def generated(problem: unfold.Problem, channels: unfold.Channels) -> None:
         routine_for = compiled.routine_for
         with patch.object(compiled, "routine_for", lambda *x, twins: routine_for(*x, twins=False)):
-            network.solve(problem, channels)
+            layers.solve(problem, channels)
 
-    network, rows = unfold.Unfolded(backend="compiled"), []
-    channels = unfold.sample_channels(1024, 20, seed=2026)
-    for name, kind in PROBLEMS.items():
-        cells = [name]
-        for users, antennas, side in ((4, 6, 3), (8, 16, 4)):
-            problem = kind(*((antennas, users) if name == "latency" else (users, antennas)), side)
-            tasks = {x: partial(x, problem, channels) for x in (generated, network.solve)}
-            try:
-                slow, fast = median_seconds(tasks, 3).values()
-                cells.append(f"{slow / fast:.2f}")
-            except unfold.InputError as error:
-                print(error)
-                cells.append("refused")
-        rows.append(cells)
-    print_table(["Generated over hand-written time", "4 x 6", "8 x 16"], rows)
+    layers, rows = unfold.Unfolded(backend="compiled", placements=0), []
+    channels = unfold.sample_channels(512, 20, seed=2026)
+    for problem in (
+        *(unfold.Capacity(count, count, side) for count, side in ((6, 2), (16, 4))),
+        *(unfold.Latency(*sizes) for sizes in ((6, 6, 2), (16, 10, 4))),
+    ):
+        tasks = {x: partial(x, problem, channels) for x in (generated, layers.solve)}
+        slow, fast = median_seconds(tasks, 3).values()
+        rows.append((f"{problem.name}, {problem.num_rx} x {problem.num_tx}", f"{slow / fast:.2f}"))
+    names, ratios = zip(*rows, strict=True)
+    print_table(["", *names], [["Generated over hand-written time", *ratios]])
+    network = unfold.Unfolded(backend="compiled")
     problems = RegularisedZeroForcing(), unfold.Precoding(4, 6, 3)
     channels = unfold.sample_channels(1024, seed=2026)
     own, built_in = median_seconds(

@@ -150,3 +150,16 @@ def test_a_changed_constant_is_never_stale(channels):
         assert solution.metric.numpy() == pytest.approx(
             (abs(H) ** 2).sum(2) @ weights.numpy() - offset
         )
+
+
+@pytest.mark.parametrize("kind", [unfold.Capacity, unfold.Precoding, unfold.Latency])
+def test_a_subclass_of_a_built_in_problem_compiles(kind, channels):
+    class Mine(kind):
+        def objective(self, link, resources):
+            return super().objective(link, resources) + 1
+
+    compiled, defined = (
+        unfold.Unfolded(1, 2, backend=backend, placements=0).solve(Mine(5, 4), channels).objective
+        for backend in ("compiled", "torch")
+    )
+    assert (compiled - defined).abs().median() < 1e-3

@@ -13,7 +13,9 @@ from unfold.compiler.primitives import Value, joined
 def root(x: Value) -> Value:
     """sqrt x, with the slope 0 at 0 that a norm has."""
     zero = x.equals(0)
-    return x.like(0).where(zero, x.like(1).where(zero, x).apply(op.SQRT))
+    result = x.like(0).where(zero, x.like(1).where(zero, x).apply(op.SQRT))
+    x.graph.radicands.update(zip(result.re.ravel().tolist(), x.re.ravel().tolist(), strict=True))
+    return result
 
 
 def absolute(x: Value) -> Value:
@@ -38,6 +40,10 @@ def exp(x: Value) -> Value:
     return polar(x.real.apply(op.EXP) if x.re.any() else x.like(1), x.imag)
 
 
+def expm1(x: Value) -> Value:
+    return x.apply(op.EXPM1) if x.is_real else exp(x) - 1
+
+
 def log(x: Value) -> Value:
     return x.apply(op.LOG) if x.is_real else (0.5 * x.abs2().apply(op.LOG)).plus_j(angle(x))
 
@@ -59,7 +65,7 @@ def cos(x: Value) -> Value:
 
 
 def tanh(x: Value) -> Value:
-    less_one = (2 * clamp(x, -20, 20)).apply(op.EXPM1)
+    less_one = expm1(2 * clamp(x.real, -20, 20).plus_j(x.imag))
     return less_one / (less_one + 2)
 
 
@@ -83,6 +89,9 @@ def power(x: Value, exponent: Any) -> Value:
         return 1 / power(x, -exponent)
     if exponent % 1:
         return power(x, exponent - 0.5) * sqrt(x)
+    radicands = [x.graph.radicands.get(each) for each in x.re.ravel().tolist()]
+    if exponent == 2 and x.is_real and None not in radicands:  # abs(z) ** 2 needs no root
+        return Value(x.graph, np.array(radicands, np.int64).reshape(x.shape))
     half = power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
 

@@ -16,4 +16,4 @@ SLOTS, CONSTANTS, GRADIENTS, STATES, HEADER = range(5)
 OBJECTIVE, METRIC, LARGEST, MERIT, SCORES = range(5)
 # In place of constants, a hand-written twin has one of these. Then follow H's rows and columns,
 # and the slot of `smoothing`.
-CAPACITY_TWIN, PRECODING_TWIN, LATENCY_TWIN = -1, -2, -3
+CAPACITY_TWIN, LATENCY_TWIN = -1, -2

@@ -107,7 +107,7 @@ def qr(a: Value) -> tuple[Value, Value]:
         normal = joined([column[..., :1] - pivot, column[..., 1:]])[..., None]
         others = rest[..., 1:]
         overlap = (others.T * normal.H).sum()[..., None, :]
-        others = others + normal * (overlap / (normal[..., :1, :].conj() * pivot[..., None]))
+        others = others + normal * (overlap / (normal[..., :1, :] * pivot[..., None]))
         zeros = a.like(np.zeros((*a.shape[:-2], k)))
         done.append(joined([zeros, pivot, others[..., 0, :]])[..., None, :])
         rest = others[..., 1:, :]

@@ -35,6 +35,7 @@ class Graph:
     def __init__(self) -> None:
         self.count, self.nodes = 2, list[Node]()
         self.constants = {0.0: ZERO, 1.0: ONE}
+        self.radicands: dict[int, int] = {}  # of the roots that norms have taken
         self._known: dict[Any, Ids] = {}
         self._negation = np.full(1024, -1)
         self._negation[ZERO] = ZERO

@@ -18,7 +18,6 @@ from unfold.problems.base import Problem
 from unfold.problems.capacity import Capacity
 from unfold.problems.derivatives import Resources
 from unfold.problems.latency import Latency
-from unfold.problems.precoding import Precoding
 
 _NOTHING = np.zeros(op.HEADER, np.int32)
 _REMEMBERED = 64
@@ -102,12 +101,8 @@ def _twin(given: Problem) -> Routine | None:
     vars(problem).update(vars(given))
     pack: Callable[[Mapping[str, Tensor]], Any]
     if type(given) is Capacity:
-        kind, shape, numbers = op.CAPACITY_TWIN, (cols, cols), 2
-        pack, finish = lambda _: np.array([[problem.power, 0.0]]), lambda Q: {"Q": Q}
-    elif type(given) is Precoding:
-        kind, shape, numbers = op.PRECODING_TWIN, (cols, rows), 2
-        pack = lambda _: np.array([[problem.power, problem.regularisation]], float)  # noqa: E731
-        finish = problem.with_power_scale
+        kind, shape, numbers = op.CAPACITY_TWIN, (cols, cols), 1
+        pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
     elif type(given) is Latency and cols <= _MOST_OFFLOADING_USERS:
         kind, shape, numbers = op.LATENCY_TWIN, (cols, 1), 5 * cols
         pack, finish = partial(_task_constants, problem), _offloading

@@ -5,7 +5,7 @@ from typing import Any
 from numba.extending import overload
 
 from unfold.compiler import instructions as op
-from unfold.kernels import capacity, latency, precoding
+from unfold.kernels import capacity, latency
 from unfold.kernels.caching import entry, unit
 from unfold.kernels.elementary import log
 from unfold.kernels.exchange import Array, Lanes, load, store
@@ -44,7 +44,7 @@ def _by_precision(code: Any, slots: Any) -> Any:
 def _inputs(code: Code, slots: Matrix) -> tuple[Matrix, Matrix]:
     """H and the constants."""
     zero, rows, cols = zero_of(slots), code[op.HEADER], code[op.HEADER + 1]
-    shape = (cols + 0, 5) if code[op.CONSTANTS] == op.LATENCY_TWIN else (2, 1)
+    shape = (cols + 0, 5) if code[op.CONSTANTS] == op.LATENCY_TWIN else (1, 1)
     constants = view(slots, zero, code[op.HEADER + 2] + 2, shape[0], shape[1])
     return view(slots, complex_from(zero, zero), 0, rows, cols), constants
 
@@ -56,8 +56,6 @@ def _direction(code: Code, slots: Matrix) -> Matrix:
     outputs = filled(slots, zero_of(slots), op.SCORES + code[op.GRADIENTS], 1)
     if code[op.CONSTANTS] == op.CAPACITY_TWIN:
         by_H = capacity.search_direction(H, constants, smoothing, blend)
-    elif code[op.CONSTANTS] == op.PRECODING_TWIN:
-        by_H = precoding.search_direction(H.T, constants, smoothing, blend).T
     else:
         by_H = latency.search_direction(H, constants, smoothing, blend)
     assign(view(outputs, zero_of(H), op.SCORES, H.rows, H.cols), by_H)
@@ -69,8 +67,6 @@ def _finish(code: Code, slots: Matrix) -> Matrix:
     (H, constants), outputs = _inputs(code, slots), empty(slots, op.SCORES + code[op.STATES], 1)
     if code[op.CONSTANTS] == op.CAPACITY_TWIN:
         objective, metric, resource = capacity.finish(H, constants)
-    elif code[op.CONSTANTS] == op.PRECODING_TWIN:
-        objective, metric, resource = precoding.finish(H.T, constants)
     else:
         objective, metric, resource = latency.finish(H, constants)
     outputs[op.OBJECTIVE, 0], outputs[op.METRIC, 0] = objective, metric
