@@ -11,7 +11,7 @@ from unfold.coefficients import FIRST_WEIGHT
 from unfold.training import DataSettings, TrainerSettings, train
 from unfold.training.scenarios import Scenarios
 
-TEST, TUNING = unfold.sample_channels(2000, seed=2026), unfold.sample_channels(1000, seed=2027)
+TEST, TUNING = unfold.sample_channels(1000, seed=2026), unfold.sample_channels(1000, seed=2027)
 
 
 def untrained(like: unfold.Unfolded) -> unfold.Unfolded:
@@ -81,7 +81,7 @@ def methods() -> None:
     rows = []
     for name, side, placements in (("capacity", 2, 0), ("precoding", 5, 0), ("precoding", 5, 2)):
         problem, fresh = PROBLEMS[name](side=side), partial(unfold.Unfolded, 2, 5)
-        share = share_of(problem, TEST[:1000], effort=4)
+        share = share_of(problem, TEST, effort=4)
         cells = [f"{name}, side {side}, {placements} placements"]
         cells.append(f"{share(fresh(placements=placements)):.3f}")
         for method in ("evolution", "backprop"):
