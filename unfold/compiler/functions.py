@@ -89,9 +89,10 @@ def power(x: Value, exponent: Any) -> Value:
         return 1 / power(x, -exponent)
     if exponent % 1:
         return power(x, exponent - 0.5) * sqrt(x)
-    radicands = [x.graph.radicands.get(each) for each in x.re.ravel().tolist()]
-    if exponent == 2 and x.is_real and None not in radicands:  # abs(z) ** 2 needs no root
-        return Value(x.graph, np.array(radicands, np.int64).reshape(x.shape))
+    if exponent == 2 and x.is_real:  # abs(z) ** 2 needs no root
+        radicands = [x.graph.radicands.get(each) for each in x.re.ravel().tolist()]
+        if None not in radicands:
+            return Value(x.graph, np.array(radicands, np.int64).reshape(x.shape))
     half = power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
 
