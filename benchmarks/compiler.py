@@ -63,7 +63,7 @@ def twins() -> None:
         with patch.object(compiled, "routine_for", lambda *x, twins: routine_for(*x, twins=False)):
             layers.solve(problem, channels)
 
-    layers, rows = unfold.Unfolded(backend="compiled", placements=0), []
+    layers, ratios = unfold.Unfolded(backend="compiled", placements=0), {}
     channels = unfold.sample_channels(512, 20, seed=2026)
     for problem in (
         *(unfold.Capacity(count, count, side) for count, side in ((6, 2), (16, 4))),
@@ -71,9 +71,12 @@ def twins() -> None:
     ):
         tasks = {x: partial(x, problem, channels) for x in (generated, layers.solve)}
         slow, fast = median_seconds(tasks, 3).values()
-        rows.append((f"{problem.name}, {problem.num_rx} x {problem.num_tx}", f"{slow / fast:.2f}"))
-    names, ratios = zip(*rows, strict=True)
-    print_table(["", *names], [["Generated over hand-written time", *ratios]])
+        ratios[f"{problem.name}, {problem.num_rx} x {problem.num_tx}"] = f"{slow / fast:.2f}"
+    print_table(["", *ratios], [["Generated over hand-written time", *ratios.values()]])
+
+
+def own_precoding() -> None:
+    """Regularised zero-forcing as a user would write it, against the built-in problem."""
     network = unfold.Unfolded(backend="compiled")
     problems = RegularisedZeroForcing(), unfold.Precoding(4, 6, 3)
     channels = unfold.sample_channels(1024, seed=2026)
@@ -96,4 +99,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    run(objectives, twins, large)
+    run(objectives, twins, own_precoding, large)

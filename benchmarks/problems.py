@@ -39,6 +39,16 @@ def against_classical() -> None:
     print_table(["Problem", *names, "Gain", "unfolded, µs", "Speed over classical"], rows)
 
 
+def sensing_without_placement() -> None:
+    """Classical stops early in sensing, so the placement layers set the ratio there."""
+    problem = unfold.Sensing()
+    layers = unfold.load_solver(problem, placement=False)
+    solvers = {"classical": unfold.Classical(), "unfolded": layers}
+    slow, fast = seconds_per_channel(solvers, problem, CHANNELS, 3).values()
+    mean = layers.solve(problem, CHANNELS).metric.mean()
+    print(f"Sensing without placement: {mean:.2f} dB, {slow / fast:.0f}x\n")
+
+
 def memory() -> None:
     """At 10,000 channels."""
     solvers = "solvers=[unfolded,classical]", "channels.count=10000"
@@ -47,4 +57,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run(against_classical, memory)
+    run(against_classical, sensing_without_placement, memory)
