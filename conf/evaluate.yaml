@@ -6,14 +6,15 @@ defaults:
   - experiment: null
 
 solvers: [classical, unfolded, fpa]  # also unfolded_search, upa and docs/solvers.md
-checkpoint: null  # the shipped model for the problem; or shallow, or a file
+checkpoint: null  # the shipped model for the problem; or shallow, general, untrained, or a file
 placement: true  # false gives the pure unfolded penalty method
 backend: auto  # compiled on a CPU, if the objective allows; or compiled, or torch
 device: cpu  # or cuda, or auto
 effort: 1.0  # of unfolded_search
-seed: 0  # of unfolded_search, pso, selection and gibbs
+seed: 0  # of unfolded_search, pso, adam, selection and gibbs
 start: null  # a solution file from whose positions classical and the unfolded solvers start
 
+hold: []  # variables, or sides, that stay at their start
 out: null  # results/<date and time>
 overwrite: false
 mat: false  # also write the solutions for MATLAB
@@ -57,6 +58,10 @@ pso:
   max_speed: 0.4
   penalty: 2.0
 
+adam:
+  starts: 8
+  steps: 300
+  rate: 0.06
 mdd:
   tolerance: 1.0e-3
   max_iterations: 200

@@ -5,7 +5,7 @@ problem:
   reach: null  # how far an antenna may move from its start, in wavelengths
 
 channels:
-  file: null  # .npz, .mat, .csv or .paths.p2m; without one, channels are drawn as below
+  file: null  # .npz, .mat, .csv or a simulator's output; without one, channels are drawn as below
   normalize: null  # scale each link to unit power; by default a list of paths, and no array file
   format:  # what the file does not say about itself
     columns: null  # {power:gain_db,...}, or the columns in their order
@@ -21,6 +21,8 @@ channels:
     seed: 0
     rx_panel: xz
     tx_panel: xz
+    tool: null  # qd, winprop, nyusim, quadriga or raymobtime
+    phase_lag: null  # true if a gain is exp(-j phase) times its size
   angles: null  # one plane wave for each user: degrees from the x axis, or [zenith,azimuth]
   model: geometric  # or bessel
   count: 500

@@ -7,7 +7,7 @@ defaults:
 seed: 0
 out: null  # runs/<date and time>; an unfinished run there is resumed
 overwrite: false
-checkpoint: null  # go on from this model, whose shape then replaces `model`
+checkpoint: null  # go on from this model, whose shape replaces `model`; for a system, general
 backend: auto
 
 model:
@@ -16,6 +16,7 @@ model:
   hidden: 24
   refiner_layers: 2  # after each further placement, or a warm start
   placements: 4  # 0 gives the pure unfolded penalty method
+  points: 0  # above 0: steps with reflexes, and jumps among this many points, as for a system
 
 trainer:
   max_steps: 300

@@ -31,7 +31,8 @@ def start(tmp_path):
     kernels = tmp_path / "unfold/kernels"
     kernels.mkdir(parents=True)
     (tmp_path / "unfold/__init__.py").touch()
-    shutil.copy(Path(__file__).parents[1] / "unfold/kernels/caching.py", kernels)
+    for name in ("caching.py", "width.py"):
+        shutil.copy(Path(__file__).parents[1] / "unfold/kernels" / name, kernels)
 
     def start(name, factor=None, prefix=""):
         if factor is not None:

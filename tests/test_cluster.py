@@ -1,6 +1,7 @@
 """Training and sweeps in processes of their own."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -71,7 +72,7 @@ def test_a_lone_run_ignores_the_other_tasks_of_its_allocation(tmp_path):
 
 @pytest.mark.parametrize(("stop", "code"), [("kill", -9), ("terminate", 143)])
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capsys, stop, code):
-    line = f"{BRIEF} trainer.max_steps=120 trainer.validate_every=7"
+    line = f"{BRIEF} trainer.max_steps=60 trainer.validate_every=7"
     with subprocess.Popen(
         command(ROOT / "train.py", f"{line} out=killed"), cwd=tmp_path
     ) as process:
@@ -79,7 +80,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, c
             time.sleep(0.01)
         getattr(process, stop)()
     assert process.returncode == code
-    assert checkpoint(tmp_path / "killed")["step"] < 120
+    assert checkpoint(tmp_path / "killed")["step"] < 60
     for out in ("killed", "whole"):
         run(f"train {line} out={out}")
     assert "Resuming killed" in capsys.readouterr().out
@@ -93,3 +94,21 @@ def test_a_launcher_runs_each_job_into_its_own_folder(run, tmp_path, launcher):
     run(f"evaluate -m hydra/launcher={launcher} {jobs} out=o")
     weak, strong = (read_rows(tmp_path / "o" / job / "summary.csv")[0] for job in "01")
     assert weak["metric_mean"] + 10 < strong["metric_mean"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs signals and process groups")
+def test_two_processes_save_and_stop_when_both_are_terminated(tmp_path):
+    line = f"{BRIEF} trainer.max_steps=100000 trainer.validate_every=7 trainer.devices=2 out=o"
+    options = {"env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, "start_new_session": True}
+    with subprocess.Popen(command(ROOT / "train.py", line), cwd=tmp_path, **options) as process:
+        while process.poll() is None and not (tmp_path / "o/model.ckpt").exists():
+            time.sleep(0.01)
+        before = checkpoint(tmp_path / "o")["step"]
+        time.sleep(0.3)
+        os.killpg(process.pid, signal.SIGTERM)
+        try:
+            assert process.wait(60) == 143
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+    assert checkpoint(tmp_path / "o")["step"] > before

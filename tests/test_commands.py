@@ -12,7 +12,7 @@ from scipy.io import loadmat
 
 import unfold
 from unfold.evaluation import evaluate
-from unfold.evaluation.summary import mean_and_interval, median_and_interval
+from unfold.statistics import mean_and_interval, median_and_interval
 
 ROOT = Path(__file__).parents[1]
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import InputError, Link
-from unfold.compiler import instructions as op
-from unfold.kernels.routines import as_rows, routine_for
-from unfold.kernels.verification import run_program
+from unfold.compiler.instructions import Output
+from unfold.kernels.machine.routines import as_rows, routine_for
+from unfold.kernels.machine.verification import run_program
 
 OBJECTIVES = runpy.run_path(Path(__file__).parents[1] / "examples/objectives.py")["OBJECTIVES"]
 
@@ -34,11 +34,11 @@ def assert_same_as_autograd(problem, tolerance=1e-7):
     value = problem.objective(Link(H, {"tx": points}, {}), {})
     slopes = torch.autograd.grad(value.sum(), [H, points], materialize_grads=True)
     link, state = Link(H.detach(), {"tx": points.detach()}, {}), np.empty((1, 0))
-    routine = routine_for(problem, {}, lambda: link.select(torch.tensor([0])))
-    found = run_program(routine, "finish", link, state, True)[:, op.OBJECTIVE]
+    routine = routine_for(problem, lambda: link.select(torch.tensor([0])))
+    found = run_program(routine, routine.programs.finish, link, state, True)[:, Output.OBJECTIVE]
     assert found == pytest.approx(value.detach().numpy(), rel=tolerance, abs=1e-10)
     expected = np.hstack([as_rows(x) for x in slopes])
-    found = run_program(routine, "direction", link, state, True)[:, op.SCORES :]
+    found = run_program(routine, routine.programs.direction, link, state, True)[:, Output.SCORES :]
     assert found == pytest.approx(expected, abs=tolerance * (1 + abs(expected).max()))
 
 

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 
 import unfold
 from unfold import Capacity, Channels, Format, InputError, Precoding, load_channels
-from unfold.formats.points import read_points
+from unfold.formats.points import load_ports
 
 SLIPS = Path(__file__).parent / "data/slips"
 TABLE = np.loadtxt(SLIPS / "clean.csv", delimiter=",", skiprows=1)
@@ -25,7 +25,7 @@ def mean_metric(path, problem=None, normalize=None, **format):
     return unfold.solve(problem or Capacity(), channels, "fpa").metric.mean().item()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.* is read as .* says")
 @pytest.mark.parametrize(
     ("name", "hint", "fix", "right"),
     [
@@ -52,7 +52,8 @@ def test_a_slip_is_named_and_its_fix_gives_the_right_value(name, hint, fix, righ
         with warnings.catch_warnings(record=True, action="always") as caught:
             load_channels(SLIPS / name)
         assert any(hint in str(each.message) for each in caught)
-    assert mean_metric(SLIPS / name, **fix) == pytest.approx(right, abs=1e-3)
+    signs = {"arrival": "paper" if ".mat" in name else "physical", "phase_lag": False}
+    assert mean_metric(SLIPS / name, **fix, **signs) == pytest.approx(right, abs=1e-3)
 
 
 def test_other_slips_are_named():
@@ -88,6 +89,7 @@ def test_a_table_is_read_as_it_is_described(tmp_path, delimiter):
     table[:, 2:] = np.deg2rad(table[:, 2:])
     table = np.column_stack([table[:, ::-1], table[:, 0] * 0])
     described = {"units": {"power": "loss_db"}, "angle_unit": "rad", "elevation": True}
+    described |= {"arrival": "physical", "phase_lag": False}
     header = delimiter.join(["AoA", "EoA", "AoD", "EoD", "Phi", "Loss", "Drop", "Order"])
     named = dict(zip(ORDER[::-1], header.split(delimiter), strict=False))
     for first_line, columns in (("", ORDER[::-1]), (header, ORDER[::-1]), (header, named)):
@@ -129,14 +131,14 @@ def test_an_unread_id_warns_and_rounding_at_the_pole_does_not(tmp_path):
 )
 def test_a_table_of_ports_is_read_by_its_names(tmp_path, text):
     (tmp_path / "ports.csv").write_text(text)
-    assert read_points(tmp_path / "ports.csv") == [[0, 1], [2.5, 3]]
+    assert load_ports(tmp_path / "ports.csv") == [[0, 1], [2.5, 3]]
 
 
 @pytest.mark.parametrize("text", ["x,z\nn/a,1\n2,3\n", ",1\n2,3\n", "x,y,z\n0,0,1\n0,1,1", "1,0,0"])
 def test_no_port_is_dropped_or_bent_in_silence(tmp_path, text):
     (tmp_path / "ports.csv").write_text(text)
     with pytest.raises(InputError, match=r"Line|y varies"):
-        read_points(tmp_path / "ports.csv")
+        load_ports(tmp_path / "ports.csv")
 
 
 P2M = """# Receiver Set: street

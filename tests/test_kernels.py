@@ -12,15 +12,16 @@ from unfold.geometry import projection
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.reach import Reach
 from unfold.kernels import threads as kernel_threads
-from unfold.kernels.elementary import log, log1p, phasor, sigmoid
-from unfold.kernels.exchange import Lanes, load, store
-from unfold.kernels.lanes import WIDTH, complex_from, double, single
-from unfold.kernels.matrix import empty_of, open_scratch, zero_of
-from unfold.kernels.projection import project_from
-from unfold.solvers.network.compiled import _bounds
+from unfold.kernels.lanes.elementary import log, log1p, phasor, sigmoid
+from unfold.kernels.lanes.exchange import Lanes, load, store
+from unfold.kernels.lanes.matrix import empty_of, open_scratch, zero_of
+from unfold.kernels.lanes.numbers import WIDTH, complex_from, double, single
+from unfold.kernels.network.projection import project_from
+from unfold.kernels.network.variables import bounds_of
+from unfold.solvers.network.outcomes import with_draws
 from unfold.solvers.network.runs import Run, plan_of, stage
 from unfold.solvers.network.stages import raw_coefficients
-from unfold.solvers.network.unfolded import draws_for
+from unfold.solvers.network.table import kernel_table
 
 SETTINGS = [
     (Capacity(), {}),
@@ -77,7 +78,7 @@ def both_backends(solver, problem, channels, plan):
     engines = [solver.engine(problem, propagation, each) for each in ("compiled", "torch")]
     shape = raw_coefficients(engines[0].tactics, problem, propagation).shape
     run = Run(plan, perturbation=0.3 * torch.randn(shape, generator=generator).double())
-    run = run._replace(draws=draws_for(run, problem, propagation, 0))
+    run = with_draws(run, engines[0], 0)
     return [engine.run(run).positions for engine in engines]
 
 
@@ -107,8 +108,18 @@ def test_placement_agrees_with_pytorch(problem, kind, placed):
         assert (defined[side] - start).abs().max() > 0.2
 
 
-@numba.njit
-def project_lanes(previous, targets, bounds, result, buffer):
+def table_of(variable):
+    members = {"variables": lambda _: {"x": variable}, "objective": lambda _, x, data: data["a"]}
+    model, data, _, _ = type("One", (unfold.System,), members)().posed({"a": torch.ones(1)})
+    propagation = model.prepare(data)
+    return kernel_table(
+        model, propagation, unfold.Unfolded().tactics(model, propagation), model.start_layouts()
+    )
+
+
+@numba.njit(_nrt=False)
+def project_lanes(previous, targets, table, result, buffer):
+    bounds = bounds_of(table, table.variables[0])
     for first in range(0, len(targets), WIDTH):
         scratch, lanes, count = open_scratch(buffer), Lanes(first, 1), targets.shape[1] // 2
         like = complex_from(zero_of(scratch), zero_of(scratch))
@@ -134,7 +145,8 @@ def project_lanes(previous, targets, bounds, result, buffer):
 def test_projection_agrees_with_pytorch_to_rounding(count, region, reach, rng):
     previous = start_layout(count, region).repeat(200, 1, 1)
     targets = previous + torch.tensor(rng.normal(size=previous.shape) * rng.random((200, 1, 1)) / 2)
-    result, bounds = torch.empty_like(targets), _bounds(region)._replace(reach=reach)
+    array = unfold.Antennas(count, region, reach=None if reach == np.inf else reach)
+    result, bounds = torch.empty_like(targets), table_of(array)
     arrays = [x.flatten(1).numpy() for x in (previous, targets, result)]
     project_lanes(*arrays[:2], bounds, arrays[2], np.empty(2**20, np.uint8))
     region = region if reach == np.inf else Reach(region, previous, reach)

@@ -10,8 +10,8 @@ import torch
 import unfold
 from unfold import CSI, Band, Capacity, Group, InputError, Knowledge, Precoding
 from unfold.evaluation import evaluate
-from unfold.evaluation.summary import mean_and_interval
 from unfold.knowledge.batches import true_link
+from unfold.statistics import mean_and_interval
 from unfold.training import DataSettings, TrainerSettings, train
 
 PROBLEM = Precoding(3, 4)

@@ -105,7 +105,9 @@ REAL = {
     ),
     "whole division": lambda x: x % 0.7 + x.detach() // 0.3 + x.div(0.4, rounding_mode="trunc"),
     "arcs": lambda x: x.tanh().asin() + x.sigmoid().acos() + x.atan() + x.atan2(x.flip(1)),
-    "degrees": lambda x: x.deg2rad() + x.rad2deg().sin() + x.sinc() + x.hypot(x.flip(2)),
+    "degrees": lambda x: (
+        x.deg2rad() + x.rad2deg().sin() + x.sinc() + x.hypot(x.flip(2)) + x.copysign(x.flip(1))
+    ),
     "smooth": lambda x: x.erf() + 2 * x.erfc() + F.softplus(x, 3) + F.logsigmoid(x),
     "logarithmic": lambda x: x.logaddexp(x.flip(1)) + x.xlogy(x * x) + x.logsumexp(1, True),
     "softmax": lambda x: x.softmax(1) + x.log_softmax(2),

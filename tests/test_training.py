@@ -42,7 +42,7 @@ def test_a_run_is_reproducible_logged_and_saved_whole(tmp_path):
     assert torch.equal(weights(unfold.load_solver(Precoding(), tmp_path / "0")), weights(first))
 
     contents = torch.load(tmp_path / "0" / "model.ckpt", weights_only=True)
-    assert (contents["format_version"], contents["step"]) == (2, 5)
+    assert (contents["format_version"], contents["step"]) == (3, 5)
     assert contents["config"]["problem"]["num_tx"] == 4
     tags = EventAccumulator(str(tmp_path / "0/tensorboard/version_0")).Reload().Tags()["scalars"]
     assert {"train/loss", "val/gain_over_classical", "schedule_rho/layer_1"} <= set(tags)
@@ -176,3 +176,12 @@ def test_an_unfinished_run_of_format_1_goes_on_as_the_pure_method(tmp_path):
     after = train(Precoding(3, 4), tmp_path, trainer=BRIEF, data=SMALL)
     assert after.placements == 0
     assert 0 < (weights(after) - weights(before)).abs().max() < 0.06
+
+
+def test_a_version_2_checkpoint_keeps_its_meaning():
+    data = Path(__file__).parent / "data"
+    solver = unfold.load_solver(Capacity(), data / "format-2.ckpt", backend="torch")
+    channels, problem = unfold.load_channels(data / "format-2.npz"), Capacity(4, 3, (2, 1.5))
+    searched = unfold.UnfoldedSearch(solver, 0.1).solve(problem, channels)
+    for name, solution in (("metric", solver.solve(problem, channels)), ("searched", searched)):
+        torch.testing.assert_close(solution.metric, channels.extras[name], rtol=1e-6, atol=0)

@@ -4,6 +4,7 @@
 Matplotlib.
 """
 
+from unfold import blocks
 from unfold.channels.description import describe
 from unfold.channels.model import Channels
 from unfold.channels.patterns import Element, with_elements
@@ -14,21 +15,25 @@ from unfold.errors import InputError
 from unfold.formats.adapters import from_deepmimo, from_sionna
 from unfold.formats.conventions import Format
 from unfold.formats.files import load_channels, save_channels
+from unfold.formats.points import load_ports
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
 from unfold.geometry.shapes import Disc, Polygon, Ports
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
 from unfold.problems.base import Problem
-from unfold.problems.capacity import Capacity
-from unfold.problems.isac import ISAC
-from unfold.problems.latency import Latency
-from unfold.problems.max_min import MaxMin
-from unfold.problems.min_power import MinPower
-from unfold.problems.nulling import Nulling
-from unfold.problems.precoding import Precoding
-from unfold.problems.secrecy import Secrecy
-from unfold.problems.sensing import Sensing
-from unfold.problems.sum_rate import SumRate
+from unfold.problems.shipped.capacity import Capacity
+from unfold.problems.shipped.isac import ISAC
+from unfold.problems.shipped.latency import Latency
+from unfold.problems.shipped.max_min import MaxMin
+from unfold.problems.shipped.min_power import MinPower
+from unfold.problems.shipped.nulling import Nulling
+from unfold.problems.shipped.precoding import Precoding
+from unfold.problems.shipped.secrecy import Secrecy
+from unfold.problems.shipped.sensing import Sensing
+from unfold.problems.shipped.sum_rate import SumRate
+from unfold.problems.system import System
+from unfold.problems.variables import Antennas, Ball, Box, Cone, Phases, Points, Simplex
+from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
 from unfold.solvers.baselines.mdd import MDD
@@ -51,10 +56,15 @@ __all__ = [
     "MDD",
     "PSO",
     "SCA",
+    "Adam",
+    "Antennas",
+    "Ball",
     "Band",
+    "Box",
     "Capacity",
     "Channels",
     "Classical",
+    "Cone",
     "Disc",
     "Element",
     "Exhaustive",
@@ -73,7 +83,9 @@ __all__ = [
     "MinPower",
     "Nulling",
     "Panel",
+    "Phases",
     "PlanarArray",
+    "Points",
     "Polygon",
     "Ports",
     "Precoding",
@@ -82,18 +94,22 @@ __all__ = [
     "Secrecy",
     "Selection",
     "Sensing",
+    "Simplex",
     "Solution",
     "Status",
     "SumRate",
+    "System",
     "Tracking",
     "Unfolded",
     "UnfoldedSearch",
+    "blocks",
     "describe",
     "from_deepmimo",
     "from_ports",
     "from_sionna",
     "in_motion",
     "load_channels",
+    "load_ports",
     "load_solver",
     "plane_waves",
     "project",

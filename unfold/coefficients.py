@@ -1,5 +1,6 @@
 """What both backends need to know about the schedule. A checkpoint's meaning depends on it."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 
@@ -38,15 +39,30 @@ ADAPTATION_SCALE = 0.2
 # The network that scores a point has one hidden layer. Each of its units has a weight for each of
 # the point's features, for 1 and the sweep's progress, and one towards the output.
 POLICY_UNITS, POINT_FEATURES = 8, 6
-UNIT_WEIGHTS = POINT_FEATURES + 3
+BIAS, BY_PROGRESS, OUTWARD, UNIT_WEIGHTS = range(POINT_FEATURES, POINT_FEATURES + 4)
+
+
+def _inward(number: int) -> Coefficient:
+    """A weight into a hidden unit.
+
+    Scattered, so that the units differ, and alike on every machine.
+    """
+    value = 2.4 * ((number + 1) ** 2 * 0.6180339887498949 % 1) - 1.2
+    return Coefficient(-3.0, 3.0, value, value)
+
+
+def _outward(value: float = 0.0) -> Coefficient:
+    return Coefficient(-1.0, 1.0, value, value)
 
 
 def _unit_weight(unit: int, index: int) -> Coefficient:
-    if index == UNIT_WEIGHTS - 1:
-        return Coefficient(-1.0, 1.0, 0.0, 0.0)
-    # Scattered, so that the units differ, and the same on every machine.
-    value = 2.4 * ((unit * UNIT_WEIGHTS + index + 1) ** 2 * 0.6180339887498949 % 1) - 1.2
-    return Coefficient(-3.0, 3.0, value, value)
+    return _outward() if index == UNIT_WEIGHTS - 1 else _inward(unit * UNIT_WEIGHTS + index)
+
+
+def _set_to(
+    table: dict[str, Coefficient], values: dict[str, tuple[float, float]]
+) -> dict[str, Coefficient]:
+    return table | {name: Coefficient(*table[name][:2], *ends) for name, ends in values.items()}
 
 
 # One row of these steers one placement layer. The first row builds a layout; later ones mend it.
@@ -64,13 +80,86 @@ PLACEMENT = {
 RIDGE, MEMORY, PRIOR, EVENNESS, CLEARANCE, FIRST_WEIGHT = range(6)
 # A normalised gain is at least -LOWEST_GAIN, and a point that is not allowed scores far below that.
 LOWEST_GAIN, FORBIDDEN = 8.0, 1000.0
+MOST_CROWDED = 100.0
 MENDED_ANTENNAS = 16  # in one placement layer
-BY_CAPACITY, BY_MSE, BY_OBJECTIVE, BY_FIRST_USER = range(4)
+# What ranks an antenna's points: three closed forms, the metric, or the objective and its gradient.
+BY_CAPACITY, BY_MSE, BY_OBJECTIVE, BY_FIRST_USER, BY_GRADIENT = range(5)
+# The fall of the objective that a step of this many units promises is a point's cue, up to a limit.
+CUE_STEP, LARGEST_CUE = 0.15, 6.0
+# Beyond this extent, in wavelengths, `expansion` moves no antenna farther than it does there.
+LARGEST_EXPANDED = 8.0
 
-# The columns of a plan, which has a row for each stage: a placement layer with the policy's row
-# ROW (none if negative), then the layers of SCHEDULE (0, or 1 for the refiner's). Before that, the
+
+class Sense(IntEnum):
+    """What a variable's reflexes see before a step. All are free of scale, and about [-1, 1]."""
+
+    LAST_GRADIENT = 0  # the cosine between this gradient and the last
+    LAST_MOVE = 1  # the cosine between the descent and the last move
+    SUCCESS = 2  # the last step's actual over its predicted fall, less 1/2
+    SHARE = 3  # of the whole gradient
+    GROWTH = 4  # of the gradient's size
+    LEVEL = 5  # the running log step size
+    STEPS_DONE = 6  # of this stage
+    STAGES_DONE = 7
+
+
+class Reaction(IntEnum):
+    """What they add to a coefficient, or to its logarithm."""
+
+    STEP = 0
+    MOMENTUM = 1
+    LOOKBACK = 2
+    EQUALISATION = 3
+    RHO = 4
+    LEVEL = 5
+
+
+SENSES, REACTIONS, REFLEX_UNITS = len(Sense), len(Reaction), 8
+REFLEX_INPUTS = SENSES + 1  # the senses, and 1
+REACTION_INPUTS = REFLEX_INPUTS + REFLEX_UNITS
+LEVEL_RATE, LEVEL_RANGE, LEVEL_SENSE = 0.4, (-12.0, 3.0), 0.3
+MOMENTUM_RANGE, MOMENT_MEMORY = (-0.3, 0.98), 0.7
+_HAND_SET_REFLEXES = {
+    (Reaction.LEVEL, Sense.LAST_GRADIENT): 0.4,
+    (Reaction.LEVEL, Sense.SUCCESS): 0.3,
+    (Reaction.MOMENTUM, Sense.LAST_MOVE): 0.4,
+}
+# One row for each variable: the share of its level that outlasts a stage, then the network.
+REFLEXES = (
+    {"persistence": Coefficient(0.0, 1.0, 0.3, 0.3)}
+    | {f"inward {k}": _inward(k) for k in range(REFLEX_UNITS * REFLEX_INPUTS)}
+    | {
+        f"{reaction.name.lower()} from {k}": _outward(_HAND_SET_REFLEXES.get((reaction, k), 0.0))  # type: ignore[arg-type]
+        for reaction in Reaction
+        for k in range(REACTION_INPUTS)
+    }
+)
+PERSISTENCE, FIRST_INWARD, FIRST_OUTWARD = 0, 1, 1 + REFLEX_UNITS * REFLEX_INPUTS
+# The hand-set values of a network that has reflexes.
+ADAPTIVE_COEFFICIENTS = _set_to(
+    COEFFICIENTS,
+    {
+        "step": (0.12, 0.08),
+        "taper": (0.97, 0.93),
+        "momentum": (0.6, 0.6),
+        "rho": (0.05, 0.3),
+        "blend": (0.2, 0.2),
+    },
+)
+# Its first unit adds both cues to a point's value.
+ADAPTIVE_PLACEMENT = _set_to(
+    PLACEMENT,
+    {
+        f"unit 0 weight {k}": (x, x)
+        for k, x in enumerate([0.0, 0.8, 0.8, 0.0, 0.0, 0.0, 0.0, 0.0, 0.5])
+    },
+)
+
+# The columns of a plan, which has a row for each stage: if it PLACES, a placement layer with the
+# policy's row ROW, and then the layers of SCHEDULE (0, or 1 for the refiner's). Before that, the
 # best SURVIVORS of each POPULATION starts replace the others, and an antenna is put anywhere with
 # the probability u KICK, for a uniform u. NOISE disturbs the points' scores. POLISH shortens steps.
-SCHEDULE, ROW, KICK, NOISE, SURVIVORS, POLISH = range(6)
+SCHEDULE, PLACES, ROW, KICK, NOISE, SURVIVORS, POLISH = range(7)
+CANDIDATE_STRIDE = 379  # start k begins its jumps this many k candidates later
 POPULATION = 8
 LATTICE_STRIDE = 5  # start k chooses, in stage s, from lattice s + k LATTICE_STRIDE

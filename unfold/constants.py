@@ -8,6 +8,11 @@ TINY = 1e-30
 # As a share of the minimum distance: closer antennas have no clear direction to part in.
 COINCIDENT = 1e-3
 
+# A variable within this share of its unit from a bound counts as lying on it.
+AT_BOUND = 1e-3
+SMALLEST_SQUARE = 1e-30  # of a vector that still has a direction
+# A gradient whose largest entry lies outside this range is scaled, so that float32 can square it.
+GRADIENT_RANGE = (1e-8, 1e8)
 POWER_FLOOR = 1e-30
 # In (rad / wavelength)^2. Paths closer together than this have no shape worth knowing.
 SPREAD_FLOOR = 1e-3
@@ -20,11 +25,12 @@ SINGULAR_RIDGE = 1e-24
 # Resources are updated until the objective changes by less than this share, or this often.
 SETTLED, SETTLING_ROUNDS = 1e-9, 500
 CONSTRAINT_TOLERANCE = 1e-6
-# Layouts are ranked by merit: the quality, or -VIOLATED (1 + violation) if a constraint is broken.
-VIOLATED = 1e12
+
 # A step aims this far inside a constraint, and is corrected by no more than that, in wavelengths.
 CONSTRAINT_MARGIN, LONGEST_CORRECTION = 0.004, 0.3
 # Members within this share of a group's spread from its quantile still pull at the layout.
 QUANTILE_SOFTNESS = 0.15
 # Placement works in float32, where a point on the rim of a reach may seem this far outside.
 REACH_SLACK = 1e-5
+
+CANDIDATES = 1021  # points that jumps draw from: a prime, so that no stride repeats early

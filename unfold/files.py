@@ -6,10 +6,10 @@ import json
 import math
 import os
 import re
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 from torch import Tensor
@@ -28,7 +28,10 @@ def require_folder(path: Path) -> Path:
     folder = path.expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
+        # Not by tempfile, which on Windows retries an unwritable folder almost without end.
+        probe = folder / f".probe-{uuid.uuid4().hex}"
+        probe.touch()
+        probe.unlink()
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another out.") from None
     return folder

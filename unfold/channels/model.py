@@ -1,7 +1,8 @@
 """A batch of multipath channels, independent of where the antennas are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,37 @@ class Channels:
         return channels
 
     @classmethod
+    def from_directions(
+        cls,
+        rx_directions: ArrayLike | Tensor | None,
+        tx_directions: ArrayLike | Tensor,
+        gains: ArrayLike | Tensor,
+        *,
+        path_user: ArrayLike | Tensor | None = None,
+        extras: Mapping[str, ArrayLike | Tensor] | None = None,
+    ) -> "Channels":
+        """Channels from the direction cosines u along the panel's x and z, each [B, L, 2].
+
+        They enter H as given, also where a code draws the two apart and |u| exceeds 1. Positions
+        count from the region's centre. Users with one antenna need no `rx_directions`. The other
+        arguments are those of `from_angles`.
+        """
+        tx = as_tensor("tx_directions", tx_directions, torch.float64)
+        rx = (
+            0 * tx if rx_directions is None else as_tensor("rx_directions", rx_directions, tx.dtype)
+        )
+        for name, given in (("tx_directions", tx), ("rx_directions", rx)):
+            if given.ndim != 3 or given.shape[2] != 2:
+                raise InputError(f"{name} has shape {list(given.shape)}. Give it as [B, L, 2].")
+            if (given.abs() > 1 + 1e-9).any():
+                raise InputError(f"{name} exceeds 1, so it holds no cosines. Use from_angles.")
+        rx_blank, tx_blank = rx[..., 0].detach(), tx[..., 0].detach()
+        shaped = cls.unchecked(rx_blank, rx_blank, tx_blank, tx_blank, gains, path_user, extras)
+        check_gains(shaped.gains.numpy(force=True))
+        rx, tx = rx.to(shaped.device), tx.to(shaped.device)
+        return replace(shaped, rx_directions=rx, tx_directions=tx, depths={})
+
+    @classmethod
     def unchecked(
         cls,
         theta_rx: Any,
@@ -151,6 +183,23 @@ class Channels:
         """Unit vectors [B, L, 3] towards the paths' sources, along the panel's x, normal and z."""
         x, z = (-self.rx_directions if side == "rx" else self.tx_directions).unbind(2)
         return torch.stack([x, self.depth(side), z], 2)
+
+    @cached_property
+    def num_users(self) -> int | None:
+        """How many users have paths of their own; None for a single link."""
+        return None if self.path_user is None else int(self.path_user.max()) + 1
+
+    def links(self) -> dict[str, "Channels"]:
+        """Itself, as the only link of its data."""
+        return {"channels": self}
+
+    def with_links(self, change: Callable[["Channels"], "Channels"]) -> "Channels":
+        """`change(self)`, as for data with several links."""
+        return change(self)
+
+    def with_groups(self, groups: Tensor) -> "Channels":
+        """With these numbers [B] as the extra `group`."""
+        return replace(self, extras={**self.extras, "group": groups})
 
     def link_powers(self) -> Tensor:
         """The summed power of each link's paths: [B, 1], or [B, users] if they have their own."""
@@ -241,7 +290,11 @@ def as_tensor(name: str, value: ArrayLike | Tensor, dtype: torch.dtype | None = 
         raise InputError(f"{name} is complex. Pass real angles in radians.")
     if not value.isfinite().all():
         at = (~value.isfinite()).nonzero()[0].tolist()
-        fix = "Give unused paths angle 0 and gain 0." if name in _PATH_NAMES else "Replace it."
+        fix = (
+            "Give unused paths angle 0 and the linear gain 0."
+            if name in _PATH_NAMES
+            else "Replace it."
+        )
         raise InputError(f"{name} holds NaN or infinity at {at}, counted from 0. {fix}")
     return value.to(dtype or (torch.complex128 if value.is_complex() else torch.float64))
 

@@ -12,12 +12,17 @@ import numpy as np
 from unfold.errors import InputError, warn
 
 _ENOUGH = 8
+_ROUNDING = 0.05  # of radians that were printed with one decimal
 
 
 def check_angle(name: str, values: Any, unit: str, is_zenith: bool = False) -> None:
     """For angles that are said to be in `unit`, "deg" or "rad"."""
     if unit == "deg":
-        check_degrees(name, values, *((math.pi, 3) if is_zenith else (2 * math.pi, _ENOUGH)))
+        check_degrees(
+            name,
+            values,
+            *((math.pi + _ROUNDING, 3) if is_zenith else (2 * math.pi + _ROUNDING, _ENOUGH)),
+        )
     elif (largest := np.abs(values).max(initial=0)) > 4 * math.pi:
         raise InputError(
             f"{name} reaches {largest:.4g}, like degrees. Convert it to radians, or set "
@@ -51,7 +56,7 @@ def check_degrees(name: str, values: Any, bound: float, least: int = _ENOUGH) ->
 def check_phase(name: str, phase: Any, unit: str) -> None:
     """For the paths' phases."""
     if unit == "deg":
-        check_degrees(name, phase, 2 * math.pi, least=4)
+        check_degrees(name, phase, 2 * math.pi + _ROUNDING, least=4)
     elif np.abs(phase).max(initial=0) > 4 * math.pi and np.abs(phase).max() <= 360:
         warn(f"{name} reaches {np.abs(phase).max():.4g}, like degrees, but is read as radians.")
     if phase.size >= _ENOUGH and np.ptp(phase) == 0:
@@ -70,6 +75,16 @@ def check_power_db(name: str, power_db: Any) -> None:
         warn(f"{name} is mostly between 0 and 1, like linear power. {fix}={{power:linear}}.")
     elif power_db.min() >= 30:
         warn(f"{name} is {power_db.min():.4g} or more, like a path loss. {fix}={{power:loss_db}}.")
+
+
+def check_decibel_padding(name: str, decibels: Any) -> None:
+    """For values in dB, where 0 is a path of gain 1."""
+    others = decibels[np.isfinite(decibels) & (decibels != 0)]
+    if (decibels == 0).any() and others.size and np.abs(others).min() > 20:
+        warn(
+            f"{name} has entries of exactly 0 dB, like padding, and they count as paths of gain 1. "
+            "Pad with NaN."
+        )
 
 
 def check_gains(gains: Any) -> None:

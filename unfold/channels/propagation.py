@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels
-from unfold.geometry.region import Region
 
-Positions = dict[str, Tensor]  # for each moving side, "rx" or "tx": [B, antennas, 2]
+# Each variable that a solver moves, [B, elements, width]. A Problem has "rx", "tx" or both.
+Positions = dict[str, Tensor]
+
+DERIVED = "derived/"  # begins the names of extras that the solvers add to a user's data
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +50,28 @@ class Propagation:
             near field a third entry holds the curvature, -+1 / (2 pi distance).
         core: C, [B, L] if it is diagonal, else [B, Lr or users, Lt or users].
         extras: the channels' other data.
-        regions: where each moving side's antennas may stand.
+        regions: the `Domain` of each variable that moves.
+        removed: the amplitude [B] by which `core` was divided, where its scale does not matter.
+
+    Without wavevectors no link is built in: H has no entries, and `extras` has all the data.
     """
 
     wavevectors: dict[str, Tensor]
     core: Tensor
     extras: Mapping[str, Tensor]
-    regions: Mapping[str, Region] = field(default_factory=dict)
+    regions: Mapping[str, Any] = field(default_factory=dict)
+    removed: Tensor | None = None
+
+    @classmethod
+    def without_link(cls, extras: Mapping[str, Tensor]) -> "Propagation":
+        """For an objective that builds its own channels from `extras`."""
+        like = next(iter(extras.values()))
+        return cls({}, like.new_empty(len(like), 0, 0, dtype=torch.complex128), extras)
 
     @classmethod
     def between_panels(cls, channels: Channels, extras: Mapping[str, Tensor]) -> "Propagation":
         """Both sides move."""
-        vectors = {side: _wavevectors(channels, side) for side in ("rx", "tx")}
+        vectors = {side: wavevectors_of(channels, side) for side in ("rx", "tx")}
         return cls(vectors, channels.gains, extras)
 
     @classmethod
@@ -66,7 +79,7 @@ class Propagation:
         cls, channels: Channels, side: str, points: Tensor, extras: Mapping[str, Tensor]
     ) -> "Propagation":
         """`side` moves, and the other stands at `points` [K, 2]."""
-        vectors = _wavevectors(channels, opposite(side))
+        vectors = wavevectors_of(channels, opposite(side))
         return cls._folded(channels, side, response(vectors, points[None].to(vectors)), extras)
 
     @classmethod
@@ -86,15 +99,39 @@ class Propagation:
         cls, channels: Channels, side: str, fixed: Tensor, extras: Mapping[str, Tensor]
     ) -> "Propagation":
         core = oriented(_mixing(channels.gains, side, fixed), side)
-        return cls({side: _wavevectors(channels, side)}, core, extras)
+        return cls({side: wavevectors_of(channels, side)}, core, extras)
 
     def __len__(self) -> int:
         return len(self.core)
 
     @property
+    def has_link(self) -> bool:
+        """Whether H is built in, which opens the shortcuts that work on its rows."""
+        return bool(self.wavevectors)
+
+    @property
+    def identity(self) -> Tensor:
+        """Numbers [B, ...] that tell the channels apart, and so can seed their random numbers."""
+        if self.has_link:
+            return self.core
+        own = [x for name, x in self.extras.items() if not name.startswith(DERIVED)]
+        return torch.cat([x.reshape(len(x), -1).to(self.core) for x in own], 1)
+
+    def scaled(self, amplitude: Tensor) -> "Propagation":
+        """With each channel's gains divided by `amplitude` [B]."""
+        core = self.core / amplitude.view(-1, *[1] * (self.core.ndim - 1))
+        return replace(self, core=core, removed=amplitude)
+
+    def as_given(self) -> "Propagation":
+        """Before it was `scaled`."""
+        if self.removed is None:
+            return self
+        return replace(self.scaled(1 / self.removed), removed=None)
+
+    @property
     def is_shared(self) -> bool:
         """Whether there is an axis of matrices that share a layout."""
-        return next(iter(self.wavevectors.values())).ndim == 4
+        return any(each.ndim == 4 for each in self.wavevectors.values())
 
     @property
     def is_diagonal(self) -> bool:
@@ -110,7 +147,7 @@ class Propagation:
         """The channels with these indices."""
         regions = {side: region.select(rows) for side, region in self.regions.items()}
         parts = take(self.wavevectors, rows), self.core[rows], take(self.extras, rows)
-        return Propagation(*parts, regions)
+        return Propagation(*parts, regions, None if self.removed is None else self.removed[rows])
 
     def thinned(self, most: int) -> "Propagation":
         """With at most this many of the shared matrices, evenly chosen."""
@@ -131,11 +168,11 @@ class Placement:
 
     def __init__(self, propagation: Propagation, positions: Positions) -> None:
         self.wavevectors, self.regions = propagation.wavevectors, propagation.regions
-        self.responses = {s: response(self.wavevectors[s], p) for s, p in positions.items()}
+        self.responses = {s: response(k, positions[s]) for s, k in self.wavevectors.items()}
         self._core = propagation.core
         self._mixings: dict[str, Tensor] = {}
-        side = next(iter(positions))
-        H = oriented(self.responses[side] @ self.mixing(side), side)
+        side = next(iter(self.responses), None)
+        H = self._core if side is None else oriented(self.responses[side] @ self.mixing(side), side)
         self.link = Link(H, positions, propagation.extras)
 
     def mixing(self, side: str) -> Tensor:
@@ -205,7 +242,8 @@ def take(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
     return {name: tensor.index_select(0, rows) for name, tensor in tensors.items()}
 
 
-def _wavevectors(channels: Channels, side: str) -> Tensor:
+def wavevectors_of(channels: Channels, side: str) -> Tensor:
+    """One end's `Propagation.wavevectors`."""
     scale = -2 * math.pi if side == "rx" else 2 * math.pi
     vectors = scale * (channels.rx_directions if side == "rx" else channels.tx_directions)
     distance = channels.extras.get(f"distance_{side}") if channels.near_field else None

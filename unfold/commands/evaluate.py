@@ -1,5 +1,6 @@
 """The evaluate command."""
 
+import re
 from copy import deepcopy
 from dataclasses import asdict, fields
 from functools import reduce
@@ -7,8 +8,10 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfold.channels.description import describe
-from unfold.channels.model import Channels
+from unfold.channels.patterns import Element
 from unfold.channels.sampling import in_motion
 from unfold.commands.launch import (
     Settings,
@@ -21,10 +24,9 @@ from unfold.commands.launch import (
 from unfold.commands.problem import problem_class
 from unfold.commands.study import (
     DRAWING_KEYS,
-    drawn_channels,
     given_channels,
     knowledge_for,
-    problem_for,
+    study_for,
 )
 from unfold.errors import InputError, require_count, require_device, require_flag
 from unfold.evaluation import evaluate
@@ -37,6 +39,8 @@ from unfold.evaluation.style import write_figure
 from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.evaluation.tables import format_table
 from unfold.files import require_folder
+from unfold.formats.conventions import Format
+from unfold.formats.files import read_channels
 from unfold.problems.base import Problem
 from unfold.solvers.named import UNTRAINED, make_solver
 from unfold.solvers.network.checkpoint import has_shipped_model
@@ -63,12 +67,13 @@ def _evaluate(settings: Settings) -> None:
     output = Output(**{key: settings[key] for key in _OUTPUT_KEYS})
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
         comparison = _comparison(settings)
-        inputs = comparison.problem, comparison.channels, comparison.solvers
+        inputs = comparison.task, comparison.channels, comparison.solvers
         rows = evaluate(
             *inputs,
             settings["out"],
-            start=comparison.start,
+            start=comparison.given or None,
             knowledge=comparison.knowledge,
+            hold=comparison.held,
             **asdict(output),
         )
         print(format_table(comparison.problem, rows))
@@ -90,26 +95,54 @@ def _is_built_in(settings: Settings) -> bool:
 
 def _inspect(settings: Settings) -> None:
     """A file need not fit the problem for this."""
-    channels = given_channels(settings["channels"]) or _inputs(settings)[1]
-    print(describe(channels, settings["problem"].get("snr_db", Problem.snr_db)))
-    if channels.ports is None:
-        folder = require_folder(Path(settings["out"]))
-        write_figure(folder / "paths", paths_figure, channels)
-        print(f"Wrote {folder / 'paths.png'}")
+    source, is_problem = (
+        settings["channels"],
+        issubclass(problem_class(settings["problem"]), Problem),
+    )
+    data = (given_channels(source) if is_problem else None) or _inputs(settings)[1]
+    if source["file"] is not None and is_problem:
+        conventions = read_channels(
+            source["file"], source["normalize"], Format(**source["format"])
+        ).conventions
+        for side in ("tx", "rx"):
+            if (element := Element(**source[side])).bearing_deg or element.downtilt_deg:
+                axes = (
+                    Format(**source["format"]).panel_axes(side)
+                    @ element.turned(torch.eye(3)).numpy()
+                )
+                conventions[f"{side} boresight, turned"] = str((axes[:, 1].round(3) + 0).tolist())
+        print("\n".join(f"{name:24}{text}" for name, text in conventions.items()))
+    for name, values in data.extras.items() if not data.links() else ():
+        print(f"{name:24}{values.dtype}, {list(values.shape)}")
+    for name, channels in data.links().items():
+        label = "paths" if len(data.links()) == 1 else f"paths_{re.sub(r'[^A-Za-z0-9]', '_', name)}"
+        print(
+            f"{name}:\n" * (len(data.links()) > 1)
+            + describe(channels, settings["problem"].get("snr_db", Problem.snr_db))
+        )
+        if channels.ports is None:
+            folder = require_folder(Path(settings["out"]))
+            write_figure(folder / label, paths_figure, channels)
+            print(f"Wrote {folder / label}.png")
 
 
-def _inputs(settings: Settings) -> tuple[Problem, Channels]:
+def _inputs(settings: Settings) -> tuple[Any, Any]:
     source, steps = settings["channels"], settings["track"]["steps"]
-    channels = given_channels(source)
-    problem = problem_for(settings, channels)
+    problem, channels, draw = study_for(settings, default_settings("evaluate")["channels"])
     if channels is not None:
         return problem, channels
     if steps is None:
-        return problem, drawn_channels(source, problem, source["count"], source["seed"])
+        return problem, draw(problem, source["count"], source["seed"])
     count = require_count("count", source["count"])
-    sequences = -(-count // require_count("track.steps", steps))
-    firsts = drawn_channels(source, problem, sequences, source["seed"])
-    return problem, in_motion(firsts, steps, settings["track"]["travel"])[:count]
+    firsts = draw(problem, -(-count // require_count("track.steps", steps)), source["seed"])
+    if not firsts.links():
+        raise InputError(
+            "track.steps moves the paths of Channels, and this data has none. Give sequences in "
+            "channels.file."
+        )
+    return problem, firsts.with_links(
+        lambda link: in_motion(link, steps, settings["track"]["travel"])
+    )[:count]
 
 
 def _comparison(settings: Settings) -> Comparison:
@@ -121,9 +154,9 @@ def _comparison(settings: Settings) -> Comparison:
     }
     if (steps := settings["track"]["steps"]) is not None:
         solvers = {name: Tracking(solver, steps) for name, solver in solvers.items()}
-    start = None if settings["start"] is None else read_start(settings["start"], problem.moving)
+    start = settings["start"] and read_start(settings["start"], problem.posed(channels[:1]).model)
     channels = channels.to(require_device("device", settings["device"]))
-    return Comparison(problem, channels, solvers, start, knowledge_for(settings))
+    return Comparison(problem, channels, solvers, start, knowledge_for(settings), settings["hold"])
 
 
 def _options(settings: Settings, name: Any) -> Settings:
@@ -156,8 +189,11 @@ def _sweep(settings: Settings) -> Sweep:
         and settings["channels"]["file"] is not None
     ):
         raise InputError(f"{key} has no effect on a file's channels. Drop channels.file.")
-    sides = problem_class(settings["problem"]).moving
+    sides = getattr(problem_class(settings["problem"]), "moving", ())
     keys = [f"problem.num_{side}" for side in sides] if key == "antennas" else [key]
+    if not keys and "antennas" not in settings["problem"]:
+        raise InputError("This system has no key antennas. Sweep one of its own, as problem.<key>.")
+    keys = keys or ["problem.antennas"]
 
     def at(value: Any) -> Settings:
         changed = deepcopy(fixed)

@@ -1,16 +1,24 @@
 """The train command."""
 
 import warnings
-from functools import partial
 from pathlib import Path
 
 from torch import distributed
 
-from unfold.commands.launch import Settings, default_settings, is_multirun, launch, save_settings
-from unfold.commands.study import drawn_channels, given_channels, knowledge_for, problem_for
-from unfold.errors import InputError
-from unfold.solvers.network.checkpoint import load_solver
+from unfold.commands.launch import (
+    Settings,
+    default_settings,
+    is_multirun,
+    launch,
+    save_settings,
+    was_typed,
+)
+from unfold.commands.study import knowledge_for, study_for
+from unfold.errors import InputError, require_count
+from unfold.solvers.network.checkpoint import ADAPTIVE, load_solver
 from unfold.solvers.network.unfolded import Unfolded
+
+_BUDGET = {"placements", "points", "steps"}  # on which no weight of a network for systems depends
 
 
 def main() -> None:
@@ -19,25 +27,38 @@ def main() -> None:
 
 
 def _train(settings: Settings) -> None:
-    source = settings["channels"]
-    channels, sampler = given_channels(source), None
-    problem = problem_for(settings, channels)
-    if channels is None and source | {"normalize": None} != default_settings("train")["channels"]:
-        paths = settings["data"]["given_paths"] if source["paths"] is None else source["paths"]
-        sampler = partial(drawn_channels, source | {"paths": paths})
+    source, defaults = settings["channels"], default_settings("train")
+    paths = settings["data"]["given_paths"] if source["paths"] is None else source["paths"]
+    usual = defaults["channels"] | {"paths": settings["data"]["given_paths"]}
+    problem, channels, draw = study_for(settings | {"channels": source | {"paths": paths}}, usual)
+    sampler = None
+    if channels is None and source | {"normalize": None} != defaults["channels"]:
+        sampler = draw
         if source["count"] is not None:
-            channels, sampler = sampler(problem, source["count"], source["seed"]), None
-    if settings["checkpoint"] is None:
-        solver = Unfolded(**settings["model"], backend=settings["backend"])
-    else:
+            channels, sampler = draw(problem, source["count"], source["seed"]), None
+
+    def is_set(group: str, key: str) -> bool:
+        return was_typed(f"{group}.{key}") or settings[group][key] != defaults[group][key]
+
+    shape = {key: x for key, x in settings["model"].items() if is_set("model", key)}
+    if settings["checkpoint"] is not None or (problem.usual_checkpoint and not shape):
         solver = load_solver(problem, settings["checkpoint"], settings["backend"])
-        settings["model"] = {name: getattr(solver, name) for name in settings["model"]}
+        for key in _BUDGET & shape.keys() if solver.points else ():
+            setattr(solver, key, require_count(f"model.{key}", shape[key], most=64))
+    else:
+        solver = Unfolded(
+            **(ADAPTIVE if problem.usual_checkpoint else {}) | shape, backend=settings["backend"]
+        )
+    settings["model"] = {name: getattr(solver, name) for name in settings["model"]}
     single_lines = warnings.formatwarning
     from lightning.pytorch.utilities import rank_zero_only  # Lightning loads slowly
 
     from unfold.training import DataSettings, TrainerSettings, train
+    from unfold.training.settings import FINE_TUNING
 
     warnings.formatwarning = single_lines  # importing Lightning replaces it
+    for group, values in FINE_TUNING.items() if solver.points else ():
+        settings[group] |= {key: x for key, x in values.items() if not is_set(group, key)}
     trainer = TrainerSettings(**settings["trainer"])
     if trainer.devices * trainer.num_nodes > 1 and is_multirun():
         raise InputError("DDP would restart the sweep in each process. Drop -m or trainer.devices.")

@@ -1,25 +1,34 @@
-"""From a graph to instructions: unused numbers go, products fuse with sums, and slots are reused.
+"""From a graph to a program: unused numbers go, products fuse with sums, and slots are reused."""
 
-An elementwise instruction is [operation, count] and then, per number, its result's slot and its
-arguments' slots. One on matrices is [operation, arguments, results, four sizes] and those slots.
-END is followed by the slots of the outputs. Inputs are in the first slots.
-"""
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.compiler import instructions as op
+from unfold.compiler.instructions import Header, Inputs, Op, Segment, own_gradient_segment
 from unfold.compiler.primitives import Graph, Ids, Node
 
 Code = NDArray[np.int32]
 
 
-def generate(graph: Graph, inputs: Ids, outputs: Ids, gradients: int, states: int) -> Code:
-    """The program whose last outputs are this many gradient entries, and then state entries."""
-    nodes, outputs = _without_holds(graph, outputs)
-    nodes = _needed(
-        _fused(_needed(nodes, outputs, graph.count), outputs, graph.count), outputs, graph.count
-    )
+class Wanted(NamedTuple):
+    """The ids of a program's outputs."""
+
+    scores: Ids
+    gradient: Ids
+    state: Ids
+
+
+def pruned(graph: Graph, wanted: Wanted) -> tuple[list[Node], Ids]:
+    """The nodes that the outputs need, and the outputs' ids among them."""
+    nodes, outputs = _without_holds(graph, np.hstack(wanted).astype(np.int64))
+    nodes = _fused(_needed(nodes, outputs, graph.count), outputs, graph.count)
+    return _needed(nodes, outputs, graph.count), outputs
+
+
+def generate(graph: Graph, layout: Inputs, inputs: Ids, wanted: Wanted) -> Code:
+    """A program that runs whole each time, with all instructions in its first segment."""
+    nodes, outputs = pruned(graph, wanted)
     last_use = np.full(graph.count, -1)
     for index, node in enumerate(nodes):
         for each in node.arguments:
@@ -27,24 +36,53 @@ def generate(graph: Graph, inputs: Ids, outputs: Ids, gradients: int, states: in
     last_use[outputs] = len(nodes)
     constants = {x: number for x, number in graph.constants.items() if last_use[number] >= 0}
     slots = _Slots(graph.count, inputs)
-    filled = slots.take(np.array(list(constants.values()), np.int64))
-    words = [[op.CONSTANT, len(filled)], np.stack([filled, np.arange(len(filled))], 1).ravel()]
+    words = [constants_instruction(slots.take(np.array(list(constants.values()), np.int64)))]
     for index, node in enumerate(nodes):
-        arguments, results = [slots.of[each] for each in node.arguments], slots.take(node.results)
-        if node.sizes:
-            sizes = [*node.sizes, 0, 0, 0][:4]
-            words += [
-                [node.operation, len(arguments[0]), len(results), *sizes],
-                *arguments,
-                results,
-            ]
-        else:
-            words += [[node.operation, len(results)], np.stack([results, *arguments], 1).ravel()]
+        slots.take(node.results)
+        words.append(instruction(node, slots.of))
         touched = np.concatenate([node.results, *node.arguments])
         slots.give_back(np.unique(touched[last_use[touched] <= index]))
-    header = [slots.count, len(constants), gradients, states]
-    numbers = np.array(list(constants), float).view(np.int32)
-    return np.concatenate([header, numbers, *words, [op.END], slots.of[outputs]]).astype(np.int32)
+    segments: list[list[Ids]] = [[] for _ in range(own_gradient_segment(0, 0))]
+    segments[Segment.ONCE] = words
+    header = header_for(layout, slots.count, len(wanted.gradient), len(wanted.state))
+    return assembled(header, list(constants), segments, slots.of[outputs])
+
+
+def header_for(layout: Inputs, slots: int, gradients: int, states: int) -> dict[Header, int]:
+    """The words that do not depend on the instructions."""
+    return layout.header() | {
+        Header.SLOTS: slots,
+        Header.GRADIENTS: gradients,
+        Header.STATES: states,
+    }
+
+
+def constants_instruction(slots: Ids) -> Ids:
+    """Puts the program's constants into these slots."""
+    return np.hstack([[Op.CONSTANT, len(slots)], np.c_[slots, np.arange(len(slots))].ravel()])
+
+
+def instruction(node: Node, slot_of: Ids) -> Ids:
+    """The words of one node."""
+    arguments, results = [slot_of[each] for each in node.arguments], slot_of[node.results]
+    if node.sizes:
+        counts = [len(arguments[0]), len(results), *[*node.sizes, 0, 0, 0][:4]]
+        return np.concatenate([[node.operation, *counts], *arguments, results])
+    slots = np.stack([results, *arguments], 1).ravel()
+    return np.concatenate([[node.operation, len(results)], slots])
+
+
+def assembled(
+    header: dict[Header, int], constants: list[float], segments: list[list[Ids]], outputs: Ids
+) -> Code:
+    """The program, from each segment's instructions and the outputs' slots."""
+    numbers = np.array(constants, float).view(np.int32)
+    lengths = [Header.LENGTH + len(numbers), *(sum(map(len, each)) for each in segments)]
+    bounds, head = np.cumsum(lengths), np.zeros(Header.LENGTH, np.int64)
+    head[list(header)] = list(header.values())
+    head[Header.SEGMENTS_AT], head[Header.OUTPUTS_AT] = bounds[-1], bounds[-1] + len(bounds)
+    words = [each for segment in segments for each in segment]
+    return np.concatenate([head, numbers, *words, bounds, outputs]).astype(np.int32)
 
 
 class _Slots:
@@ -71,7 +109,7 @@ def _without_holds(graph: Graph, outputs: Ids) -> tuple[list[Node], Ids]:
     source, nodes = np.arange(graph.count), []
     for node in graph.nodes:
         arguments = tuple(source[each] for each in node.arguments)
-        if node.operation == op.HOLD:
+        if node.operation == Op.HOLD:
             source[node.results] = arguments[0]
         else:
             nodes.append(node._replace(arguments=arguments))
@@ -100,15 +138,15 @@ def _fused(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
     )
     factors, result = np.full((2, count), -1), []
     for node in nodes:
-        if node.operation == op.MUL:
+        if node.operation == Op.MUL:
             factors[:, node.results] = np.where(uses[node.results] == 1, node.arguments, -1)
-        if node.operation not in (op.ADD, op.SUB):
+        if node.operation not in (Op.ADD, Op.SUB):
             result.append(node)
             continue
         x, y = node.arguments
-        if node.operation == op.ADD:
+        if node.operation == Op.ADD:
             x, y = np.where(factors[0, y] < 0, (y, x), (x, y))
         fuses = factors[0, y] >= 0
-        kind = op.MULTIPLY_ADD if node.operation == op.ADD else op.MULTIPLY_SUB
+        kind = Op.MULTIPLY_ADD if node.operation == Op.ADD else Op.MULTIPLY_SUB
         result += [_part(node, ~fuses), _part(Node(kind, node.results, (x, *factors[:, y])), fuses)]
     return result

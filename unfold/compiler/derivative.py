@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.compiler import instructions as op
 from unfold.compiler.functions import sign
+from unfold.compiler.instructions import Op
 from unfold.compiler.matrices import identity, matmul
 from unfold.compiler.primitives import ONE, ZERO, Graph, Ids, Node, Value, from_interleaved
 
@@ -26,24 +26,25 @@ def _atan2(slope: Value, _: Value, y: Value, x: Value) -> tuple[Value, Value]:
 
 # From the slope s in the result y and the arguments, the slopes in the arguments.
 _SLOPES: dict[int, Callable[..., tuple[Any, ...]]] = {
-    op.ADD: lambda s, y, a, b: (s, s),
-    op.SUB: lambda s, y, a, b: (s, -s),
-    op.MUL: lambda s, y, a, b: (s * b, s * a),
-    op.DIV: lambda s, y, a, b: (s / b, -(s / b) * y),
-    op.MIN: lambda s, y, a, b: _shared(s, a, b),
-    op.MAX: lambda s, y, a, b: _shared(s, b, a),
-    op.ATAN2: _atan2,
-    op.SELECT: lambda s, y, c, a, b: (None, s.where(c, 0), s.like(0).where(c, s)),
-    op.NEG: lambda s, y, x: (-s,),
-    op.ABS: lambda s, y, x: (s * sign(x),),
-    op.SQRT: lambda s, y, x: (0.5 * s / y,),
-    op.LOG: lambda s, y, x: (s / x,),
-    op.LOG1P: lambda s, y, x: (s / (1 + x),),
-    op.SIN: lambda s, y, x: (s * x.apply(op.COS),),
-    op.COS: lambda s, y, x: (-s * x.apply(op.SIN),),
-    op.EXP: lambda s, y, x: (s * y,),
-    op.EXPM1: lambda s, y, x: (s * (y + 1),),
-    op.ERF: lambda s, y, x: (s * (-x * x).apply(op.EXP) * (2 / math.sqrt(math.pi)),),
+    Op.ADD: lambda s, y, a, b: (s, s),
+    Op.SUB: lambda s, y, a, b: (s, -s),
+    Op.MUL: lambda s, y, a, b: (s * b, s * a),
+    Op.DIV: lambda s, y, a, b: (s / b, -(s / b) * y),
+    Op.MIN: lambda s, y, a, b: _shared(s, a, b),
+    Op.MAX: lambda s, y, a, b: _shared(s, b, a),
+    Op.ATAN2: _atan2,
+    Op.SELECT: lambda s, y, c, a, b: (None, s.where(c, 0), s.like(0).where(c, s)),
+    Op.NEG: lambda s, y, x: (-s,),
+    Op.ABS: lambda s, y, x: (s * sign(x),),
+    Op.SQRT: lambda s, y, x: (0.5 * s / y,),
+    Op.LOG: lambda s, y, x: (s / x,),
+    Op.LOG1P: lambda s, y, x: (s / (1 + x),),
+    Op.SIN: lambda s, y, x: (s * x.apply(Op.COS),),
+    Op.COS: lambda s, y, x: (-s * x.apply(Op.SIN),),
+    Op.EXP: lambda s, y, x: (s * y,),
+    Op.EXPM1: lambda s, y, x: (s * (y + 1),),
+    Op.ERFC: lambda s, y, x: (s * (-x * x).apply(Op.EXP) * (-2 / math.sqrt(math.pi)),),
+    Op.ERF: lambda s, y, x: (s * (-x * x).apply(Op.EXP) * (2 / math.sqrt(math.pi)),),
 }
 
 
@@ -84,7 +85,7 @@ def _accumulate(graph: Graph, slopes: Ids, targets: Ids, terms: Ids) -> None:
     column = np.arange(len(order)) - first[row]
     table = np.full((len(distinct), column.max() + 1), ZERO)
     table[row, column] = terms[order]
-    slopes[distinct] = graph.apply(op.ADD, slopes[distinct], Value(graph, table).sum().re)
+    slopes[distinct] = graph.apply(Op.ADD, slopes[distinct], Value(graph, table).sum().re)
 
 
 def _matrix_slopes(graph: Graph, node: Node, slope_ids: Ids) -> Ids:
@@ -92,7 +93,7 @@ def _matrix_slopes(graph: Graph, node: Node, slope_ids: Ids) -> Ids:
         return from_interleaved(graph, ids[: 2 * rows * cols], rows, cols)
 
     given, size = node.arguments[0], node.sizes[0]
-    if node.operation == op.MATMUL:
+    if node.operation == Op.MATMUL:
         rows, inner, cols, gram = node.sizes
         slope, b = matrix(slope_ids, rows, cols), matrix(given[-2 * inner * cols :], inner, cols)
         if gram:
@@ -103,7 +104,7 @@ def _matrix_slopes(graph: Graph, node: Node, slope_ids: Ids) -> Ids:
     rest, by_rest = (
         from_interleaved(graph, x[2 * size**2 :], -1) for x in (node.results, slope_ids)
     )
-    if node.operation == op.INVERSE:
+    if node.operation == Op.INVERSE:
         by_log = by_rest[0].real.plus_j((rest[1].conj() * by_rest[1]).imag)
         return (square.H * by_log - matmul(square.H, matmul(slope, square.H))).interleaved()
     inner_slope = identity(square, size) * by_rest.real

@@ -6,62 +6,62 @@ from typing import Any
 
 import numpy as np
 
-from unfold.compiler import instructions as op
+from unfold.compiler.instructions import Op
 from unfold.compiler.primitives import Value, joined
 
 
 def root(x: Value) -> Value:
     """sqrt x, with the slope 0 at 0 that a norm has."""
     zero = x.equals(0)
-    result = x.like(0).where(zero, x.like(1).where(zero, x).apply(op.SQRT))
+    result = x.like(0).where(zero, x.like(1).where(zero, x).apply(Op.SQRT))
     x.graph.radicands.update(zip(result.re.ravel().tolist(), x.re.ravel().tolist(), strict=True))
     return result
 
 
 def absolute(x: Value) -> Value:
-    return x.apply(op.ABS) if x.is_real else root(x.abs2())
+    return x.apply(Op.ABS) if x.is_real else root(x.abs2())
 
 
 def sign(x: Value) -> Value:
-    return (x > 0) - (x < 0) if x.is_real else x / absolute(x).apply(op.MAX, 1e-37)
+    return (x > 0) - (x < 0) if x.is_real else x / absolute(x).apply(Op.MAX, 1e-37)
 
 
 def angle(x: Value) -> Value:
-    return x.imag.apply(op.ATAN2, x.real)
+    return x.imag.apply(Op.ATAN2, x.real)
 
 
 def polar(size: Value, phase: Value) -> Value:
-    return phase.apply(op.COS).plus_j(phase.apply(op.SIN)) * size
+    return phase.apply(Op.COS).plus_j(phase.apply(Op.SIN)) * size
 
 
 def exp(x: Value) -> Value:
     if x.is_real:
-        return x.apply(op.EXP)
-    return polar(x.real.apply(op.EXP) if x.re.any() else x.like(1), x.imag)
+        return x.apply(Op.EXP)
+    return polar(x.real.apply(Op.EXP) if x.re.any() else x.like(1), x.imag)
 
 
 def expm1(x: Value) -> Value:
-    return x.apply(op.EXPM1) if x.is_real else exp(x) - 1
+    return x.apply(Op.EXPM1) if x.is_real else exp(x) - 1
 
 
 def log(x: Value) -> Value:
-    return x.apply(op.LOG) if x.is_real else (0.5 * x.abs2().apply(op.LOG)).plus_j(angle(x))
+    return x.apply(Op.LOG) if x.is_real else (0.5 * x.abs2().apply(Op.LOG)).plus_j(angle(x))
 
 
 def log1p(x: Value) -> Value:
-    return x.apply(op.LOG1P) if x.is_real else log(1 + x)
+    return x.apply(Op.LOG1P) if x.is_real else log(1 + x)
 
 
 def sqrt(x: Value) -> Value:
-    return x.apply(op.SQRT) if x.is_real else exp(0.5 * log(x))
+    return x.apply(Op.SQRT) if x.is_real else exp(0.5 * log(x))
 
 
 def sin(x: Value) -> Value:
-    return x.apply(op.SIN) if x.is_real else (exp(1j * x) - exp(-1j * x)) * -0.5j
+    return x.apply(Op.SIN) if x.is_real else (exp(1j * x) - exp(-1j * x)) * -0.5j
 
 
 def cos(x: Value) -> Value:
-    return x.apply(op.COS) if x.is_real else (exp(1j * x) + exp(-1j * x)) * 0.5
+    return x.apply(Op.COS) if x.is_real else (exp(1j * x) + exp(-1j * x)) * 0.5
 
 
 def tanh(x: Value) -> Value:
@@ -80,11 +80,11 @@ def softplus(x: Value, beta: float = 1, threshold: float = 20) -> Value:
 
 def power(x: Value, exponent: Any) -> Value:
     if isinstance(exponent, Value):
-        return exp(exponent * log(x))
+        return _power_of_values(x, exponent)
     if exponent == 0:
         return x.like(1)
     if isinstance(exponent, complex) or 2 * exponent % 1 or abs(exponent) > 64:
-        return x.like(0).where(x.equals(0), exp(exponent * log(x)))
+        return _power_of_values(x, x.like(exponent))
     if exponent < 0:
         return 1 / power(x, -exponent)
     if exponent % 1:
@@ -97,13 +97,31 @@ def power(x: Value, exponent: Any) -> Value:
     return half * half * x if exponent % 2 else half * half
 
 
+def _power_of_values(x: Value, exponent: Value) -> Value:
+    """A negative real base has a power only for a whole exponent, and 0 has the power 0 or 1."""
+    known = {number: value for value, number in x.graph.constants.items()}.get(
+        int(exponent.re.flat[0])
+    )
+    is_uniform = exponent.is_real and (exponent.re == exponent.re.flat[0]).all()
+    if is_uniform and known is not None and abs(known) <= 64 and 2 * known % 1 == 0:
+        return power(x, known) + exponent * 0  # which broadcasts
+    zero = x.equals(0)
+    at_zero = x.like(math.inf).where(exponent.real < 0, exponent.equals(0))
+    base = x.like(1).where(zero, x)
+    if not (x.is_real and exponent.is_real):
+        return at_zero.where(zero, exp(exponent * log(base)))
+    parity = exponent - 2 * floor(0.5 * exponent)
+    negative = (1 - 2 * parity.by_parts(Op.HOLD)).where(parity.equals(floor(parity)), math.nan)
+    return at_zero.where(zero, exp(exponent * log(absolute(base))) * negative.where(x < 0, 1))
+
+
 def clamp(x: Value, low: Any = None, high: Any = None) -> Value:
     x = x if low is None else x.like(low).where(x < low, x)
     return x if high is None else x.like(high).where(x > high, x)
 
 
 def floor(x: Value) -> Value:
-    return x.apply(op.FLOOR)
+    return x.apply(Op.FLOOR)
 
 
 def truncate(x: Value) -> Value:
@@ -153,11 +171,12 @@ def extreme(x: Value, operation: int) -> Value:
 
 
 def extreme_and_place(x: Value, operation: int) -> Value:
-    """The first MIN or MAX as the real part, and its index as the imaginary part."""
+    """The first NaN, MIN or MAX as the real part, and its index as the imaginary part."""
 
     def better(a: Value, b: Value) -> Value:
-        wins = b.real < a.real if operation == op.MIN else b.real > a.real
-        return b.where(wins + b.real.equals(a.real) * (b.imag < a.imag), a)
+        wins = b.real < a.real if operation == Op.MIN else b.real > a.real
+        tie = b.real.equals(a.real) + is_nan(a.real) * is_nan(b.real)
+        return b.where(wins + is_nan(b.real) * (1 - is_nan(a.real)) + tie * (b.imag < a.imag), a)
 
     return x.plus_j(x.like(np.arange(x.shape[-1]))).folded(better)
 
@@ -169,7 +188,8 @@ def sorted_with_places(x: Value, descending: bool) -> Value:
     for turn in range(length):
         left, right = slice(turn % 2, length - 1, 2), slice(turn % 2 + 1, length, 2)
         a, b = x[..., left], x[..., right]
-        swap = a.real < b.real if descending else a.real > b.real
+        high, low = (b.real, a.real) if descending else (a.real, b.real)
+        swap = (high > low) + is_nan(high) * (1 - is_nan(low))  # NaN counts as the largest
         for place, new in ((left, b.where(swap, a)), (right, a.where(swap, b))):
             x.re[..., place], x.im[..., place] = new.re, new.im
     return x
@@ -184,14 +204,15 @@ def norm(x: Value, order: float) -> Value:
     if order == 2:
         return root(x.abs2().sum())
     if math.isinf(order):
-        return extreme(absolute(x), op.MAX if order > 0 else op.MIN)
+        return extreme(absolute(x), Op.MAX if order > 0 else Op.MIN)
     return (
         (1 - x.equals(0)).sum() if order == 0 else power(power(absolute(x), order).sum(), 1 / order)
     )
 
 
 def logsumexp(x: Value) -> Value:
-    top = extreme(x, op.MAX).by_parts(op.HOLD)
+    top = extreme(x, Op.MAX).by_parts(Op.HOLD)
+    top = top.where(absolute(top) < math.inf, 0)
     return log(exp(x - top[..., None]).sum()) + top
 
 

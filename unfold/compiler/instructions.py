@@ -1,19 +1,155 @@
-"""The instruction set, which `code` writes and `kernels.machine` runs."""
+"""The format of a program, which `code` writes, `listing` prints and `kernels.machine` runs.
 
-# On real numbers. Truth values are 0 and 1.
-ADD, SUB, MUL, DIV, MIN, MAX, LESS, EQUAL, ATAN2 = range(9)
-SELECT, MULTIPLY_ADD, MULTIPLY_SUB = range(9, 12)
-NEG, ABS, SQRT, LOG, LOG1P, SIN, COS, EXP, EXPM1, ERF, FLOOR = range(12, 23)
-CONSTANT = 23
-# On complex matrices, listed row by row with each real part before its imaginary part.
-MATMUL, INVERSE, EIGH = range(24, 27)
-END = 27
-HOLD = 28  # stops the gradient, and leaves no instruction
+A program is an array of int32: the `Header`, the constants as float64, the instructions, where
+each segment of them begins, and the slots of the outputs. A slot holds one real number for each
+lane. The inputs are in the first slots.
+"""
 
-# A program begins with these counts. Its constants follow as float64, and then its instructions.
-SLOTS, CONSTANTS, GRADIENTS, STATES, HEADER = range(5)
-# Its outputs begin with these scores. A gradient and the new resources may follow.
-OBJECTIVE, METRIC, LARGEST, MERIT, SCORES = range(5)
-# In place of constants, a hand-written twin has one of these. Then follow H's rows and columns,
-# and the slot of `smoothing`.
-CAPACITY_TWIN, LATENCY_TWIN = -1, -2
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Op(IntEnum):
+    """Truth values are 0 and 1.
+
+    An elementwise instruction is the operation, a count, and for each number the slot of its
+    result and those of its arguments. `MatrixField` describes the others.
+    """
+
+    ADD = 0
+    SUB = 1
+    MUL = 2
+    DIV = 3
+    MIN = 4
+    MAX = 5
+    LESS = 6
+    EQUAL = 7
+    ATAN2 = 8
+    SELECT = 9  # the first with three arguments
+    MULTIPLY_ADD = 10
+    MULTIPLY_SUB = 11
+    NEG = 12  # the first with one
+    ABS = 13
+    SQRT = 14
+    LOG = 15
+    LOG1P = 16
+    SIN = 17
+    COS = 18
+    EXP = 19
+    EXPM1 = 20
+    ERF = 21
+    ERFC = 22
+    FLOOR = 23
+    CONSTANT = 24  # its argument counts the program's constants, and is no slot
+    NATIVE = 25  # a count of 1, then the 64-bit address of machine code that takes the slots
+    MATMUL = 26  # the first on complex matrices
+    INVERSE = 27
+    EIGH = 28
+    HOLD = 29  # stops the gradient, and leaves no instruction
+
+
+ELEMENTWISE_PREFIX = 2  # the operation and the count
+
+
+def words_per_number(operation: int) -> int:
+    """Of an elementwise instruction: the result's slot and the arguments'."""
+    return 3 if operation < Op.SELECT else 4 if operation < Op.NEG else 2
+
+
+class MatrixField(IntEnum):
+    """An instruction on matrices, which are listed row by row, real part before imaginary part."""
+
+    OPERATION = 0
+    ARGUMENTS = 1  # how many slots
+    RESULTS = 2
+    ROWS = 3
+    INNER = 4
+    COLS = 5
+    IS_GRAM = 6  # the product is b^H b, and only b is given
+    SLOTS = 7  # of the arguments, then of the results
+
+
+class Twin(IntEnum):
+    """The hand-written kernel that stands in for a program's instructions."""
+
+    NONE = 0
+    CAPACITY = 1
+    LATENCY = 2
+
+
+class Header(IntEnum):
+    """The first words of a program."""
+
+    SLOTS = 0
+    GRADIENTS = 1  # outputs after the scores
+    STATES = 2  # outputs after those: the new resources
+    TWIN = 3
+    ROWS = 4  # of H, which is in the first slots
+    COLS = 5
+    VARIABLES_SLOT = 6
+    TUNING_SLOT = 7
+    DATA_SLOT = 8
+    STATE_SLOT = 9
+    ELEMENTS = 10  # antennas and points that have segments of their own
+    SEGMENTS_AT = 11
+    OUTPUTS_AT = 12
+    LENGTH = 13
+
+
+class Output(IntEnum):
+    """The scores with which every program's outputs begin."""
+
+    OBJECTIVE = 0
+    METRIC = 1
+    LARGEST = 2  # constraint
+    QUALITY = 3
+    SCORES = 4
+
+
+class Segment(IntEnum):
+    """The order of the instructions, by what they depend on. With E elements, it is:
+
+    ONCE, FREE, E for one element each, the joint value, the joint gradient, E for the gradient in
+    one element each. So a moved antenna needs four segments run again, and not all.
+    """
+
+    ONCE = 0  # the constants, and what depends on the data alone
+    FREE = 1  # what depends on no antenna or point
+    FIRST_ELEMENT = 2
+
+
+def joint_segment(elements: int) -> int:
+    """The joint value's segment. The joint gradient's is the next."""
+    return Segment.FIRST_ELEMENT.value + elements
+
+
+def own_gradient_segment(elements: int, element: int) -> int:
+    """Of one element; with `element` = `elements`, the number of segments."""
+    return joint_segment(elements) + 2 + element
+
+
+class Inputs(NamedTuple):
+    """How many real numbers a program takes, in the order of their slots."""
+
+    shape: tuple[int, int]  # of the complex H
+    variables: int
+    data: int
+    state: int  # the resources so far
+
+    def header(self) -> dict[Header, int]:
+        """The first slot of each input. `smoothing` and `blend` follow the variables."""
+        variables = 2 * self.shape[0] * self.shape[1]
+        tuning = variables + self.variables
+        return {
+            Header.ROWS: self.shape[0],
+            Header.COLS: self.shape[1],
+            Header.VARIABLES_SLOT: variables,
+            Header.TUNING_SLOT: tuning,
+            Header.DATA_SLOT: tuning + 2,
+            Header.STATE_SLOT: tuning + 2 + self.data,
+        }
+
+    @property
+    def slots(self) -> int:
+        """All of them."""
+        return self.header()[Header.STATE_SLOT] + self.state

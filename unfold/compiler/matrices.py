@@ -1,11 +1,13 @@
 """Linear algebra on Values [..., rows, columns]. Three operations are primitives of their own."""
 
+from typing import Any
+
 import numpy as np
 
-from unfold.compiler import instructions as op
-from unfold.compiler.primitives import ONE, Value, from_interleaved, joined
+from unfold.compiler.instructions import Op
+from unfold.compiler.primitives import LONGEST_CHAIN, ONE, Value, from_interleaved, joined
 
-_LARGEST_WRITTEN_OUT = 2**16
+_LARGEST_WRITTEN_OUT, _LARGEST_CHAINED = 2**16, 2**13  # products in one matrix product
 
 
 def _blocks(operation: int, operands: list[Value], count: int, sizes: tuple[int, ...]) -> Value:
@@ -36,17 +38,42 @@ def matmul(a: Value, b: Value) -> Value:
     """a b. Thin, real or sparse products are written out, so that their zeros fold."""
     (rows, inner), cols = a.shape[-2:], b.shape[-1]
     simple = any(x.is_real or ((x.re <= ONE) & (x.im <= ONE)).mean() > 0.6 for x in (a, b))
+    if a.graph.written_out and 0 < rows * inner * cols <= _LARGEST_CHAINED:
+        return _chained_product(a, b)
     if inner <= 1 or (simple and rows * inner * cols <= _LARGEST_WRITTEN_OUT):
         return (a[..., :, None, :] * b.T[..., None, :, :]).sum()
-    gram = np.array_equal(a.re, b.T.re) and a.graph.are_opposite(a.im, b.T.im)
-    product = _blocks(op.MATMUL, [b] if gram else [a, b], rows * cols, (rows, inner, cols, gram))
+    gram = _is_gram(a, b)
+    product = _blocks(Op.MATMUL, [b] if gram else [a, b], rows * cols, (rows, inner, cols, gram))
     return _like_input(_as_matrix(product, rows, cols), a, b)
+
+
+def _is_gram(a: Value, b: Value) -> bool:
+    return np.array_equal(a.re, b.T.re) and a.graph.are_opposite(a.im, b.T.im)
+
+
+def _chained_product(a: Value, b: Value) -> Value:
+    """Four fused operations for each term, in several chains if the sums are long."""
+    inner = a.shape[-1]
+    if inner > LONGEST_CHAIN:
+        half = inner // 2
+        first = _chained_product(a[..., :half], b[..., :half, :])
+        return first + _chained_product(a[..., half:], b[..., half:, :])
+    real = imaginary = a.like(0)
+    for k in range(inner):
+        x, y = a[..., :, k, None], b[..., None, k, :]
+        real = real + x.real * y.real - x.imag * y.imag
+        imaginary = imaginary + x.real * y.imag + x.imag * y.real
+    product = real.plus_j(imaginary)
+    if not _is_gram(a, b):
+        return product
+    below = triangle(product, upper=False, offset=1)
+    return below + below.H + product.real * identity(a, a.shape[-2])
 
 
 def inverse(a: Value) -> tuple[Value, Value, Value]:
     """The inverse, log |det| and det / |det|."""
     size = a.shape[-1]
-    flat = _blocks(op.INVERSE, [a], size**2 + 2, (size,))
+    flat = _blocks(Op.INVERSE, [a], size**2 + 2, (size,))
     sign = _like_input(flat[..., -1], a)
     return _like_input(_as_matrix(flat, size, size), a), flat[..., -2].real, sign
 
@@ -60,7 +87,7 @@ def eigh(a: Value, upper: bool = False) -> tuple[Value, Value]:
     """Rising eigenvalues, and eigenvectors, of the Hermitian matrix in a triangle of `a`."""
     size, outside = a.shape[-1], triangle(a, upper, 1)
     whole = outside + outside.H + a.real * identity(a, size)
-    flat = _blocks(op.EIGH, [whole], size**2 + size, (size,))
+    flat = _blocks(Op.EIGH, [whole], size**2 + size, (size,))
     return flat[..., size**2 :].real, _like_input(_as_matrix(flat, size, size), a)
 
 
@@ -70,15 +97,23 @@ def svd(a: Value) -> tuple[Value, Value, Value]:
         left, values, right = svd(a.H)
         return right.H, values, left.H
     squares, right = (each[..., ::-1] for each in eigh(matmul(a.H, a)))
-    values = squares.apply(op.MAX, 1e-36).apply(op.SQRT)
+    values = squares.apply(Op.MAX, 1e-36).apply(Op.SQRT)
     return matmul(a, right) / values[..., None, :], values, right.H
 
 
 def pseudo_inverse(a: Value) -> Value:
-    """Of a matrix of full rank."""
+    """Of a matrix of full rank. For any other, PyTorch disagrees with the result and takes over."""
     if a.shape[-2] < a.shape[-1]:
         return pseudo_inverse(a.H).H
     return matmul(inverse(matmul(a.H, a))[0], a.H)
+
+
+def truncated_inverse(a: Value, absolute: Any, relative: Any) -> Value:
+    """The pseudo-inverse without the singular values that are within either tolerance."""
+    left, values, right = svd(a)
+    absolute, relative = (a.like(x)[..., None] for x in (absolute, relative))
+    kept = values > absolute.apply(Op.MAX, relative * values[..., :1])
+    return matmul(right.H * (1 / values.where(kept, 1)).where(kept, 0)[..., None, :], left.H)
 
 
 def cholesky(a: Value) -> Value:
@@ -86,7 +121,7 @@ def cholesky(a: Value) -> Value:
     factor = a[..., :0]
     for k in range(a.shape[-1]):
         column = a[..., k:, k] - (factor[..., k:, :] * factor[..., k : k + 1, :].conj()).sum()
-        root = column[..., :1].real.apply(op.SQRT)
+        root = column[..., :1].real.apply(Op.SQRT)
         above = a.like(np.zeros((*a.shape[:-2], k)))
         factor = joined([factor, joined([above, root, column[..., 1:] * (1 / root)])[..., None]])
     return factor
@@ -97,7 +132,7 @@ def qr(a: Value) -> tuple[Value, Value]:
     (rows, cols), rest, done = a.shape[-2:], a, []
     for k in range(min(rows, cols)):
         column = rest[..., 0]
-        length = column.abs2().sum().apply(op.SQRT)[..., None]
+        length = column.abs2().sum().apply(Op.SQRT)[..., None]
         pivot = length.where(column[..., :1].real < 0, -length)
         if k == rows - 1 and a.is_real:
             done.append(

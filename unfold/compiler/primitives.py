@@ -4,15 +4,17 @@ A number is known by its id, so reshaping and indexing are NumPy's work and cost
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from unfold.compiler import instructions as op
+from unfold.compiler.instructions import Op
 
 Ids = NDArray[np.int64]
 ZERO, ONE = 0, 1
+LONGEST_CHAIN = 32
 _MOST_NUMBERS = 20_000_000
 
 
@@ -30,9 +32,14 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Folds zeros, ones and double negations, and shares repeated operations."""
+    """Folds zeros, ones and double negations, and shares repeated operations.
 
-    def __init__(self) -> None:
+    With `written_out`, small matrix products become single operations, and sums become chains that
+    fuse with their products. That suits a program that is cut into segments or made machine code.
+    """
+
+    def __init__(self, written_out: bool = False) -> None:
+        self.written_out = written_out
         self.count, self.nodes = 2, list[Node]()
         self.constants = {0.0: ZERO, 1.0: ONE}
         self.radicands: dict[int, int] = {}  # of the roots that norms have taken
@@ -68,7 +75,7 @@ class Graph:
         if needed.any():
             flat = tuple(each[needed] for each in flat)
             result[needed] = made = self.emit(operation, flat, len(flat[0]))
-            if operation == op.NEG:
+            if operation == Op.NEG:
                 self._negation[made], self._negation[flat[0]] = flat[0], made
         return result.reshape(broadcast[0].shape)
 
@@ -88,20 +95,20 @@ class Graph:
 
     def _folded(self, operation: int, a: Ids, b: Any = None, c: Any = None) -> Ids:
         """The result where it needs no work, and -1 elsewhere."""
-        if operation == op.ADD:
+        if operation == Op.ADD:
             return np.where(a == ZERO, b, np.where(b == ZERO, a, -1))
-        if operation == op.SUB:
+        if operation == Op.SUB:
             return np.where(b == ZERO, a, np.where(a == ZERO, self._negation[b], -1))
-        if operation == op.MUL:
+        if operation == Op.MUL:
             by_one = np.where(a == ONE, b, np.where(b == ONE, a, -1))
             return np.where((a == ZERO) | (b == ZERO), ZERO, by_one)
-        if operation == op.DIV:
+        if operation == Op.DIV:
             return np.where((a == ZERO) | (b == ONE), a, -1)
-        if operation == op.SELECT:
+        if operation == Op.SELECT:
             return np.where((a == ONE) | (b == c), b, np.where(a == ZERO, c, -1))
-        if operation == op.HOLD:
+        if operation == Op.HOLD:
             return np.where(a <= ONE, a, -1)
-        return self._negation[a] if operation == op.NEG else np.full(len(a), -1)
+        return self._negation[a] if operation == Op.NEG else np.full(len(a), -1)
 
 
 class Value:
@@ -168,7 +175,7 @@ class Value:
         return Value(self.graph, *np.broadcast_arrays(self.re, imaginary.re))
 
     def conj(self) -> "Value":
-        return Value(self.graph, self.re, self.graph.apply(op.NEG, self.im))
+        return Value(self.graph, self.re, self.graph.apply(Op.NEG, self.im))
 
     def abs2(self) -> "Value":
         return self.real * self.real + self.imag * self.imag
@@ -176,16 +183,16 @@ class Value:
     def where(self, condition: "Value", other: Any) -> "Value":
         """This where `condition` is not 0, and `other` elsewhere."""
         both = Value(self.graph, condition.re, condition.re)
-        return both.by_parts(op.SELECT, self, self.like(other))
+        return both.by_parts(Op.SELECT, self, self.like(other))
 
     def __neg__(self) -> "Value":
-        return self.by_parts(op.NEG)
+        return self.by_parts(Op.NEG)
 
     def __add__(self, other: Any) -> "Value":
-        return self.by_parts(op.ADD, self.like(other))
+        return self.by_parts(Op.ADD, self.like(other))
 
     def __sub__(self, other: Any) -> "Value":
-        return self.by_parts(op.SUB, self.like(other))
+        return self.by_parts(Op.SUB, self.like(other))
 
     def __rsub__(self, other: Any) -> "Value":
         return self.like(other) - self
@@ -193,7 +200,7 @@ class Value:
     def __mul__(self, other: Any) -> "Value":
         other = self.like(other)
         if other.is_real:
-            return self.by_parts(op.MUL, Value(self.graph, other.re, other.re))
+            return self.by_parts(Op.MUL, Value(self.graph, other.re, other.re))
         if self.is_real:
             return other * self
         a, b, c, d = self.real, self.imag, other.real, other.imag
@@ -205,20 +212,20 @@ class Value:
         other = self.like(other)
         if not other.is_real:
             return self * (other.conj() / other.abs2())
-        return self.by_parts(op.DIV, Value(self.graph, other.re, other.re))
+        return self.by_parts(Op.DIV, Value(self.graph, other.re, other.re))
 
     def __rtruediv__(self, other: Any) -> "Value":
         return self.like(other) / self
 
     def __lt__(self, other: Any) -> "Value":
-        return self.apply(op.LESS, other)
+        return self.apply(Op.LESS, other)
 
     def __gt__(self, other: Any) -> "Value":
-        return self.like(other).apply(op.LESS, self)
+        return self.like(other).apply(Op.LESS, self)
 
     def equals(self, other: Any) -> "Value":
         other = self.like(other)
-        same = self.real.apply(op.EQUAL, other.real)
+        same = self.real.apply(Op.EQUAL, other.real)
         return same if self.is_real and other.is_real else same * self.imag.equals(other.imag)
 
     def folded(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
@@ -232,6 +239,8 @@ class Value:
 
     def sum(self) -> "Value":
         """Over the last axis."""
+        if self.graph.written_out and 0 < self.shape[-1] <= LONGEST_CHAIN:
+            return reduce(Value.__add__, (self[..., k] for k in range(self.shape[-1])))
         return (
             self.folded(Value.__add__) if self.shape[-1] else self.like(np.zeros(self.shape[:-1]))
         )

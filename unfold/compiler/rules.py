@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from unfold.compiler import functions as f
-from unfold.compiler import instructions as op
 from unfold.compiler import matrices as m
+from unfold.compiler.instructions import Op
 from unfold.compiler.primitives import UnsupportedError, Value, joined
 
 Rule = Callable[..., Any]
@@ -28,6 +28,10 @@ MOVES: dict[str, tuple[int, ...]] = {
 FACTORIES = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty")} | {
     f"new_{kind}" for kind in ("zeros", "ones", "full", "empty")
 }
+
+
+# These are compiled for truth values, and not for the bits of integers.
+BITWISE = {f"bitwise_{kind}" for kind in ("not", "and", "or", "xor")}
 
 
 def _reduction(function: Callable[[Value], Value]) -> Rule:
@@ -65,7 +69,8 @@ def _median(x: Value, dim: int | None = None, keepdim: bool = False) -> Any:
     if dim is None:
         return _median(x.arranged(np.ravel), 0)[0]
     middle = (x.shape[dim] - 1) // 2
-    return _sorted(x, dim, False, slice(middle, middle + 1))
+    median, last = (_sorted(x, dim, False, slice(k, k + 1)) for k in (middle, x.shape[dim] - 1))
+    return last[0].where(f.is_nan(last[0]), median[0]), median[1]
 
 
 def _divide(a: Value, b: Any, rounding_mode: str | None = None) -> Value:
@@ -99,6 +104,14 @@ def _svd(a: Value, full_matrices: bool = False, compute_uv: bool = True, driver:
     if full_matrices and compute_uv and a.shape[-1] != a.shape[-2]:
         raise UnsupportedError("svd without full_matrices=False")
     return m.svd(a)
+
+
+def _pseudo_inverse(a: Value, atol: Any = None, rtol: Any = None, hermitian: bool = False) -> Value:
+    if hermitian:
+        raise UnsupportedError("pinv with hermitian=True")
+    if atol is None and rtol is None:
+        return m.pseudo_inverse(a)
+    return m.truncated_inverse(a, 0 if atol is None else atol, 0 if rtol is None else rtol)
 
 
 def _distances(a: Value, b: Value, order: float = 2, mode: Any = None) -> Value:
@@ -147,7 +160,7 @@ def _index(x: Value, indices: list[Value | None]) -> Value:
         raise UnsupportedError("this form of indexing by computed values (gather works)")
     rows = x[(0,) * len(before)]
     flat = rows.arranged(lambda ids: ids.reshape(len(ids), -1))
-    width = flat.shape[1]
+    width, chosen = flat.shape[1], (chosen + len(flat.re)).where(chosen < 0, chosen)
     return _gather(flat, 0, chosen.arranged(lambda ids: ids.reshape(-1, 1).repeat(width, 1)))
 
 
@@ -166,12 +179,13 @@ def _at_most(a: Value, b: Any) -> Value:
 
 
 def _log_add_exp(a: Value, b: Value) -> Value:
-    return a.apply(op.MAX, b) + f.log1p(f.exp(-f.absolute(a - b)))
+    gap = a.like(0).where(a.equals(b), f.absolute(a - b))  # also for two infinities
+    return a.apply(Op.MAX, b) + f.log1p(f.exp(-gap))
 
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(("clone", "_to_copy", "alias_copy"), lambda x, **_: x),
-    "detach": lambda x: x.by_parts(op.HOLD),
+    "detach": lambda x: x.by_parts(Op.HOLD),
     "copy": lambda x, source, non_blocking=False: source,
     "fill": lambda x, value: x.like(value),
     "zero": lambda x: x.like(0),
@@ -194,13 +208,16 @@ RULES: dict[str, Rule] = {
     "addcmul": lambda x, a, b, value=1: x + a * b * value,
     "addcdiv": lambda x, a, b, value=1: x + a / b * value,
     "lerp": lambda a, b, weight: a + (b - a) * weight,
-    "pow": lambda x, y: f.power(x, y) if isinstance(x, Value) else f.exp(y * np.log(x)),
+    "pow": lambda x, y: f.power(x if isinstance(x, Value) else y.like(x), y),
     **dict.fromkeys(("conj_physical", "_conj_physical"), Value.conj),
     "complex": Value.plus_j,
     "polar": f.polar,
     "angle": f.angle,
     "abs": f.absolute,
     **dict.fromkeys(("sign", "sgn"), f.sign),
+    "copysign": lambda a, b: (-f.absolute(a)).where(
+        (1 / a.like(b)).by_parts(Op.HOLD) + b < 0, f.absolute(a)
+    ),
     "hypot": lambda a, b: f.absolute(a.plus_j(b)),
     "floor": f.floor,
     "ceil": lambda x: -f.floor(-x),
@@ -224,17 +241,17 @@ RULES: dict[str, Rule] = {
     "sinc": lambda x: x.like(1).where(
         x.equals(0), f.sin(math.pi * x) / (math.pi * x + x.equals(0))
     ),
-    "asin": lambda x: x.apply(op.ATAN2, f.sqrt(1 - x * x)),
-    "acos": lambda x: f.sqrt(1 - x * x).apply(op.ATAN2, x),
-    "atan": lambda x: x.apply(op.ATAN2, 1),
-    "atan2": lambda y, x: y.apply(op.ATAN2, x),
+    "asin": lambda x: x.apply(Op.ATAN2, f.sqrt(1 - x * x)),
+    "acos": lambda x: f.sqrt(1 - x * x).apply(Op.ATAN2, x),
+    "atan": lambda x: x.apply(Op.ATAN2, 1),
+    "atan2": lambda y, x: y.apply(Op.ATAN2, x),
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
     "sinh": lambda x: 0.5 * (f.expm1(x) - f.expm1(-x)),
     "cosh": lambda x: 0.5 * (f.exp(x) + f.exp(-x)),
     "tanh": f.tanh,
-    "erf": lambda x: x.apply(op.ERF),
-    "erfc": lambda x: 1 - x.apply(op.ERF),
+    "erf": lambda x: x.apply(Op.ERF),
+    "erfc": lambda x: x.apply(Op.ERFC),
     "sigmoid": f.sigmoid,
     "softplus": f.softplus,
     "log_sigmoid_forward": lambda x: -f.softplus(-x, threshold=40),
@@ -244,8 +261,8 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("clamp", "hardtanh"), lambda x, min=None, max=None: f.clamp(x, min, max)),
     "clamp_min": f.clamp,
     "clamp_max": lambda x, high: f.clamp(x, None, high),
-    "minimum": lambda a, b: a.apply(op.MIN, b),
-    "maximum": lambda a, b: a.apply(op.MAX, b),
+    "minimum": lambda a, b: a.apply(Op.MIN, b),
+    "maximum": lambda a, b: a.apply(Op.MAX, b),
     "where": lambda condition, a, b: condition.like(a).where(condition, b),
     "masked_fill": lambda x, mask, value: x.like(value).where(mask, x),
     "nan_to_num": f.nan_to_num,
@@ -267,13 +284,13 @@ RULES: dict[str, Rule] = {
     "prod": _reduction(lambda x: x.folded(Value.__mul__)),
     "any": _reduction(lambda x: _truth(x).sum()),
     "all": _reduction(lambda x: x.equals(0).sum().equals(0)),
-    "amin": _reduction(lambda x: f.extreme(x, op.MIN)),
-    "amax": _reduction(lambda x: f.extreme(x, op.MAX)),
-    "argmin": _reduction(lambda x: f.extreme_and_place(x, op.MIN).imag),
-    "argmax": _reduction(lambda x: f.extreme_and_place(x, op.MAX).imag),
+    "amin": _reduction(lambda x: f.extreme(x, Op.MIN)),
+    "amax": _reduction(lambda x: f.extreme(x, Op.MAX)),
+    "argmin": _reduction(lambda x: f.extreme_and_place(x, Op.MIN).imag),
+    "argmax": _reduction(lambda x: f.extreme_and_place(x, Op.MAX).imag),
     "logsumexp": _reduction(f.logsumexp),
-    "min": _extreme(op.MIN),
-    "max": _extreme(op.MAX),
+    "min": _extreme(Op.MIN),
+    "max": _extreme(Op.MAX),
     "var": _spread(lambda x: x),
     "std": _spread(f.root),
     "var_mean": _spread(lambda x: x, with_mean=True),
@@ -302,7 +319,7 @@ RULES: dict[str, Rule] = {
     "vdot": lambda a, b: (a.conj() * b).sum(),
     "trace": lambda x: x.arranged(np.diagonal).sum(),
     "linalg_inv_ex": lambda a, check_errors=False: m.inverse(a)[0],
-    "linalg_pinv": lambda a, *_, **__: m.pseudo_inverse(a),
+    "linalg_pinv": _pseudo_inverse,
     "_linalg_solve_ex": _solve,
     "linalg_solve_triangular": _solve_triangular,
     **dict.fromkeys(

@@ -8,6 +8,7 @@ by value, so two tapes are equal only if all their constants are.
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +20,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from unfold.compiler import functions
-from unfold.compiler import instructions as op
+from unfold.compiler.instructions import Op
 from unfold.compiler.primitives import Graph, Ids, UnsupportedError, Value
-from unfold.compiler.rules import FACTORIES, MOVES, RULES
+from unfold.compiler.rules import BITWISE, FACTORIES, MOVES, RULES
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parent)
 _BRANCHES = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero"}
@@ -60,8 +61,19 @@ class Step(NamedTuple):
     has_gradient: bool
 
 
+@cache
 def _name(operator: Any) -> str:
     return str(operator.overloadpacket.__name__).removesuffix("_")
+
+
+@cache
+def _leaves_no_step(operator: Any) -> bool:
+    """Whether it makes a view or a new tensor. One that draws random numbers is refused."""
+    name = _name(operator)
+    if torch.Tag.nondeterministic_seeded in operator.tags:
+        raise _located("drawing random numbers", _users_line())
+    is_view = name == "_unsafe_view" or torch.Tag.inplace_view in operator.tags
+    return bool(is_view or (operator.is_view and name != "detach") or name in FACTORIES)
 
 
 def _users_line() -> tuple[str, int]:
@@ -136,17 +148,15 @@ class Tape(TorchDispatchMode):
         name, kwargs = _name(func), kwargs or {}
         if name == "_linalg_check_errors":
             return None
-        if torch.Tag.nondeterministic_seeded in func.tags:
-            raise _located("drawing random numbers", _users_line())
-        is_view = name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
-        is_view = is_view or (func.is_view and name != "detach")
-        if is_view or name in FACTORIES or not self.is_traced((args, *kwargs.values())):
+        if _leaves_no_step(func) or not self.is_traced((args, *kwargs.values())):
             result = func(*args, **kwargs)
             return result.zero_() if "empty" in name else result
         if name in _BRANCHES or (name == "index" and self._has_traced_mask(args[1])):
             raise _located("a branch, number or shape that depends on the data", _users_line())
         if name not in RULES and name not in MOVES:
             raise _located(f"the operator {name}", _users_line())
+        if name in BITWISE and any(getattr(x, "dtype", torch.bool) != torch.bool for x in args):
+            raise _located(f"{name} on integers", _users_line())
         written = kwargs.get("out", args[0] if func._schema.is_mutable else None)
         if isinstance(written, Tensor):
             self.watch(written, keep_values=True)
@@ -173,6 +183,9 @@ class _Exits(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.tape.is_traced(args[0]):
             raise _located("a call of NumPy or tolist", _users_line())
+        # Compiled singular values come from the Gram matrix, and lack the digits for a rank.
+        if name == "linalg_matrix_rank" and self.tape.is_traced(args[0]):
+            raise _located("matrix_rank", _users_line())
         return func(*args, **(kwargs or {}))
 
 
@@ -198,7 +211,7 @@ class Replay:
             results = results if isinstance(results, tuple) else (results,)
             # Further results are LAPACK's by-products, such as an error code, and stay 0.
             for target, value in zip(step.results, results, strict=False):
-                self.write(target, value if step.has_gradient else value.by_parts(op.HOLD))
+                self.write(target, value if step.has_gradient else value.by_parts(Op.HOLD))
 
     def _results(self, step: Step) -> Any:
         name, arguments = _name(step.operator), step.arguments
@@ -237,6 +250,8 @@ class Replay:
             return Value(self.graph, np.zeros((), np.int64)).like(argument.array())
         if not isinstance(argument, Traced):
             return list(map(self.read, argument)) if isinstance(argument, tuple) else argument
+        if argument.storage < 0:  # it has no entries
+            return Value(self.graph, np.zeros(argument.shape, np.int64))
         value = Value(self.graph, *(part.copy() for part in self._parts(argument)))
         value = value.conj() if argument.is_conj else value
         return -value if argument.is_neg else value

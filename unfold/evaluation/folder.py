@@ -14,6 +14,7 @@ _FIGURES = (
     "schedule",
     "beams",
     "ambiguity",
+    "scene",
 )
 
 

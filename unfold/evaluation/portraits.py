@@ -1,40 +1,61 @@
 """Figures of what a solver found and learned: layouts, and the schedule."""
 
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Polygon
+from matplotlib.patches import Circle, Polygon, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from unfold.channels.model import Channels
 from unfold.coefficients import COEFFICIENTS
 from unfold.evaluation.style import PAGE, add_legend, look
 from unfold.geometry.region import Region, corners_of
-from unfold.problems.base import Problem
+from unfold.problems.model import Model, Source
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.solution import Solution
 
+_MOST_ROWS = 8
 
-def layouts_figure(problem: Problem, solutions: Mapping[str, Solution]) -> Figure:
-    """The first channel's layouts. Discs of diameter D may touch but not overlap."""
-    shape = len(problem.moving), len(solutions)
-    figure = Figure((max(2.1 * shape[1], 3.5), 1.9 * shape[0] + 0.5))
-    grid = figure.subplots(*shape, squeeze=False)
-    for index, (name, solution) in enumerate(solutions.items()):
-        for side, axes in zip(problem.moving, grid[:, index], strict=True):
-            _draw_layout(
-                axes,
-                problem.region_of(side),
-                solution.positions[side][0].tolist(),
-                look(name)["color"],
+
+def layouts_figure(problem: Model, solutions: Mapping[str, Solution]) -> Figure:
+    """The first channel's arrays and points, a row each.
+
+    Discs of diameter D may touch but not overlap.
+    """
+    variables = next(iter(solutions.values())).variables
+    names = [name for name in variables if problem.region_of(name).jumps]
+    columns = len(solutions) * math.ceil(len(names) / _MOST_ROWS)
+    rows = math.ceil(len(names) * len(solutions) / columns)
+    figure = Figure((max(2.1 * columns, 3.5), 1.9 * rows + 0.5))
+    panels = figure.subplots(rows, columns, squeeze=False).T.reshape(len(solutions), -1)
+    for own, (solver, solution) in zip(panels, solutions.items(), strict=True):
+        for name, axes in zip(names, own, strict=False):
+            region, points = problem.region_of(name), solution.variables[name][0].tolist()
+            is_array = isinstance(region, Region)
+            (_draw_layout if is_array else _draw_points)(
+                axes, region, points, look(solver)["color"]
             )
-            axes.set(xlabel="x (wavelengths)", ylabel=f"{side}: z (wavelengths)")
-        grid[0, index].set_title(f"{name}: {float(solution.metric[0]):.4g}", parse_math=False)
+            axes.set_xlabel("x (wavelengths)" if is_array else "first coordinate")
+            axes.set_ylabel(
+                f"{name}: {'z (wavelengths)' if is_array else 'last coordinate'}", parse_math=False
+            )
+        for axes in own[len(names) :]:
+            axes.remove()
+        own[0].set_title(f"{solver}: {float(solution.metric[0]):.4g}", parse_math=False)
     figure.suptitle(f"First channel: {problem.metric_name}", parse_math=False)
     return figure
+
+
+def _draw_points(axes: Axes, space: Any, points: list[list[float]], colour: str) -> None:
+    (left, right), (bottom, top) = (space.box(space.low)[:, k].tolist() for k in (0, -1))
+    axes.add_patch(
+        Rectangle((left, bottom), right - left, top - bottom, fill=False, edgecolor="0.3")
+    )
+    axes.plot([x[0] for x in points], [x[-1] for x in points], ".", color=colour)
 
 
 def _draw_layout(axes: Axes, panel: Region, points: list[list[float]], colour: str) -> None:
@@ -57,8 +78,8 @@ def _draw_layout(axes: Axes, panel: Region, points: list[list[float]], colour: s
 
 
 @torch.no_grad()
-def schedule_figure(problem: Problem, channels: Channels, solver: Unfolded) -> Figure:
-    """Each coefficient by layer: its median, and its 10 to 90% range over channels and sides."""
+def schedule_figure(problem: Model, channels: Source, solver: Unfolded) -> Figure:
+    """Each coefficient by layer: its median and 10 to 90% range over channels and variables."""
     figure, handles = Figure((PAGE, 4.2)), {}
     grid, propagation = figure.subplots(3, 4).ravel(), problem.prepare(channels)
     networks = {

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from torch import Tensor
 
-from unfold.channels.model import Channels
 from unfold.errors import InputError, naming_file
 from unfold.evaluation.summary import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
 from unfold.formats.delimited import read_records
+from unfold.problems.model import Model, Source
 from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")
@@ -36,9 +36,14 @@ def require_file_names(solvers: Iterable[str]) -> None:
             raise InputError(f"{name!r} cannot name a file. Use letters, digits and underscores.")
 
 
-def solution_arrays(solution: Solution, channels: Channels, extras: Mapping[str, Tensor]) -> Arrays:
-    """Positions, scores, resources, and the channels' extras and ids."""
-    tensors = {f"{side}_positions": layouts for side, layouts in solution.positions.items()}
+def solution_arrays(
+    problem: Model, solution: Solution, channels: Source, extras: Mapping[str, Tensor]
+) -> Arrays:
+    """Variables, scores, resources, and the channels' extras and ids."""
+    tensors = {
+        _saved_as(problem, name): x
+        for name, x in (solution.variables or solution.positions).items()
+    }
     tensors |= {name: getattr(solution, name) for name in _FIELDS}
     tensors["empty_links"] = channels.empty_links()
     for kind, named in (("resource", solution.resources), ("extra", extras)):
@@ -53,14 +58,20 @@ def solution_arrays(solution: Solution, channels: Channels, extras: Mapping[str,
     return arrays | {f"{kind}_label": values for kind, values in channels.labels.items()}
 
 
-def read_start(path: str | PathLike[str], sides: Iterable[str]) -> Arrays:
-    """The positions in a solution file, for these sides."""
-    file = Path(str(path)).expanduser()
+def _saved_as(problem: Model, variable: str) -> str:
+    name = problem.saved_as(variable)
+    return f"variable_{name}" if name in (*_FIELDS, "empty_links") else name
+
+
+def read_start(path: str | PathLike[str], problem: Model) -> Arrays:
+    """The variables in a solution file. A system need not find all of its own there."""
+    file, names = Path(str(path)).expanduser(), {x: _saved_as(problem, x) for x in problem.moving}
     with naming_file(file, "start"):
         arrays = read_archive(file)
-        if missing := [f"{s}_positions" for s in sides if f"{s}_positions" not in arrays]:
+        missing = [name for name in names.values() if name not in arrays]
+        if len(missing) == len(names) or any(x.endswith("_positions") for x in missing):
             raise InputError(f"Lacks {missing[0]}. Give a file from a solutions folder.")
-    return {side: arrays[f"{side}_positions"] for side in sides}
+    return {variable: arrays[name] for variable, name in names.items() if name in arrays}
 
 
 def write_rows(path: Path, rows: list[Row]) -> None:

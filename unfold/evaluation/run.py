@@ -5,22 +5,22 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 
-from unfold.channels.model import Channels
 from unfold.errors import require_flag
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
 from unfold.evaluation.folder import clear_results, require_no_results
 from unfold.evaluation.portraits import layouts_figure, schedule_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import require_file_names, solution_arrays, write_rows
+from unfold.evaluation.scenes import PICTURES
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
 from unfold.files import require_folder
 from unfold.formats.archives import write_arrays
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
-from unfold.problems.isac import ISAC
-from unfold.problems.sensing import Sensing
+from unfold.problems.model import Hold, Source, Task
+from unfold.problems.shipped.isac import ISAC
+from unfold.problems.shipped.sensing import Sensing
 from unfold.solvers.base import Solver
 from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import Solution, Start
@@ -45,13 +45,14 @@ class Output:
 
 
 def evaluate(
-    problem: Problem,
-    channels: Channels,
+    problem: Task,
+    channels: Source,
     solvers: Mapping[str, Solver],
     out: str | PathLike[str] | None = None,
     *,
     start: Start | None = None,
     knowledge: Knowledge | None = None,
+    hold: Hold | None = None,
     figures: bool = True,
     regions: bool = False,
     mat: bool = False,
@@ -66,7 +67,7 @@ def evaluate(
     """
     require_file_names(solvers)
     output = Output(figures, regions, mat, overwrite, progress_bar)
-    comparison = Comparison(problem, channels, solvers, start, knowledge)
+    comparison = Comparison(problem, channels, solvers, start, knowledge, hold)
     folder = None if out is None else Path(out).expanduser()
     if folder is not None and not overwrite:
         require_no_results(folder)
@@ -96,10 +97,10 @@ def write_results(
         clear_results(folder)
     extras = problem.extras(comparison.truth)
     for name, solution in solved(runs).items():
-        arrays = solution_arrays(solution, channels, extras)
+        arrays = solution_arrays(problem, solution, channels, extras)
         for suffix in ("npz", "mat") if output.mat else ("npz",):
             write_arrays(folder / "solutions" / f"{name}.{suffix}", arrays)
-    if output.regions and solved(runs):
+    if output.regions and solved(runs) and problem.arrays():
         write_rows(folder / "regions.csv", region_rows(problem, solved(runs)))
     write_rows(folder / "summary.csv", rows)
 
@@ -122,12 +123,20 @@ def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Run]
     if course := trace(comparison, runs):
         write_rows(folder / "convergence.csv", course)
     redraw(folder)
-    write_figure(folder / "layouts", layouts_figure, problem, solved(runs))
+    if any(problem.region_of(name).jumps for name in next(iter(solved(runs).values())).variables):
+        write_figure(folder / "layouts", layouts_figure, problem, solved(runs))
+    if (draw := PICTURES.get(type(comparison.task))) is not None:
+        write_figure(folder / "scene", draw, comparison.task, channels.as_given(), solved(runs))
     beams = next(iter(solved(runs).values())).resources.get("W")
-    is_precoder = beams is not None and beams.shape[1:-1] == (problem.num_tx,)
-    if problem.moving == ("tx",) and is_precoder and channels.ports is None:
+    is_downlink = comparison.has_link and problem.moving == ("tx",)
+    if (
+        is_downlink
+        and beams is not None
+        and beams.shape[1:-1] == (problem.num_tx,)
+        and channels.ports is None
+    ):
         write_figure(folder / "beams", beams_figure, channels, solved(runs))
     if isinstance(problem, Sensing | ISAC):
         write_figure(folder / "ambiguity", ambiguity_figure, solved(runs))
-    for network in comparison.networks()[:1]:
+    for network in comparison.networks()[: bool(problem.moving)]:
         write_figure(folder / "schedule", schedule_figure, problem, channels, network)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.channels.model import Channels
 from unfold.channels.propagation import take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import InputError, NotApplicableError
@@ -18,15 +17,16 @@ from unfold.files import digest
 from unfold.knowledge.batches import group_numbers, true_link
 from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
-from unfold.solvers.base import Solver, checked_start, feasible_start, require_inputs
+from unfold.problems.model import Hold, Source, Task, held_values
+from unfold.solvers.base import Solver, posed, repaired_start
 from unfold.solvers.memory import chunk_size
 from unfold.solvers.network.unfolded import Unfolded
-from unfold.solvers.scoring import is_feasible, true_score
+from unfold.solvers.scoring import is_feasible, repeated, true_score
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 
 _WARM_UP_CHANNELS = 2
+_TRANSLATED_CHANNELS = 500  # enough for a system's program to become machine code
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +43,29 @@ class Comparison:
 
     def __init__(
         self,
-        problem: Problem,
-        channels: Channels,
+        problem: Task,
+        channels: Source,
         solvers: Mapping[str, Solver],
         start: Start | None = None,
         knowledge: Knowledge | None = None,
+        hold: Hold | None = None,
     ) -> None:
-        require_inputs(problem, channels)
+        self.problem: Any
+        self.problem, source, self.start, is_warm = posed(problem, channels, start, hold)
         if not solvers:
             raise InputError("There is no solver to evaluate. Name at least one.")
-        self.problem, self.channels, self.solvers = problem, channels, solvers
-        self.start = None if start is None else checked_start(problem, channels, start)
+        self.task, self.channels, self.solvers = problem, source, solvers
         self.knowledge = knowledge or Knowledge()
-        self.truth = truth_and_belief(problem, channels, self.knowledge.csi)[0]
+        self.truth = truth_and_belief(self.problem, source, self.knowledge.csi)[0]
+        # In the user's shapes and for each channel, so that any part of them can be solved.
+        propagation = self.problem.propagate(source) if self.start or hold else None
+        layouts = propagation and (
+            self.start or repeated(self.problem.start_layouts(), propagation)
+        )
+        values = self.problem.declared(layouts, propagation) if propagation else {}
+        self.held = {name: values[name] for name in held_values(hold, list(values))}
+        self.given = values if is_warm else {}
+        self.has_link = self.problem.propagate(source[:1]).has_link
         self.refusals: dict[str, str] = {}
 
     def units(self) -> Tensor | None:
@@ -81,30 +91,33 @@ class Comparison:
         """Of what comes from files, whose names alone would not show a change."""
         weights: list[Tensor] = [x for network in self.networks() for x in network.parameters()]
         groups = {"channels": self.channels.tensors(), "checkpoint": weights}
-        groups["start"] = list((self.start or {}).values())
+        groups["start"] = list((self.given | self.held).values())
         if (estimate := self.knowledge.csi.estimate) is not None:
             groups["estimate"] = estimate.tensors()
-        if self.problem.panel.discrete:
+        if any(region.discrete for region in self.problem.arrays().values()):
             groups["ports"] = [
-                torch.from_numpy(self.problem.region_of(s).outline.ports)
-                for s in self.problem.moving
+                torch.from_numpy(x.outline.ports) for x in self.problem.arrays().values()
             ]
         return {name: digest(tensors) for name, tensors in groups.items()}
 
     def solve(self, name: str, count: int, **options: Any) -> Solution:
         """The first `count` channels."""
         solver = self.solvers[name]
-        if self.start is not None and (solver.takes_start or self.problem.reaches()):
-            options["start"] = {side: layouts[:count] for side, layouts in self.start.items()}
+        if self.given and (solver.takes_start or self.problem.reaches()):
+            options["start"] = {name: values[:count] for name, values in self.given.items()}
+        if self.held:
+            options["hold"] = {name: values[:count] for name, values in self.held.items()}
         if self.knowledge != Knowledge():  # a solver of a user's own need not know the argument
             options["knowledge"] = self.knowledge.select(slice(count))
-        return solver.solve(self.problem, self.channels[:count], **options)
+        return solver.solve(self.task, self.channels[:count], **options)
 
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
+                if hasattr(self.solvers[name], "backend") and not self.has_link:
+                    self.solve(name, _TRANSLATED_CHANNELS)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
 
@@ -120,7 +133,7 @@ class Comparison:
                 torch.cuda.synchronize()
             seconds = time.perf_counter() - began
         note = solver.note(self.problem)
-        if self.start is not None and not (solver.takes_start or self.problem.reaches()):
+        if self.given and not (solver.takes_start or self.problem.reaches()):
             note = "; ".join(filter(None, [note, "takes no start"]))
         return Run(self._rescored(solution, solver), seconds, note)
 
@@ -128,10 +141,12 @@ class Comparison:
     def _rescored(self, solution: Solution, solver: Solver) -> Solution:
         """Metric and feasibility from positions and resources, whatever the solver reported."""
         problem, band, start = self.problem, self.knowledge.band, None
+        if not self.has_link:
+            return solution  # no twin or shortcut is involved: these are the user's own numbers
         if self.start is not None and problem.reaches():
-            start = feasible_start(problem, self.channels, self.start)
+            start = repaired_start(problem, self.channels, self.start)
         if isinstance(solver, Tracking):
-            start = solver.anchors(problem, self.channels, start, solution)
+            start = solver.anchors(self.task, self.channels, start, solution)
         elif start is not None and (groups := self.units()) is not None:
             start = take(
                 start,

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from torch import Tensor
 
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.geometry.pockets import count_regions
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
 from unfold.solvers.solution import Solution, Status
+from unfold.statistics import mean_and_interval, median_and_interval
 
 REFERENCE = "classical"
 Row = dict[str, Any]
@@ -23,33 +23,7 @@ _STATISTICS = (
 )
 
 
-def mean_and_interval(values: Tensor, units: Tensor | None = None) -> tuple[float, float]:
-    """The mean, and the half-width of its 95% Student interval (NaN for a single unit).
-
-    Values with the same number in `units` depend on each other, and count as one observation.
-    """
-    mean = float(values.mean())
-    deviations = values - mean
-    if units is not None:
-        deviations = units.unique(return_inverse=True)[1].bincount(deviations)
-    if (count := len(deviations)) < 2:
-        return mean, math.nan
-    error = math.sqrt(count / (count - 1)) * deviations.norm() / len(values)
-    return mean, float(stats.t.ppf(0.975, count - 1) * error)
-
-
-def median_and_interval(values: Tensor, units: Tensor | None = None) -> tuple[float, float, float]:
-    """The median, and two order statistics that hold it with 95% or more (NaN below 6 units)."""
-    ordered = np.sort(values.numpy(force=True))
-    count = len(ordered) if units is None else len(units.unique())
-    if not count:
-        return math.nan, math.nan, math.nan
-    rank = int(stats.binom.ppf(0.025, count, 0.5)) * len(ordered) // count
-    low, high = (ordered[rank - 1], ordered[-rank]) if rank else (math.nan, math.nan)
-    return float(np.median(ordered)), float(low), float(high)
-
-
-def _description(problem: Problem) -> Row:
+def _description(problem: Model) -> Row:
     """A metric with a quality scale of its own is heavy-tailed, and its mean would mislead."""
     return {
         "metric_name": problem.metric_name,
@@ -93,7 +67,7 @@ def _defined(values: Tensor, units: Tensor | None) -> tuple[Tensor, Tensor | Non
 
 
 def _statistics(
-    problem: Problem, run: Run, reference: Solution | None, units: Tensor | None
+    problem: Model, run: Run, reference: Solution | None, units: Tensor | None
 ) -> list[float]:
     solution, gain = run.solution, (math.nan, math.nan)
     if solution is None:
@@ -115,7 +89,7 @@ def _statistics(
     ]
 
 
-def convergence_rows(problem: Problem, solutions: Mapping[str, Solution]) -> list[Row]:
+def convergence_rows(problem: Model, solutions: Mapping[str, Solution]) -> list[Row]:
     """The rows of convergence.csv. A solver without a history has its result as iteration 0."""
     rows = []
     for name, solution in solutions.items():
@@ -135,7 +109,7 @@ def convergence_rows(problem: Problem, solutions: Mapping[str, Solution]) -> lis
     return rows
 
 
-def region_rows(problem: Problem, solutions: Mapping[str, Solution]) -> list[Row]:
+def region_rows(problem: Model, solutions: Mapping[str, Solution]) -> list[Row]:
     """The rows of regions.csv. A channel counts by the antenna that has the most regions."""
     rows = []
     for name, solution in solutions.items():

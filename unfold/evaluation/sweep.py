@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +16,10 @@ from unfold.evaluation.run import Output, trace, write_results
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.summary import Row, summarise
 from unfold.files import first_difference, plain, require_folder
-from unfold.problems.base import Problem
-from unfold.problems.capacity import Capacity
-from unfold.problems.latency import Latency
-from unfold.problems.precoding import Precoding
+from unfold.problems.model import Model
+from unfold.problems.shipped.capacity import Capacity
+from unfold.problems.shipped.latency import Latency
+from unfold.problems.shipped.precoding import Precoding
 
 
 class Sweep(NamedTuple):
@@ -34,7 +34,7 @@ class Sweep(NamedTuple):
     defaults: dict[str, Any]  # stand in for the settings that an older sweep has not recorded
 
 
-def run_sweep(sweep: Sweep, folder: Path, output: Output) -> Iterator[tuple[Problem, list[Row]]]:
+def run_sweep(sweep: Sweep, folder: Path, output: Output) -> Iterator[tuple[Model, list[Row]]]:
     """Solve the points that `folder` lacks, and yield each when it is safely written."""
     names = {_text(value): value for value in sweep.values}
     if len({_folder_name(name).lower() for name in names}) < len(sweep.values):
@@ -118,12 +118,13 @@ def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
 
 def _runs(comparison: Comparison, earlier: dict[str, Run], progress_bar: bool) -> dict[str, Run]:
     """A fixed array is solved once in a sweep of the side, which these objectives ignore."""
-    problem, runs, kept = asdict(comparison.problem), {}, {}
-    if type(comparison.problem) in (Capacity, Precoding, Latency):
+    problem, runs, kept = dict(vars(comparison.task)), {}, {}
+    if type(comparison.task) in (Capacity, Precoding, Latency):
         problem["side"] = None
     inputs = comparison.fingerprint() | {"checkpoint": "", "knowledge": repr(comparison.knowledge)}
+    near_field = [link.near_field for link in comparison.channels.links().values()]
     for name, solver in comparison.solvers.items():
-        key = repr((name, problem, vars(solver), inputs, comparison.channels.near_field))
+        key = repr((name, plain(problem), vars(solver), inputs, near_field))
         runs[name] = earlier.get(key) or comparison.run(name, progress_bar)
         if not solver.bound_to_panel:
             kept[key] = runs[name]

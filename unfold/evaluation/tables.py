@@ -2,9 +2,9 @@
 
 import math
 import unicodedata
+from typing import Any
 
 from unfold.evaluation.summary import REFERENCE, Row, grouped, shown_value
-from unfold.problems.base import Problem
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -36,7 +36,7 @@ _ACCENTS = dict(
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 
-def format_table(problem: Problem, rows: list[Row]) -> str:
+def format_table(problem: Any, rows: list[Row]) -> str:
     """Plain ASCII, so that it prints on any console."""
     header = ["solver", "mean", "median", f"gain over {REFERENCE}", "feasible", "residual"]
     cells = [[*header, "ms/channel"], *map(_console_cells, rows)]

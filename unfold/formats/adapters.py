@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from unfold.channels.model import Channels
 from unfold.errors import InputError, require_flag, warn
@@ -62,8 +63,8 @@ def from_sionna(
 def from_deepmimo(
     dataset: Any,
     *,
-    rx_panel: Orientation = "yz",
-    tx_panel: Orientation = "yz",
+    rx_panel: Orientation | None = None,
+    tx_panel: Orientation | None = None,
     users: int | None = None,
     normalize: bool = True,
     phases: str | None = None,
@@ -77,6 +78,7 @@ def from_deepmimo(
     The other options are those of `from_sionna` and `Format`.
 
     Args:
+        rx_panel, tx_panel: by default "yz", turned by the rotation in the dataset's `ch_params`.
         phases: by default "file". A scenario that was converted from Sionna lacks the carrier's
             phase exp(-2 pi j carrier_hz delay), and needs "file+delay".
         carrier_hz: by default the dataset's own.
@@ -89,7 +91,8 @@ def from_deepmimo(
         )
     carrier_hz = carrier_hz or (phases and _entry(tracer, "frequency")) or None
     options: dict[str, Any] = {"phases": phases or "file", "carrier_hz": carrier_hz, "seed": seed}
-    format = Format(users=users, rx_panel=rx_panel, tx_panel=tx_panel, **options)
+    rx, tx = ("yz" if panel is None else panel for panel in (rx_panel, tx_panel))
+    format = Format(users=users, rx_panel=rx, tx_panel=tx, **options)
     given = [_entry(dataset, name) for name in _DEEPMIMO]
     given[1] = given[1] if "file" in format.phases else given[0]
     try:
@@ -113,16 +116,44 @@ def from_deepmimo(
                 f"{name}[{link}, {path}] is {values[link, path]:g}, though the path has power. "
                 "Give finite degrees, with el as the zenith from 0 to 180."
             )
+    for end, key, panel in (("aoa", "ue_antenna", rx_panel), ("aod", "bs_antenna", tx_panel)):
+        rotation = _entry(_entry(_entry(dataset, "ch_params"), key), "rotation")
+        if rotation is not None and np.any(rotation):
+            if panel is None:
+                named |= _turned(end, named, np.asarray(rotation, float), live)
+            else:
+                warn(f"The rotation of the dataset's {key} is replaced by the panel that you gave.")
     delays = np.atleast_2d(np.asarray(_entry(dataset, "delay"), float))
     if delays.shape == live.shape and np.isfinite(delays[live]).all():
         named["delay"] = delays
     return _channels(named, live, format, "deg", normalize)
 
 
+def _turned(end: str, named: Mapping[str, Array], degrees: Array, live: Array) -> dict[str, Array]:
+    """One end's angles as its turned array sees them. DeepMIMO lists the turns about x, y and z."""
+    if degrees.shape not in ((3,), (1, 3), (len(live), 3)):
+        raise InputError(
+            f"The dataset's rotation is {list(degrees.shape)}, such as a range to draw from. Give "
+            "it three angles, or three for each link."
+        )
+    zenith, azimuth = (
+        np.deg2rad(np.where(live, named[f"{end}_{x}"], 0)) for x in ("zenith", "azimuth")
+    )
+    world = np.stack(
+        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1
+    )
+    axes = Rotation.from_euler(
+        "ZYX", np.atleast_2d(degrees)[:, ::-1].copy(), degrees=True
+    ).as_matrix()
+    x, y, z = np.moveaxis(world @ axes, -1, 0)
+    angles = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    return dict(zip((f"{end}_zenith", f"{end}_azimuth"), np.rad2deg(angles), strict=True))
+
+
 def _entry(source: Any, name: str) -> Any:
     try:
         return source[name] if isinstance(source, Mapping) else getattr(source, name)
-    except (KeyError, AttributeError):
+    except (KeyError, AttributeError, TypeError):
         return None
 
 

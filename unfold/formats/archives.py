@@ -17,9 +17,8 @@ from scipy.io.matlab import matfile_version, varmats_from_mat
 from unfold.errors import InputError
 from unfold.files import replacing
 from unfold.formats.matlab_text import text_cells
+from unfold.formats.nesting import Arrays, from_hdf5, from_scipy
 from unfold.limits import require_stored_size
-
-Arrays = dict[str, NDArray[Any]]
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -28,12 +27,15 @@ _LABELS = ("channel_label", "user_label")
 _LARGEST_MAT_ARRAY = 2**31
 
 
-def read_archive(path: Path) -> Arrays:
-    """The arrays of a .npz or .mat file."""
-    readers = {".npz": _read_npz, ".mat": _read_mat}
-    if path.suffix.lower() not in readers:
-        raise InputError("The kind of file is unknown. Use .npz, .mat, .csv or .paths.p2m.")
-    return readers[path.suffix.lower()](path)
+def read_archive(path: Path, nested: bool = False) -> Arrays:
+    """The arrays of a .npz, .mat or .hdf5 file; if `nested`, also those in structs and cells."""
+    if path.suffix.lower() == ".npz":
+        return _read_npz(path)
+    if path.suffix.lower() not in (".mat", ".hdf5", ".h5"):
+        raise InputError(
+            "The kind of file is unknown. Use .npz, .mat, .hdf5, .csv, .str or .paths.p2m."
+        )
+    return _read_mat(path, nested)
 
 
 def _read_npz(path: Path) -> Arrays:
@@ -60,7 +62,7 @@ def _npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], b
     return (*shape, math.ceil(dtype.itemsize / 16)), not dtype.hasobject
 
 
-def _read_mat(path: Path) -> Arrays:
+def _read_mat(path: Path, nested: bool) -> Arrays:
     """The numeric variables of a MATLAB file of any version, in MATLAB's shapes."""
     import h5py  # slow to import
 
@@ -68,12 +70,18 @@ def _read_mat(path: Path) -> Arrays:
         try:
             if h5py.is_hdf5(path):
                 with h5py.File(file) as hdf5:
-                    return _read_hdf5(hdf5)
+                    return _read_hdf5(hdf5, nested, is_matlab=path.suffix.lower() == ".mat")
             listed = _list_variables(file)
             shapes = {n: shape for n, shape, kind in listed if kind in _NUMERIC or n in _LABELS}
             _require_sizes(shapes.values())
-            arrays = loadmat(file, variable_names=list(shapes))
-            return {name: _from_matlab(arrays[name]) for name in shapes}
+            holders = [
+                n
+                for n, _, kind in listed
+                if nested and kind in ("struct", "cell") and n not in shapes
+            ]
+            arrays = loadmat(file, variable_names=[*shapes, *holders])
+            inside = {k: x for name in holders for k, x in from_scipy(name, arrays[name]).items()}
+            return {name: _from_matlab(arrays[name]) for name in shapes} | inside
         except InputError:
             raise
         except Exception:
@@ -100,7 +108,7 @@ def _from_matlab(array: Any) -> NDArray[Any]:
     return np.char.rstrip(array) if array.dtype.kind == "U" else array
 
 
-def _read_hdf5(file: Any) -> Arrays:
+def _read_hdf5(file: Any, nested: bool, is_matlab: bool) -> Arrays:
     """Version 7.3 stores axes in reverse, and a complex number as a pair of fields."""
     import h5py
 
@@ -112,18 +120,26 @@ def _read_hdf5(file: Any) -> Arrays:
         raise InputError("This is Octave's own HDF5 format. Write it with save('-v7', name).")
     # Links and external storage would read other files than the one that was named.
     local = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-    sets = {name: file[name] for name in local if isinstance(file[name], h5py.Dataset)}
-    sets = {
-        name: data
-        for name, data in sets.items()
-        if np.bytes_(data.attrs.get("MATLAB_class", "double")).decode() in _NUMERIC
-        and not (data.external or data.is_virtual)
-    }
-    _require_sizes(data.shape for data in sets.values())
-    arrays = {}
-    for name, data in sets.items():
+
+    def is_numeric(data: Any) -> bool:
+        kind = np.bytes_(data.attrs.get("MATLAB_class", "double")).decode()
+        return kind in _NUMERIC and not (data.external or data.is_virtual or data.dtype.hasobject)
+
+    def read(data: Any) -> Any:
+        if not is_numeric(data):
+            return None
+        _require_sizes([data.shape])
         values: Any = np.empty((0, 0)) if data.attrs.get("MATLAB_empty") else np.asarray(data[()])
-        arrays[name] = (values["real"] + 1j * values["imag"] if values.dtype.names else values).T
+        values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+        return values.T if is_matlab else values
+
+    sets = {name: file[name] for name in local if isinstance(file[name], h5py.Dataset)}
+    sets = {name: data for name, data in sets.items() if is_numeric(data)}
+    _require_sizes(data.shape for data in sets.values())
+    arrays = {name: read(data) for name, data in sets.items()}
+    for name in local if nested else ():
+        if name not in sets and not name.startswith("#"):
+            arrays |= from_hdf5(name, file[name], read)
     return arrays
 
 

@@ -8,54 +8,120 @@ import numpy as np
 import torch
 
 from unfold.channels.model import ANGLE_NAMES, Channels, angles_of, as_tensor, has_power
-from unfold.channels.plausibility import check_gains, check_orientation
+from unfold.channels.plausibility import check_decibel_padding, check_gains, check_orientation
 from unfold.channels.ports import from_ports, port_values
-from unfold.errors import InputError, require_choice
+from unfold.errors import InputError, require_choice, warn
 from unfold.formats.archives import Arrays
 from unfold.formats.conventions import Format
+from unfold.formats.stacks import contents_of, named
 
 _REQUIRED = (*ANGLE_NAMES, "gains")
 _PER_USER = ("task_bits", "local_hz")
 _PER_PATH = ("path_user", "phase", "delays", "distance_rx", "distance_tx")
+_FROM_TABLES = {"power": "gains", "delay": "delays", "user": "path_user"}
+_OF_PATHS = ("elevation", "arrival", "users", "users_from", "rx_panel", "tx_panel")
 _PORTS = ("port_channels", "port_positions")
 
 
 def channels_of(arrays: Arrays, format: Format, from_matlab: bool) -> Channels:
     """Other variables come along if they fit, so that a saved workspace still opens."""
-    arrays = _renamed(arrays, format)
+    arrays, format = _renamed(_out_of_struct(arrays, format), format)
     labels = {kind: arrays.pop(f"{kind}_label", None) for kind in ("channel", "user")}
     count = arrays.pop("num_channels", None)
     if "gains" not in arrays and all(name in arrays for name in _PORTS):
-        values, points = (arrays.pop(name) for name in _PORTS)
-        values = np.moveaxis(values, -1, 0) if format.axes == "channels_last" else values
-        extras = {k: as_tensor(k, x) for k, x in arrays.items() if _is_per_channel(x, values)}
-        channels = replace(from_ports(values, points), extras=extras)
+        channels = _of_ports(arrays, format)
     else:
         channels = _of_paths(_batched(arrays, count, format, from_matlab), format)
     return replace(channels, labels=_fitting_labels(channels, **labels))
 
 
-def _renamed(arrays: Arrays, format: Format) -> Arrays:
-    if not isinstance(format.columns, Mapping | None) or format.users is not None:
-        raise InputError("A list of columns, and users, are for tables. Use columns={gains:h}.")
+def _out_of_struct(arrays: Arrays, format: Format) -> Arrays:
+    """If the arrays are the fields of one struct, and of no other, that struct's fields."""
+    holders = [
+        name.rpartition(".")[0]
+        for name in arrays
+        if name.rpartition(".")[2] in ("gains", _PORTS[0])
+    ]
+    columns: Any = format.columns or {}
+    if len(holders) != 1 or not holders[0] or any("." in str(x) for x in dict(columns).values()):
+        return arrays
+    return {name.removeprefix(f"{holders[0]}."): x for name, x in arrays.items()}
+
+
+def _renamed(arrays: Arrays, format: Format) -> tuple[Arrays, Format]:
     known, result = (*_REQUIRED, *_PER_PATH, *_PER_USER, *_PORTS, "group"), dict(arrays)
-    for quantity in format.columns or {}:
-        result.pop(require_choice("quantity", quantity, known), None)
-    for quantity, name in (format.columns or {}).items():
+    given: Any = format.columns or {}
+    columns = {
+        require_choice("quantity", _FROM_TABLES.get(k, k), known): x for k, x in given.items()
+    }
+    for quantity in columns:
+        result.pop(quantity, None)
+    for quantity, name in columns.items():
         if name is not None:
-            result[quantity] = arrays[require_choice("variable", name, arrays)]
-            if name not in (format.columns or {}):
+            result[quantity] = named(arrays, str(name))
+            if name not in columns:
                 result.pop(str(name), None)
-    return result
+    plain = {name: x for name, x in result.items() if "." not in name or name in known}
+    if any(name not in plain for name in _REQUIRED) and any(name not in plain for name in _PORTS):
+        raise InputError(
+            f"Lacks {', '.join(x for x in _REQUIRED if x not in plain)} among its numeric arrays. "
+            f"It has {contents_of(arrays)}. Name them in channels.format.columns, or list the "
+            "columns of one matrix."
+        )
+    return plain, format.with_defaults({"gains": "db"} if "power" in given else {})
+
+
+def _of_ports(arrays: Arrays, format: Format) -> Channels:
+    unused = ("angle_unit",) * ("phase" not in arrays) + _OF_PATHS
+    format.require_applied(
+        "channels per port", unused, ("gains", "distance", *{"phase"} & arrays.keys())
+    )
+    if "delay" in format.phases:
+        raise InputError("Channels per port have no delays. Drop channels.format.phases.")
+    if format.axes == "channels_last":
+        size = arrays[_PORTS[0]].shape[-1:]
+        arrays = {
+            k: np.moveaxis(x, -1, 0) if x.shape[-1:] == size and k != _PORTS[1] else x
+            for k, x in arrays.items()
+        }
+    values, points = (arrays.pop(name) for name in _PORTS)
+    extras = {k: as_tensor(k, x) for k, x in arrays.items() if _is_per_channel(x, values)}
+    values = as_tensor(_PORTS[0], values, torch.complex128).numpy()
+    if (
+        format.unit("gains", "amplitude") != "amplitude"
+        and "phase" not in extras
+        and format.phases == "file"
+    ):
+        warn(
+            "These channels have no phases, so only one antenna's port can be chosen from them. "
+            "Add the array phase."
+        )
+        gains = format.amplitudes("gains", _real_gains(values, format), "db").astype(complex)
+    else:
+        gains = _gains(values, extras, format, is_checked=values.real.max() < 0)
+    return replace(from_ports(gains, format.wavelengths(points)), extras=extras)
+
+
+def _without_nan(arrays: Arrays, format: Format) -> tuple[Arrays, Any]:
+    """With 0 for all numbers of the paths whose gain is NaN; and which those are."""
+    gains = arrays["gains"]
+    if gains.dtype.kind not in "fc":
+        return arrays, np.zeros(gains.shape, bool)
+    is_padding, result = np.isnan(gains), dict(arrays)
+    if "db" in format.unit("gains", ""):
+        check_decibel_padding("gains", gains.real)
+        is_padding |= gains == (-np.inf if format.unit("gains", "") == "db" else np.inf)
+    for name in (*_REQUIRED, *_PER_PATH):
+        is_full = gains.ndim == 3 and name not in ("gains", "phase")
+        mask = is_padding.all(2 if name.endswith("rx") else 1) if is_full else is_padding
+        if name in arrays and arrays[name].shape == mask.shape and mask.any():
+            result[name] = np.where(mask, 0, arrays[name])
+    return result, is_padding
 
 
 def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> Arrays:
     """With the channels along the first axis."""
-    if missing := [name for name in _REQUIRED if name not in arrays]:
-        raise InputError(
-            f"Lacks {', '.join(missing)}. It needs the numeric arrays {', '.join(_REQUIRED)}, "
-            "outside any struct or cell. channels.format.columns takes other names."
-        )
+
     if format.axes is None and _is_single(arrays, count):
         return {name: _as_batch(values) for name, values in arrays.items()}
     shapes = [arrays[name].shape for name in _REQUIRED]
@@ -71,7 +137,8 @@ def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> A
             k: np.moveaxis(x, -1, 0) if x.shape[-1:] == size else x for k, x in arrays.items()
         }
     elif format.axes is None and count is None and len(set(shapes)) == 1 and len(shapes[0]) == 2:
-        check_orientation(as_tensor("gains", arrays["gains"]).numpy(), from_matlab)
+        gains = np.nan_to_num(arrays["gains"], posinf=0, neginf=0)  # NaN and infinity may pad
+        check_orientation(as_tensor("gains", gains).numpy(), from_matlab)
     gains, theta_rx, theta_tx = (arrays[name] for name in ("gains", "theta_rx", "theta_tx"))
     if gains.ndim == 2 and theta_rx.shape != theta_tx.shape:  # an axis of length 1 was dropped
         if theta_tx.shape[1:] == (1,) and gains.shape == theta_rx.shape:
@@ -82,6 +149,15 @@ def _batched(arrays: Arrays, count: Any, format: Format, from_matlab: bool) -> A
 
 
 def _of_paths(arrays: Arrays, format: Format) -> Channels:
+    unused = [
+        "users",
+        *["users_from"] * ("path_user" not in arrays),
+        *["seed"] * (format.phases != "random"),
+    ]
+    format.require_applied(
+        "the paper's arrays", unused, [name.replace("delays", "delay") for name in arrays]
+    )
+    arrays, is_padding = _without_nan(arrays, format)
     required: dict[str, Any] = {name: arrays.pop(name) for name in _REQUIRED}
     users = arrays.pop("path_user", None)
     others = {
@@ -96,7 +172,7 @@ def _of_paths(arrays: Arrays, format: Format) -> Channels:
     for name, factor in (("distance_rx", sign), ("distance_tx", 1)):
         if name in extras:
             extras[name] = torch.from_numpy(factor * format.wavelengths(extras[name].numpy()))
-    gains = _gains(given, extras, format)
+    gains = _gains(given.gains.numpy(), extras, format, ~is_padding.reshape(given.gains.shape))
     ends = {}
     for side in ("rx", "tx"):
         names, shape = (f"theta_{side}", f"phi_{side}"), given.directions(side).shape[:2]
@@ -124,22 +200,37 @@ def _of_paths(arrays: Arrays, format: Format) -> Channels:
     )
 
 
-def _gains(given: Channels, extras: Mapping[str, torch.Tensor], format: Format) -> Any:
+def _real_gains(gains: Any, format: Format) -> Any:
+    if gains.imag.any():
+        raise InputError(
+            f"gains are complex, so they are not in {format.unit('gains', '')}. Drop that unit."
+        )
+    return gains.real
+
+
+def _gains(
+    gains: Any,
+    extras: Mapping[str, torch.Tensor],
+    format: Format,
+    live: Any = True,
+    is_checked: bool = True,
+) -> Any:
     """A variable `phase` counts only for real gains that the format says something about."""
-    gains, unit = given.gains.numpy(), format.unit("gains", "amplitude")
+    unit = format.unit("gains", "amplitude")
     phase, delays = (extras[x].numpy() if x in extras else None for x in ("phase", "delays"))
     has_phase = phase is not None and phase.shape == gains.shape and not gains.imag.any()
-    has_phase = has_phase and (unit != "amplitude" or "phase" in (format.columns or {}))
+    has_phase = has_phase and (
+        unit != "amplitude" or "phase" in {*(format.columns or {}), *(format.units or {})}
+    )
     if unit != "amplitude":
-        if gains.imag.any():
-            raise InputError(f"gains are complex, so they are not in {unit}. Drop that unit.")
+        real = _real_gains(gains, format)
         if format.phases == "file" and not has_phase:
             raise InputError(
                 "These gains have no phase. Name its variable, as channels.format.columns="
                 "{phase:name}, or set channels.format.phases=random."
             )
-        gains = format.amplitudes("gains", gains.real, unit)
-    elif not has_phase and (format.phases == "file" or gains.real.max() < 0):
+        gains = format.amplitudes("gains", real, unit) * live
+    elif is_checked and not has_phase and (format.phases == "file" or gains.real.max() < 0):
         check_gains(gains)
     return format.with_phases(gains, phase if has_phase else None, delays, "rad")
 

@@ -2,12 +2,18 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require_choice, require_count
-from unfold.formats.conventions import Format
-from unfold.formats.delimited import Sheet, column_name, with_header, without_header
+from unfold.formats.conventions import Format, unit_in, with_named_units
+from unfold.formats.delimited import (
+    Sheet,
+    column_name,
+    first_rows,
+    header_above,
+    with_header,
+    without_header,
+)
 from unfold.formats.rays import ANGLES
 
 IDS = ("channel", "user", "group")
@@ -23,13 +29,19 @@ _SPELLINGS: dict[str, tuple[str, str | None]] = {
     **{f"delay_{unit}": ("delay", unit) for unit in ("s", "ms", "us", "ns")},
     "delay": ("delay", None),
 }
+_BASES = {name: name for name in _QUANTITIES} | dict.fromkeys(("pathloss", "path_loss"), "power")
 _USER = re.compile(r"(user|ue|usr)_?(id|idx|index|no|nr|num|number|name)?")
 # Other columns that may tell links apart, which must not be merged in silence.
 _LINK = re.compile(
     r"(user|ue|rx|tx|receiver|transmitter|terminal|ms|bs|sta|station|node|device|link|mobile|cell"
     r"|snapshot|frame|time|sample|trial|drop|run|scene|freq|frequency|pol|polari[sz]ation)s?"
-    r"_?(id|idx|index|no|nr|num|number|name|step)?"
+    r"_?(id|idx|index|no|nr|num|number|name|step)?s?"
 )
+# These tell the paths of one link apart.
+_OF_PATH = re.compile(
+    r"cluster|path|ray|order|bounce|interaction|reflection|diffraction|los|type|tap|lobe"
+)
+PART = "+"  # joins an id's name and a number, for each of the columns that make it up
 _FIX = "Name the columns in the first row, or say which is which in channels.format.columns."
 
 
@@ -45,31 +57,35 @@ class Columns(NamedTuple):
 
 def find_columns(text: str, format: Format) -> Columns:
     """From the header, and from what `format` says."""
-    stated = _stated(format)
+    stated = stated_columns(format)
     numbered = {k: x - 1 for k, x in stated.items() if isinstance(x, int)}
-    if not isinstance(format.columns, Mapping | None) or not _lacking(numbered, format, True):
-        if missing := _lacking(numbered, format, True):
-            raise InputError(f"The list of columns lacks {', '.join(missing)}. {_advice(missing)}")
+    if not isinstance(format.columns, Mapping | None) or not lacking_in(numbered, format, True):
+        require_listed(numbered, format)
         if not any(isinstance(x, str) for x in stated.values()):
-            sheet = without_header(text, [x for k, x in numbered.items() if k not in IDS])
-            return Columns(sheet, numbered, set(stated), {}, format)
+            sheet = without_header(text, [x for k, x in numbered.items() if not is_id(k)])
+            return _columns(sheet, header_above(sheet), numbered, stated, format)
 
-    def matched(names: list[str]) -> tuple[dict[str, int], dict[str, str]]:
-        places, units = dict(numbered), dict[str, str]()
+    def matched(names: list[str]) -> dict[str, int]:
+        places, taken = dict(numbered), {name.partition(PART)[0] for name in stated}
         for quantity, name in stated.items():
             if isinstance(name, str) and column_name(name) in names:
                 places[quantity] = names.index(column_name(name))
-        for name, (quantity, unit) in _SPELLINGS.items():
-            free = name in names and names.index(name) not in places.values()
-            if free and quantity not in places and quantity not in stated:
+        spelled = [(name, quantity) for name, (quantity, _) in _SPELLINGS.items() if name in names]
+        spelled += [
+            (x, _BASES[base])
+            for x in names
+            for base, unit in [unit_in(x)]
+            if unit and base in _BASES
+        ]
+        for name, quantity in spelled:
+            if names.index(name) not in places.values() and quantity not in {*places, *taken}:
                 places[quantity] = names.index(name)
-                units |= {quantity: unit} if unit and unit != "deg" else {}
-        return places, units
+        return places
 
     def lacking(names: list[str]) -> list[str]:
-        places = matched(names)[0]
+        places = matched(names)
         absent = [x for k, x in stated.items() if isinstance(x, str) and k not in places]
-        return absent or _lacking(places, format, "channel" in stated)
+        return absent or lacking_in(places, format, any(x.startswith("channel") for x in stated))
 
     try:
         sheet = with_header(text, lacking, _FIX)
@@ -77,12 +93,41 @@ def find_columns(text: str, format: Format) -> Columns:
         if str(error).startswith("The header lacks phase_deg."):
             raise InputError(f"The header lacks phase_deg. {_advice(['phase_deg'])}") from None
         raise
-    places, units = matched(sheet.names)
-    unread = {name: k for k, name in enumerate(sheet.names) if k not in places.values()}
-    suspects = {} if "user" in stated else {n: k for n, k in unread.items() if _LINK.fullmatch(n)}
-    suspects = {name: k for name, k in suspects.items() if sheet.names.count(name) == 1}
-    format = replace(format, units=units | dict(format.units or {}))
-    return Columns(sheet, places, set(stated), suspects, format)
+    return _columns(sheet, sheet.names, matched(sheet.names), stated, format)
+
+
+def _columns(
+    sheet: Sheet,
+    names: list[str],
+    places: dict[str, int],
+    stated: Mapping[str, Any],
+    format: Format,
+) -> Columns:
+    """Suspects are the unread columns that may be ids, by their name or by their first cell."""
+    first, suspects = next(iter(first_rows(sheet, 1)), []), {}
+    for k, name in enumerate(names) if "user" not in stated else ():
+        is_whole = k < len(first) and re.fullmatch(r"\d+(\.0*(e\+00)?)?", first[k].strip())
+        is_unread = k not in places.values() and (not name or names.count(name) == 1)
+        if is_unread and (names_a_link(name) or (is_whole and not _OF_PATH.search(name))):
+            suspects[name or f"column {k + 1}"] = k
+    named = {quantity: names[k] for quantity, k in places.items() if k < len(names)}
+    return Columns(sheet, places, set(stated), suspects, with_named_units(format, named))
+
+
+def is_id(name: str) -> bool:
+    """Whether this quantity is an id, or a part of one."""
+    return name.partition(PART)[0] in IDS
+
+
+def names_a_link(name: str) -> bool:
+    """Whether a column of this name probably tells links apart."""
+    return _LINK.fullmatch(name) is not None
+
+
+def require_listed(places: Mapping[str, Any], format: Format) -> None:
+    """That the user's own list has all that a path needs."""
+    if missing := lacking_in(places, format, True):
+        raise InputError(f"The list of columns lacks {', '.join(missing)}. {_advice(missing)}")
 
 
 def names_a_user(name: str) -> bool:
@@ -90,7 +135,8 @@ def names_a_user(name: str) -> bool:
     return _USER.fullmatch(name) is not None
 
 
-def _stated(format: Format) -> dict[str, str | int | None]:
+def stated_columns(format: Format) -> dict[str, str | int | None]:
+    """For each quantity, its column's name, its number from 1, or None if it is not to be read."""
     given = format.columns or {}
     pairs = (
         given.items() if isinstance(given, Mapping) else zip(given, range(1, 10**6), strict=False)
@@ -103,14 +149,18 @@ def _stated(format: Format) -> dict[str, str | int | None]:
         quantity = require_choice(
             "quantity", quantity if unit in (None, "deg", "s") else name, _QUANTITIES
         )
-        if quantity in stated:
+        parts = place if isinstance(place, list | tuple) else [place]
+        if quantity not in IDS and (quantity in stated or len(parts) != 1):
             raise InputError(f"columns names {quantity} twice. Remove one.")
-        is_number = not isinstance(place, str | None)
-        stated[quantity] = require_count(f"The column of {name}", place) if is_number else place
+        for part in parts:  # an id that is listed twice is made of both columns
+            key = f"{quantity}{PART}{len(stated)}" if quantity in stated else quantity
+            is_number = not isinstance(part, str | None)
+            stated[key] = require_count(f"The column of {name}", part) if is_number else part
     return stated
 
 
-def _lacking(places: Mapping[str, int], format: Format, may_be_one: bool) -> list[str]:
+def lacking_in(places: Mapping[str, Any], format: Format, may_be_one: bool) -> list[str]:
+    """The columns that are missing. With `may_be_one`, the channel's id is not among them."""
     needed = [] if may_be_one else ["channel"]
     if not {"real", "imag"} <= places.keys():
         needed += ["power", "phase"] if "file" in format.phases else ["power"]

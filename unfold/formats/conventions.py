@@ -1,8 +1,9 @@
 """What a user can say about a file, and the conversions that follow from it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,36 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from unfold.channels import plausibility
-from unfold.errors import InputError, require_choice, require_count, require_flag, require_number
+from unfold.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+    warn,
+)
 
 Array = NDArray[Any]
 
 _ANGLES = {"deg": math.pi / 180, "rad": 1.0}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _POWERS = ("db", "loss_db", "linear", "amplitude")
 _ENDS = ("aod_zenith", "aod_azimuth", "aoa_zenith", "aoa_azimuth")
 _UNITS = (
     dict.fromkeys(("phase", *_ENDS, "theta_rx", "phi_rx", "theta_tx", "phi_tx"), tuple(_ANGLES))
     | dict.fromkeys(("power", "gains"), _POWERS)
-    | {"delay": tuple(_SECONDS), "distance": ("wavelengths", "m")}
+    | {"delay": tuple(_SECONDS), "distance": ("wavelengths", *_METRES)}
 )
 # The world axes, of x, y and z, along which a panel's own x, its normal and its z lie.
 _PLANES = {"xz": (0, 1, 2), "yz": (1, 0, 2), "xy": (0, 2, 1)}
 _LIGHT_SPEED = 299_792_458.0
+TOOLS = ("qd", "winprop", "nyusim", "quadriga", "raymobtime")
+# What the paper's arrays call the quantities of a table. A unit may be given under either name.
+ARRAY_NAMES = dict(
+    zip((*_ENDS, "power"), ("theta_tx", "phi_tx", "theta_rx", "phi_rx", "gains"), strict=True)
+)
+_OTHER_NAME = ARRAY_NAMES | {array: table for table, array in ARRAY_NAMES.items()}
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,9 @@ class Format:
 
     Args:
         columns: {quantity: its column's or variable's name, or its column counted from 1}; or the
-            quantities in the order of the columns, with None for one to skip.
+            quantities in the order of the columns, with None for one to skip. A list of names is
+            one id, and a dotted name reaches into structs. In an array file, a list names the last
+            axis of its only array.
         units: {quantity: unit}, such as {"phase": "rad", "power": "linear", "delay": "ns"}.
         angle_unit: "deg" or "rad", for all angles that `units` does not name.
         elevation: vertical angles count from the horizon, and not from the zenith.
@@ -46,9 +63,11 @@ class Format:
             "file+delay"; or "random", from `seed`.
         rx_panel, tx_panel: the world plane "xz", "yz" or "xy", which faces the third axis; or
             three angles in radians, which turn the "yz" panel about z, y and x.
+        tool: the simulator that wrote the file, which settles the keys that are not given.
+        phase_lag: whether a gain is exp(-j phase) times its size, or complex gains are conjugated.
     """
 
-    columns: Mapping[str, str | int | None] | Sequence[str | None] | None = None
+    columns: Mapping[str, Any] | Sequence[str | None] | None = None
     units: Mapping[str, str] | None = None
     angle_unit: str | None = None
     elevation: bool = False
@@ -61,6 +80,8 @@ class Format:
     seed: int = 0
     rx_panel: Any = "xz"
     tx_panel: Any = "xz"
+    tool: str | None = None
+    phase_lag: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping | list | tuple | None):
@@ -75,25 +96,87 @@ class Format:
             "angle_unit": tuple(_ANGLES),
             "axes": ("channels_first", "channels_last"),
             "arrival": ("physical", "paper"),
+            "tool": TOOLS,
         }
         for name, known in choices.items():
             if getattr(self, name) is not None:
                 require_choice(name, getattr(self, name), known)
         require_flag("elevation", self.elevation)
+        require_flag("phase_lag", False if self.phase_lag is None else self.phase_lag)
         require_count("users_from", self.users_from or 0, 0, 1)
         require_count("seed", self.seed, 0)
         require_choice("phases", self.phases, ("file", "delay", "file+delay", "random"))
         if self.carrier_hz is not None:
             require_number("carrier_hz, in Hz,", self.carrier_hz, 1e3)
-        elif "delay" in self.phases or self.unit("distance", "") == "m":
+        elif "delay" in self.phases or self.unit("distance", "") in _METRES:
             raise InputError("That needs the carrier. Set carrier_hz, such as 28e9.")
+        if self.phase_lag and "file" not in self.phases:
+            raise InputError(f"phase_lag has no effect with phases={self.phases}. Drop it.")
         self.panel_axes("rx")
         self.panel_axes("tx")
 
     def unit(self, quantity: str, usual: str) -> str:
         """The unit that was stated, or else `usual`."""
         stated = self.angle_unit if usual in _ANGLES else None
-        return (self.units or {}).get(quantity, stated or usual)
+        units = self.units or {}
+        return units.get(quantity) or units.get(_OTHER_NAME.get(quantity, "")) or stated or usual
+
+    def given_keys(self) -> list[str]:
+        """Those that differ from their defaults."""
+        return [
+            x.name
+            for x in fields(self)
+            if repr(getattr(self, x.name)) not in (repr(x.default), "{}")
+        ]
+
+    def require_applied(self, what: str, unused: Iterable[str], quantities: Iterable[str]) -> None:
+        """That none of the `unused` keys is set, and that each unit is for one of `quantities`."""
+        present = {
+            name.split("_")[0] if name.startswith("distance") else name for name in quantities
+        }
+        present |= {_OTHER_NAME.get(name, name) for name in present}
+        ignored = [key for key in self.given_keys() if key in unused]
+        ignored += [f"units.{name}" for name in self.units or {} if name not in present]
+        if ignored:
+            raise InputError(f"channels.format.{ignored[0]} has no effect on {what}. Drop it.")
+
+    def with_defaults(self, units: Mapping[str, str], **keys: Any) -> "Format":
+        """With these for whatever the user has not said."""
+        given = self.given_keys()
+        units = {
+            name: unit
+            for name, unit in units.items()
+            if not self.unit(name, "") and not (unit in _ANGLES and self.angle_unit)
+        }
+        keys = {key: value for key, value in keys.items() if key not in given}
+        return replace(self, units=units | dict(self.units or {}), **keys)
+
+    def conventions(self, is_list: bool) -> dict[str, str]:
+        """In words. `is_list` is whether the file lists paths, and is not the paper's arrays."""
+        angles = "deg" if is_list else "rad"
+        is_physical = (self.arrival or ("physical" if is_list else "paper")) == "physical"
+        units = {name: self.unit(name, angles) for name in (*_ENDS, "phase")}
+        units |= {
+            "power": self.unit("power", "db" if is_list else "amplitude"),
+            "delay": self.unit("delay", "s"),
+        }
+        lines = {
+            "tool": self.tool or "none",
+            "units": ", ".join(f"{name} {unit}" for name, unit in units.items()),
+            "vertical angles": "elevations, from the horizon"
+            if self.elevation
+            else "zeniths, from +z",
+            "arrival": "physical: towards the source"
+            if is_physical
+            else "paper: away from the source",
+            "phases": f"{self.phases}, as exp({'-' if self.phase_lag else '+'}j phase)",
+        }
+        for side in ("tx", "rx"):
+            x, normal, z = (
+                np.array2string(x.round(3) + 0, separator=", ") for x in self.panel_axes(side).T
+            )
+            lines[f"{side} panel"] = f"boresight {normal}, x {x}, z {z} in the file's axes"
+        return lines
 
     def panel_axes(self, side: str) -> Array:
         """The panel's x, normal and z in world coordinates, as the columns of [3, 3]."""
@@ -136,7 +219,7 @@ class Format:
                     f"{quantity} is negative, so it is not linear. Give its unit as db."
                 )
             return np.sqrt(values) if unit == "linear" else values
-        if unit == "db" and quantity not in (self.units or {}):
+        if unit == "db" and not self.unit(quantity, ""):
             plausibility.check_power_db(quantity, values[np.isfinite(values)])
         return 10 ** (values / (20 if unit == "db" else -20))
 
@@ -151,6 +234,7 @@ class Format:
             if self.phases == "file":
                 plausibility.check_phase("phase", phase[gains != 0], unit)
             gains = gains * np.exp(1j * _ANGLES[unit] * phase)
+        gains = gains.conj() if self.phase_lag else gains
         if self.phases == "random":
             return gains * np.exp(2j * np.pi * np.random.default_rng(self.seed).random(gains.shape))
         if self.carrier_hz is None or "delay" not in self.phases:
@@ -170,6 +254,49 @@ class Format:
 
     def wavelengths(self, distances: Array) -> Array:
         """From distances in their unit."""
-        if self.carrier_hz is None or self.unit("distance", "") != "m":
+        if self.carrier_hz is None or self.unit("distance", "") not in _METRES:
             return distances
-        return distances * (self.carrier_hz / _LIGHT_SPEED)
+        return distances * (_METRES[self.unit("distance", "")] * self.carrier_hz / _LIGHT_SPEED)
+
+
+_UNIT_IN_NAME = re.compile(r"(.+?)(?:_?[(\[](?:in_)?([^)\]]+)[)\]]|[_/](?:in_)?([^\W\d_]+))_?")
+_UNIT_WORDS = {
+    **dict.fromkeys(("deg", "degs", "degree", "degrees", "\N{DEGREE SIGN}"), "deg"),
+    **dict.fromkeys(("rad", "rads", "radian", "radians"), "rad"),
+    **dict.fromkeys(("db", "dbm", "dbw"), "db"),
+    **dict.fromkeys(("w", "mw", "watt", "watts", "linear", "lin"), "linear"),
+    **dict.fromkeys(
+        ("wavelengths", "wavelength", "lambda", "\N{GREEK SMALL LETTER LAMDA}"), "wavelengths"
+    ),
+    **dict.fromkeys(("\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s"), "us"),
+    **{unit: unit for unit in (*_SECONDS, *_METRES)},
+    "sec": "s",
+}
+
+
+def unit_in(name: str) -> tuple[str, str | None]:
+    """A name without its unit, and that unit: phase_(rad), delay[ns], x/mm or power_dbm."""
+    found = _UNIT_IN_NAME.fullmatch(name)
+    unit = found and _UNIT_WORDS.get(found[2] or found[3])
+    if not found or not unit:
+        return name, None
+    return found[1].rstrip("_"), "loss_db" if unit == "db" and "loss" in name else unit
+
+
+def with_named_units(format: Format, names: Mapping[str, str]) -> Format:
+    """With the units that the `names` of these quantities state. The user's own keys come first."""
+    units = {}
+    for quantity, name in names.items():
+        key, unit = (
+            quantity.removesuffix("_rx").removesuffix("_tx")
+            if "distance" in quantity
+            else quantity,
+            unit_in(name)[1],
+        )
+        if unit is None or unit not in _UNITS.get(key, ()):
+            continue
+        if (stated := format.unit(key, "")) and stated != unit:
+            warn(f"{name} is read as {stated}, as channels.format.units says, and not as {unit}.")
+        if not stated and unit not in ("deg", "db"):  # those are usual, and stay under suspicion
+            units[key] = unit
+    return replace(format, units=units | dict(format.units or {}))

@@ -8,17 +8,24 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 
 _DELIMITERS = ",;\t| "
 _LINES_BEFORE_HEADER = 50
 _LARGEST_FILE = 2**30
+# What a spreadsheet writes for a formula that has failed, in several languages.
+_ERROR_CELL = re.compile(
+    r"#(N/[AD]|NV|"
+    r"[\N{INVERTED EXCLAMATION MARK}\N{INVERTED QUESTION MARK}]?[^\W\da-z][^\sa-z]*[!?])"
+)
+_MARKER = re.compile(r"[^\w\s#%]{2,}|<[^>]*>|[^\W\d][\w:=-]*( \d+:?)?")
 
 
 class Labels(NamedTuple):
@@ -34,6 +41,43 @@ class Table(NamedTuple):
     numbers: dict[str, NDArray[np.float64]]
     labels: dict[str, Labels]
     lines: NDArray[np.int64]
+    place: str = "Line"  # what `lines` count
+
+
+class Blocks:
+    """Counts the links of a text in which lines without a path stand between them."""
+
+    def __init__(self) -> None:
+        self.rows: list[int] = []
+        self.count, self.is_marked = 0, False
+        self._markers, self._has_gap = 0, False
+
+    def gap(self, is_marker: bool) -> None:
+        """A blank line, a comment or a header; or a marker, of which two enclose an empty link."""
+        self._markers, self._has_gap = self._markers + is_marker, True
+
+    def path(self) -> None:
+        """The next row."""
+        if self.rows and self._has_gap:
+            self.count, self.is_marked = (
+                self.count + max(self._markers, 1),
+                self.is_marked or self._markers > 0,
+            )
+        self.rows.append(self.count)
+        self._markers, self._has_gap = 0, False
+
+    def labels(self) -> Labels:
+        """A text with a blank line after every row is one link."""
+        rows = np.array(self.rows, np.int64)
+        if self.count and not self.is_marked:
+            is_spaced = self.count == len(rows) - 1
+            warn(
+                f"Blank lines or comments cut the rows into {self.count + 1} blocks, which are "
+                f"read as {'one link' if is_spaced else 'a link each'}. A column channel would "
+                "settle that."
+            )
+            rows *= not is_spaced
+        return Labels([str(k) for k in range(rows.max() + 1)], rows)
 
 
 class Sheet(NamedTuple):
@@ -71,8 +115,12 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
     """Rows begin with the first that has a number in half of the `numeric` columns."""
     for delimiter in ";\t|, ":  # a comma may be the decimal mark
         for line, cells in _rows(text[:100_000], delimiter):
-            found = sum(_has_numbers(cells, k) for k in numeric)
-            if 2 * found >= len(numeric) and len(cells) > 1 and not cells[0].startswith(("#", "%")):
+            found = sum(_has_numbers(cells, k) or _is_error(cells, k) for k in numeric)
+            if (
+                2 * found >= len(numeric)
+                and len(cells) > (len(numeric) > 1)
+                and not _is_comment(cells[0])
+            ):
                 return Sheet(text, delimiter, line - 1, [""] * max(len(cells), max(numeric) + 1))
             if line > _LINES_BEFORE_HEADER:
                 break
@@ -81,10 +129,34 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
     )
 
 
+def header_above(sheet: Sheet) -> list[str]:
+    """The names in the last line before the rows of a sheet without a header, if they fit."""
+    for line, cells in _rows(sheet.text[:100_000], sheet.delimiter):
+        cells = cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :]
+        if line == sheet.header_line and len(cells) == len(sheet.names):
+            return [column_name(cell) for cell in cells]
+    return sheet.names
+
+
+def first_rows(sheet: Sheet, count: int) -> list[list[str]]:
+    """Their cells."""
+    rows = (cells for line, cells in _rows(sheet.text, sheet.delimiter) if line > sheet.header_line)
+    return list(islice(filter(lambda cells: "".join(cells).strip(), rows), count))
+
+
 def read_table(
-    sheet: Sheet, numeric: Mapping[str, int], ids: Mapping[str, int], optional: Collection[str]
+    sheet: Sheet,
+    numeric: Mapping[str, int],
+    ids: Mapping[str, int],
+    optional: Collection[str],
+    in_blocks: bool = False,
+    pads: Collection[str] = (),
 ) -> Table:
-    """These columns, by their places. A cell of an `optional` one may be missing or unreadable."""
+    """These columns, by their places. A cell of an `optional` one may be missing or unreadable.
+
+    `in_blocks` makes the blocks of rows the id `channel`. A row that says NaN in all of `pads` has
+    NaN throughout.
+    """
     names, places = sheet.names, {**numeric, **ids}
     for place in places.values():
         if place >= len(names):
@@ -97,17 +169,37 @@ def read_table(
     wanted = [(k, names[k] or name, name in optional) for name, k in numeric.items()]
     seen: dict[str, dict[str, int]] = {name: {} for name in ids}
     values, indices, lines = array("d"), array("q"), array("q")
+    blocks = Blocks()
     for line, cells in _rows(sheet.text, sheet.delimiter):
-        if line <= sheet.header_line or _is_filler(cells, names, wanted[0][0]):
+        if line <= sheet.header_line:
+            continue
+        if _is_filler(cells, names, wanted[0][0]):
+            blocks.gap(is_marker=False)
+            continue
+        if in_blocks and _MARKER.fullmatch(" ".join(filter(None, map(str.strip, cells)))):
+            blocks.gap(is_marker=True)
             continue
         _require_width(
             cells, names, line, len(names) - 1 if sheet.delimiter == " " and all(names) else last
         )
         cells += [""] * (len(names) - len(cells))
-        values.extend(parser.parse(cells[k], name, line, lenient) for k, name, lenient in wanted)
+        is_padding = bool(pads) and all(
+            cells[numeric[name]].strip().lower() == "nan" for name in pads
+        )
+        if is_padding and any(
+            cells[k].strip().lower() == "nan" for name, k in ids.items() if name not in optional
+        ):
+            continue
+        blocks.path()
+        values.extend(
+            math.nan if is_padding else parser.parse(cells[k], name, line, lenient)
+            for k, name, lenient in wanted
+        )
         for name, known in seen.items():
             if not (label := _label(cells[ids[name]])) and name not in optional:
                 raise InputError(f"Line {line} has no {name}. Repeat the id in every row.")
+            if _is_error(cells, ids[name]) and name not in optional:
+                raise InputError(f"Line {line} has {label!r} for {name}. Mend that cell.")
             indices.append(known.setdefault(label, len(known)))
         lines.append(line)
     if not lines:
@@ -116,7 +208,8 @@ def read_table(
     by_id = zip(seen, np.array(indices, np.int64).reshape(len(lines), len(ids)).T, strict=True)
     return Table(
         dict(zip(numeric, numbers, strict=True)),
-        {name: Labels(list(seen[name]), index) for name, index in by_id},
+        {name: Labels(list(seen[name]), index) for name, index in by_id}
+        | ({"channel": blocks.labels()} if in_blocks else {}),
         np.frombuffer(lines, np.int64),
     )
 
@@ -193,9 +286,17 @@ def _is_filler(cells: list[str], names: list[str], key: int) -> bool:
     """A blank row, a comment, or the header again where files were joined."""
     if not "".join(cells).strip():
         return True
-    if cells[0].lstrip().startswith(("#", "%")) and not _has_numbers(cells, key):
+    if _is_comment(cells[0]) and not _has_numbers(cells, key):
         return True
     return len(cells) > key and cells[key][-1:].isalpha() and column_name(cells[key]) == names[key]
+
+
+def _is_error(cells: list[str], key: int) -> bool:
+    return len(cells) > key and _ERROR_CELL.fullmatch(cells[key].strip()) is not None
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.lstrip().startswith(("#", "%")) and not _is_error([cell], 0)
 
 
 def _has_numbers(cells: list[str], key: int) -> bool:

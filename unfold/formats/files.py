@@ -2,38 +2,97 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from unfold.channels.model import Channels
-from unfold.errors import InputError, naming_file, require_flag
+from unfold.errors import InputError, naming_file, require_flag, warn
 from unfold.formats.archives import read_archive, write_arrays
 from unfold.formats.arrays import arrays_of, channels_of
 from unfold.formats.conventions import Format
-from unfold.formats.tables import read_insite_paths, read_path_table, write_path_table
+from unfold.formats.delimited import read_text
+from unfold.formats.insite import read_paths
+from unfold.formats.stacks import listing_of_arrays, lists_paths
+from unfold.formats.tables import Listing, channels_of_listing, listing_of_text, write_path_table
+from unfold.formats.tools import listing_by_tool
 
-_TABLES = dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_path_table) | {
-    ".p2m": read_insite_paths
-}
+_TEXTS = (".csv", ".tsv", ".txt", ".dat", ".str", ".p2m")
+_OWN_ARRAYS = ("theta_rx", "port_channels")
+# With one of these keys, a file was not written to our conventions.
+_FOREIGN = ("columns", "units", "angle_unit", "elevation")
+
+
+class Reading(NamedTuple):
+    """The channels in a file, and the conventions by which they were read."""
+
+    channels: Channels
+    conventions: dict[str, str]
 
 
 def load_channels(
     path: str | PathLike[str], *, normalize: bool | None = None, format: Format | None = None
 ) -> Channels:
-    """Every channel in an array file (.npz, .mat), a path table (.csv) or InSite's .paths.p2m.
+    """Every channel in an array file (.npz, .mat, .hdf5), a path table, or a simulator's output.
 
     `normalize` scales each link to unit power: by default those of a list of paths, and not those
     of an array file. `format` says what the file does not; see docs/channel-files.md.
     """
+    return read_channels(path, normalize, format).channels
+
+
+def read_channels(
+    path: str | PathLike[str], normalize: bool | None, format: Format | None
+) -> Reading:
+    """`load_channels`, with what was understood."""
     file, format = Path(str(path)).expanduser(), format or Format()
     if not isinstance(format, Format):
         raise InputError('format must be an unfold.Format, such as Format(angle_unit="deg").')
-    suffix = file.suffix.lower()
-    normalize = require_flag("normalize", suffix in _TABLES if normalize is None else normalize)
     with naming_file(file, "channel"):
-        if suffix in _TABLES:
-            channels = _TABLES[suffix](file, format)
-        else:
-            channels = channels_of(read_archive(file), format, suffix == ".mat")
-    return channels.normalized() if normalize else channels
+        channels, used, is_list = _read(file, format)
+    conventions = used.conventions(is_list)
+    _say_assumptions(file, format, used, conventions, has_paths=channels.ports is None)
+    normalize = require_flag("normalize", is_list if normalize is None else normalize)
+    conventions["link powers"] = "scaled to 1" if normalize else "as in the file"
+    return Reading(channels.normalized() if normalize else channels, conventions)
+
+
+def _read(file: Path, format: Format) -> tuple[Channels, Format, bool]:
+    """The channels, the format with all that the file has added, and whether it lists paths."""
+    suffix, unused = file.suffix.lower(), ["seed"] * (format.phases != "random")
+    if suffix == ".p2m":
+        table, unused = read_paths(read_text(file)), [*unused, "columns", "axes", "tool"]
+        known = format.with_defaults({"power": "db"}, arrival="physical", phase_lag=False)
+        listing = Listing(table, known, {name: name for name in table.numbers})
+    elif suffix in _TEXTS:
+        text, unused = read_text(file), [*unused, "axes"]
+        listing = listing_by_tool(text, format) or listing_of_text(text, format)
+    else:
+        arrays = read_archive(file)
+        if format.columns is not None or not any(name in arrays for name in _OWN_ARRAYS):
+            arrays = read_archive(file, nested=True)
+        by_tool = listing_by_tool(arrays, format)
+        if by_tool is None and not lists_paths(format):
+            return channels_of(arrays, format, suffix == ".mat"), format, False
+        listing = by_tool or listing_of_arrays(arrays, format)
+    unused += ["users_from"] * ("user" not in listing.table.labels)
+    format.require_applied("this list of paths", unused, listing.table.numbers)
+    return channels_of_listing(listing), listing.format, True
+
+
+def _say_assumptions(
+    file: Path, given: Format, used: Format, conventions: dict[str, str], has_paths: bool
+) -> None:
+    """A wrong sign of either mirrors every layout, and no number would show it."""
+    open_ = {}
+    if used.arrival is None:
+        open_["arrival"] = f"arrival angles are {conventions['arrival']}"
+    if used.phase_lag is None and "file" in used.phases:
+        open_["phase_lag"] = "a gain is exp(+j phase) times its size"
+    if open_ and has_paths and set(given.given_keys()) & set(_FOREIGN):
+        keys = " and ".join(f"channels.format.{key}" for key in open_)
+        warn(
+            f"For {file.name} it is assumed that {', and that '.join(open_.values())}. A wrong "
+            f"sign mirrors the layouts. State {keys} to confirm or change that."
+        )
 
 
 def save_channels(

@@ -3,18 +3,27 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from unfold.channels.model import Channels, angles_of
+from unfold.channels.plausibility import check_decibel_padding
 from unfold.errors import InputError, warn
 from unfold.files import write_csv
-from unfold.formats.columns import IDS, OPTIONAL, find_columns, names_a_user
+from unfold.formats.columns import (
+    IDS,
+    OPTIONAL,
+    PART,
+    find_columns,
+    is_id,
+    names_a_link,
+    names_a_user,
+)
 from unfold.formats.conventions import Array, Format
-from unfold.formats.delimited import Labels, Table, read_table, read_text
-from unfold.formats.insite import read_paths
+from unfold.formats.delimited import Labels, Table, read_table
 from unfold.formats.labels import ranked
 from unfold.formats.rays import ANGLES, as_users, channels_of_rays
 from unfold.limits import MAX_ANTENNAS
@@ -24,41 +33,89 @@ _PATH_EXTRAS = {"delays": "delay_s", "distance_rx": "distance_rx", "distance_tx"
 _ROUNDING_DEG = 0.01
 
 
-def read_path_table(path: Path, format: Format) -> Channels:
-    """Channels and users in the order of their ids."""
-    found = find_columns(read_text(path), format)
-    numeric = {name: k for name, k in found.places.items() if name not in IDS}
+class Listing(NamedTuple):
+    """Named columns with a row for each path, from any container, and how they are to be read."""
+
+    table: Table
+    format: Format
+    shown: dict[str, str]  # what the file calls the quantities
+
+
+def listing_of_text(text: str, format: Format) -> Listing:
+    """From delimited text, with a header or a list of columns."""
+    found = find_columns(text, format)
+    numeric = {name: k for name, k in found.places.items() if not is_id(name)}
     numeric = dict(sorted(numeric.items(), key=lambda item: item[0] not in ("power", "real")))
-    ids = {name: k for name, k in found.places.items() if name in IDS} | found.suspects
+    ids = {name: k for name, k in found.places.items() if is_id(name)} | found.suspects
     optional = {*OPTIONAL, *found.suspects} - found.stated - {"delay" * ("delay" in format.phases)}
-    table = read_table(found.sheet, numeric, ids, optional)
-    table.labels.setdefault("channel", Labels(["0"], np.zeros(len(table.lines), np.int64)))
+    # NYUSIM blanks only the power of a path that is too weak.
+    pads = (
+        ["power"] if format.tool == "nyusim" else [name for name in numeric if name not in OPTIONAL]
+    )
+    table = read_table(
+        found.sheet, numeric, ids, optional, in_blocks="channel" not in ids, pads=pads
+    )
+    table = with_joined_ids(table)
     for name in found.suspects:
-        _look_at_suspect(table, name)
+        look_at_suspect(table, name)
     shown = {name: found.sheet.names[k] or name for name, k in numeric.items()}
-    live = table.numbers["power"] > -np.inf if "power" in numeric else table.lines > 0
+    live = (
+        table.numbers["power"] > -np.inf if "power" in numeric else ~np.isnan(table.numbers["real"])
+    )
     for name in optional & numeric.keys():
         values = table.numbers[name] = np.where(live, table.numbers[name], 0)
         if not np.isfinite(values).all():
             line = table.lines[np.argmin(np.isfinite(values))]
             warn(f"{shown[name]} is not read, since line {line} has no number for it. Fill it in.")
             del table.numbers[name]
-    return _channels(table, found.format, shown)
+    return Listing(table, found.format, shown)
 
 
-def read_insite_paths(path: Path, format: Format) -> Channels:
-    """A channel for each receiver."""
-    table = read_paths(read_text(path))
-    if "phase" not in table.numbers and "file" in format.phases:
+def with_joined_ids(table: Table) -> Table:
+    """An id of several columns becomes one, such as 3/7, in the order of its parts."""
+    labels = {name: x for name, x in table.labels.items() if PART not in name or not is_id(name)}
+    for name in IDS:
+        parts = [x for key, x in table.labels.items() if key.partition(PART)[0] == name]
+        if len(parts) > 1:
+            texts, places = zip(*(ranked(name, part) for part in parts), strict=True)
+            distinct, rows = np.unique(np.column_stack(places), axis=0, return_inverse=True)
+            joined = ["/".join(x[k] for x, k in zip(texts, row, strict=True)) for row in distinct]
+            labels[name] = Labels(joined, rows.ravel())
+    return table._replace(labels=labels)
+
+
+def _without_padding(table: Table, format: Format) -> Table:
+    """Rows whose power is NaN go. A link that has no other row gets one without power."""
+    size = "power" if "power" in table.numbers else "real"
+    unit, link = format.unit("power", "db"), table.labels["channel"]
+    nothing = {"db": -np.inf, "loss_db": np.inf}.get(unit, 0.0) if size == "power" else 0.0
+    is_padding, links = np.isnan(table.numbers[size]), link.rows
+    if "user" in table.labels:
+        links = links * len(table.labels["user"].texts) + table.labels["user"].rows
+    firsts = np.unique(links, return_index=True)[1]
+    kept = ~is_padding
+    kept[firsts[~np.isin(links[firsts], links[kept])]] = True
+    absent = np.setdiff1d(np.arange(len(link.texts)), link.rows)  # between two markers
+    rows = np.concatenate([kept.nonzero()[0], np.zeros(len(absent), np.int64)])
+    is_blank = np.concatenate([is_padding[kept], np.ones(len(absent), bool)])
+    numbers = {
+        name: np.where(is_blank, nothing if name == size else 0, x[rows])
+        for name, x in table.numbers.items()
+    }
+    labels = {name: x._replace(rows=x.rows[rows]) for name, x in table.labels.items()}
+    labels["channel"].rows[len(rows) - len(absent) :] = absent
+    return Table(numbers, labels, table.lines[rows], table.place)
+
+
+def channels_of_listing(listing: Listing) -> Channels:
+    """Channels and users in the order of their ids. All lists of paths pass through here."""
+    table, format, shown = listing
+    if "phase" not in table.numbers and "real" not in table.numbers and "file" in format.phases:
         raise InputError(
             "This file has no phases. Set channels.format.phases=random, or phases=delay with "
             "channels.format.carrier_hz."
         )
-    format = replace(format, units={"power": "db", **(format.units or {})})
-    return _channels(table, format, {name: name for name in table.numbers})
-
-
-def _channels(table: Table, format: Format, shown: dict[str, str]) -> Channels:
+    table = _without_padding(table, format)
     _check_values(table, format, shown)
     names, link = ranked("channel", table.labels["channel"])
     if "user" in table.labels and format.users is not None:
@@ -76,7 +133,8 @@ def _splits(labels: Labels, rows: Array) -> int:
     return len(np.unique(rows * len(labels.texts) + labels.rows)) - len(np.unique(rows))
 
 
-def _look_at_suspect(table: Table, name: str) -> None:
+def look_at_suspect(table: Table, name: str) -> None:
+    """Take an unread column out of the labels, with a word if it seems to tell links apart."""
     labels, links = table.labels.pop(name), table.labels["channel"].rows
     if "user" in table.labels:
         links = links * len(table.labels["user"].texts) + table.labels["user"].rows
@@ -84,11 +142,22 @@ def _look_at_suspect(table: Table, name: str) -> None:
         return
     if names_a_user(name) and "user" not in table.labels and "" not in labels.texts:
         table.labels["user"] = labels
-    elif len(labels.texts) <= len(links) / 2:  # or else it is a measurement, and not an id
+    elif len(labels.texts) <= len(links) / 2 and (
+        names_a_link(name) or _comes_in_runs(labels, links)
+    ):
+        column = name.removeprefix("column ")
         warn(
             f"Rows that differ in {name} are summed as paths of one link. If it names users, set "
-            f"channels.format.columns={{user:{name}}}; {{user:null}} hides this warning."
+            f"channels.format.columns={{user:{column}}}; if it is a part of the link's id, "
+            f"{{channel:[{column},...]}}. {{user:null}} hides this warning."
         )
+
+
+def _comes_in_runs(labels: Labels, links: Array) -> bool:
+    """As an id does: where there is no other, or where the other's numbers begin again."""
+    changes, restarts = np.diff(labels.rows) != 0, np.diff(links) != 0
+    is_sorted = changes.sum() == len(labels.texts) - 1
+    return bool(is_sorted and (not restarts.any() or restarts[changes].all()))
 
 
 def _groups(labels: Labels, channel: Array) -> dict[str, torch.Tensor]:
@@ -106,6 +175,7 @@ def _check_values(table: Table, format: Format, shown: dict[str, str]) -> None:
         if name == "power" and "db" in (unit := format.unit(name, "db")):
             valid = (values if unit == "db" else -values) <= 300  # -inf is a path without power
             fix = "Give the path's power in dB."
+            check_decibel_padding(shown[name], values)
         elif "zenith" in name:
             degrees = values if format.unit(name, "deg") == "deg" else np.rad2deg(values)
             valid = np.abs(degrees - (0 if format.elevation else 90)) <= 90 + _ROUNDING_DEG
@@ -118,7 +188,7 @@ def _check_values(table: Table, format: Format, shown: dict[str, str]) -> None:
         if not valid.all():
             row = np.argmin(valid)
             raise InputError(
-                f"Line {table.lines[row]} has {values[row]:g} for {shown[name]}. {fix}"
+                f"{table.place} {table.lines[row]} has {values[row]:g} for {shown[name]}. {fix}"
             )
 
 

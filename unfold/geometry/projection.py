@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_positive
 from unfold.geometry.box_projection import nearest_in_box
+from unfold.geometry.domain import Domain
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.region import Region, clearance
 
@@ -67,12 +68,14 @@ def _require_points(name: str, points: Tensor, shape: str, least_dims: int) -> N
         raise InputError(f"{name} holds NaN or infinity. Pass finite positions.")
 
 
-def project_from(previous: Tensor, targets: Tensor, panel: Region) -> Tensor:
+def project_from(previous: Tensor, targets: Tensor, panel: Domain) -> Tensor:
     """Feasible layouts [B, n, 2], no farther from `targets` than the feasible `previous`.
 
     The first sweep starts at the targets, so an antenna can take a place that another has just
     left. Where it runs out of room or loses to `previous`, a sweep from `previous` replaces it.
     """
+    if not isinstance(panel, Region):  # without a spacing, the nearest point is the answer
+        return panel.confine(targets)
     layouts, placed = sweep(panel.clip(targets), targets, panel.min_distance, panel)
     closer = _squared_distance(layouts, targets) <= _squared_distance(previous, targets)
     retry = (~(placed & closer)).nonzero()[:, 0]

@@ -1,6 +1,6 @@
 """Where antennas may stand, and what makes a layout feasible."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.constants import CONSTRUCTION_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.curves import curve_candidates
+from unfold.geometry.domain import Domain, Kind, within_box
 from unfold.geometry.lattice import OVERHANG, lattice_size, unit_lattices
 
 _CANDIDATES_AT_ONCE = 2**21
@@ -25,13 +26,13 @@ class Outline(NamedTuple):
     ports: NDArray[np.float64] = np.empty((0, 2))
 
 
-class Region(ABC):
+class Region(Domain):
     """A set of points (x, z), in which every two antennas are at least `min_distance` apart.
 
     Lengths are in wavelengths. Layouts are [B, antennas, 2].
     """
 
-    min_distance: float
+    kind = Kind.ANTENNAS
 
     @property
     @abstractmethod
@@ -58,18 +59,18 @@ class Region(ABC):
         """Whether the region is a finite set of points."""
         return len(self.outline.ports) > 0
 
-    @property
-    def tether(self) -> tuple[Tensor, float] | None:
-        """The points [B, antennas, 2] near which the antennas must stay, and how near."""
-        return None
+    def units(self, like: Tensor) -> Tensor:
+        """A wavelength, and 0 across a line."""
+        return like.new_tensor(self.extent).sign()
 
-    def select(self, rows: Tensor) -> "Region":
-        """The region of the channels with these indices."""
-        return self
+    def along(self, values: Tensor, gradient: Tensor) -> Tensor:
+        low, high = self.box(values)
+        return within_box(values, gradient, low, high, self.units(values))
 
-    def antenna(self, index: int) -> "Region":
-        """The region of one antenna."""
-        return self
+    def scattered(self, draws: Tensor) -> Tensor:
+        low, high = self.box(draws)
+        centre, size = self.tether or ((low + high) / 2, (high - low) / 2)
+        return self.confine(centre + draws * size)
 
     def box(self, like: Tensor) -> Tensor:
         """The bounding box's lower and upper corners [2, 2], with the type and device of `like`."""
@@ -126,10 +127,6 @@ class Region(ABC):
         low, high = self.box(torch.zeros((), dtype=torch.float64, device="cpu"))
         unit = unit_lattices(lattices, lattice_size(*self.extent, density))
         return self.clip((low + high) / 2 + unit * (high - low + 2 * OVERHANG))
-
-    def is_all_sites(self) -> bool:
-        """Whether placement sees every point of the region, so that no step can add anything."""
-        return False
 
     def packings(self, count: int) -> list[NDArray[np.float64]]:
         """Layouts [count, 2] that suit this shape, if it knows any."""

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from unfold.constants import COINCIDENT
+from unfold.geometry.domain import Domain
 from unfold.geometry.projection import project
 from unfold.geometry.region import Region, pair_distances
 
@@ -19,12 +20,14 @@ def repulsion(layouts: Tensor, min_distance: float) -> Tensor:
     return layouts * weights.sum(2, keepdim=True) - weights @ layouts
 
 
-def repaired(layouts: Tensor, panel: Region) -> Tensor:
+def repaired(layouts: Tensor, panel: Domain) -> Tensor:
     """Feasible layouts [B, n, 2]. Giving way together first spares the projection long jumps."""
+    if not isinstance(panel, Region):
+        return panel.confine(layouts)
     broken = (~panel.is_feasible(layouts)).nonzero()[:, 0]
     if len(broken) == 0:
         return layouts
-    relaxed, panel = layouts[broken], panel.select(broken)
+    relaxed, own = layouts[broken], panel.select(broken)
     for _ in range(_REPAIR_ROUNDS):
-        relaxed = panel.confine(relaxed + 1.5 * repulsion(relaxed, panel.min_distance))
-    return layouts.index_copy(0, broken, project(relaxed, panel))
+        relaxed = own.confine(relaxed + 1.5 * repulsion(relaxed, panel.min_distance))
+    return layouts.index_copy(0, broken, project(relaxed, own))

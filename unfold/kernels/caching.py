@@ -5,13 +5,13 @@ under another name and then renamed, and carries a checksum. So runs need no loc
 is full, read-only or damaged only makes the next run compile again.
 """
 
+import ast
 import hashlib
 import os
 import pickle
-import re
 import sys
-import tempfile
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -28,6 +28,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from unfold.kernels.width import WIDTH
+
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_BYTES = 32
 
@@ -38,16 +40,29 @@ def _source(module: str) -> bytes:
     return path.read_bytes() if path.is_file() else b""
 
 
-def _source_digest(module: str) -> str:
+@cache
+def _imports(module: str) -> list[str]:
+    """Every name in this package that a module imports, whether or not it is a module."""
+    names = []
+    for statement in ast.parse(_source(module)).body:
+        if isinstance(statement, ast.ImportFrom):
+            names += [
+                f"{statement.module}",
+                *(f"{statement.module}.{x.name}" for x in statement.names),
+            ]
+        elif isinstance(statement, ast.Import):
+            names += [each.name for each in statement.names]
+    return [name for name in names if name.startswith("unfold.") and _source(name)]
+
+
+@cache
+def source_digest(module: str) -> str:
     """Of a module, and of all in this package that it imports from, directly or not."""
     found, waiting = set(), [module]
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)
-            for parent, first in re.findall(
-                r"from (unfold\S*) import \W*(\w+)", str(_source(name))
-            ):
-                waiting += [parent, f"{parent}.{first}"]
+            waiting += _imports(name)
     return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
 
 
@@ -58,7 +73,8 @@ def _folders() -> list[Path]:
     return [_PACKAGE / "kernels" / "__pycache__", Path(personal) / "ma-unfold"]
 
 
-def _read(name: str) -> Any:
+def read_cached(name: str) -> Any:
+    """What `write_cached` has stored under this name, or None."""
     for folder in _folders():
         with suppress(OSError):
             stored = (folder / name).read_bytes()
@@ -68,21 +84,40 @@ def _read(name: str) -> Any:
     return None
 
 
-def _write(name: str, contents: Any) -> None:
+def write_cached(name: str, contents: Any) -> None:
+    """In the first folder that takes it, if any does."""
     data = serialize.dumps(contents)
     for folder in _folders():
+        # Not by tempfile, which on Windows retries an unwritable folder almost without end.
+        scratch = folder / f".partial-{uuid.uuid4().hex}"
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as own:
-                scratch = Path(own) / name
+            try:
                 scratch.write_bytes(hashlib.sha256(name.encode() + data).digest() + data)
                 scratch.replace(folder / name)
+            finally:
+                scratch.unlink(missing_ok=True)
             return
 
 
-@cache
-def _announce() -> None:
-    print("Compiling the kernels for this machine, once for all problems.", file=sys.stderr)
+class _Progress:
+    """One line while kernels compile, with a dot for each. They compile their callees first."""
+
+    def __init__(self) -> None:
+        self.depth, self.announced = 0, False
+
+    def __enter__(self) -> None:
+        if not self.depth:
+            first = "Compiling the kernels for this machine, once for all problems "
+            print("and more " if self.announced else first, end="", file=sys.stderr, flush=True)
+        self.depth, self.announced = self.depth + 1, True
+
+    def __exit__(self, *_: object) -> None:
+        self.depth -= 1
+        print(".", end="" if self.depth else "\n", file=sys.stderr, flush=True)
+
+
+_progress = _Progress()
 
 
 class _Compiled:
@@ -91,7 +126,7 @@ class _Compiled:
     def __init__(self, function: Callable[..., Any], from_python: bool) -> None:
         self.function, self.from_python = function, from_python
         self.name = function.__module__, function.__name__
-        self.digest = _source_digest(function.__module__)  # now, before the file can change
+        self.digest = source_digest(function.__module__)  # now, before the file can change
         self._results: dict[Any, tuple[str, Any]] = {}
         _known[self.name] = self
 
@@ -105,12 +140,12 @@ class _Compiled:
     def _load(self, kinds: tuple[Any, ...]) -> tuple[str, Any]:
         context = cpu_target.target_context
         versions = sys.version, numba.__version__, llvmlite.__version__
-        identity = self.digest, self.name, kinds, context.codegen().magic_tuple(), versions
+        identity = self.digest, self.name, kinds, WIDTH, context.codegen().magic_tuple(), versions
         symbol = f"{self.name[1]}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
-        if (stored := _read(f"{symbol}.kernel")) is None:
-            _announce()
-            result = self._compile(kinds)
-            _write(f"{symbol}.kernel", (list(_called), result._reduce()))
+        if (stored := read_cached(f"{symbol}.kernel")) is None:
+            with _progress:
+                result = self._compile(kinds)
+            write_cached(f"{symbol}.kernel", (list(_called), result._reduce()))
         else:
             for name, argument_types in stored[0]:
                 import_module(name[0])

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from unfold.kernels.lanes import WIDTH
-from unfold.kernels.matrix import ScratchExhaustedError
+from unfold.kernels.lanes.matrix import ScratchExhaustedError
+from unfold.kernels.lanes.numbers import WIDTH
 
 _CHANNELS_PER_TASK = 64
 
@@ -46,19 +46,38 @@ def _openmp() -> Any:
     return ThreadpoolController().select(user_api="openmp")
 
 
-def share_out(forward: Any, job: Any, count: int) -> None:
-    """Threads take small tasks as they become free, so a busy core holds nobody up."""
+def share_out(forward: Any, job: Any, count: int, is_long: bool = False) -> None:
+    """Threads take small tasks as they become free, so a busy core holds nobody up.
+
+    Python notices Ctrl-C only between tasks. If one may take long, the caller therefore only
+    waits, and can tell the kernels to stop.
+    """
     threads = _scratch.threads or torch.get_num_threads()
-    size = min(_CHANNELS_PER_TASK, WIDTH * max(1, count // (4 * WIDTH * threads)))
-    begins = range(0, count, size)
-    tasks, helpers = iter(begins), min(threads, len(begins)) - 1
+    size = (
+        WIDTH
+        if is_long
+        else min(_CHANNELS_PER_TASK, WIDTH * max(1, count // (4 * WIDTH * threads)))
+    )
+    begins, cancelled = range(0, count, size), np.zeros(1, np.int64)
+    tasks, helpers = iter(begins), min(threads, len(begins)) - (not is_long)
 
     def work() -> None:
         for begin in tasks:
-            _run_task(forward, job, begin, min(begin + size, count))
+            if not cancelled[0]:
+                _run_task(forward, job, begin, min(begin + size, count), cancelled)
 
+    if is_long:  # so that compiling, too, can be interrupted
+        _run_task(forward, job, 0, 0, cancelled)
     running = [_pool(os.getpid()).submit(work) for _ in range(helpers)]
-    work()
+    try:
+        if not is_long:
+            work()
+        while wait(running, timeout=0.2).not_done:  # on Windows, an endless wait misses Ctrl-C
+            pass
+    except BaseException:
+        cancelled[0] = 1
+        wait(running)
+        raise
     for helper in running:
         helper.result()
 
@@ -69,10 +88,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "unfold")
 
 
-def _run_task(forward: Any, job: Any, begin: int, end: int) -> None:
+def _run_task(forward: Any, job: Any, begin: int, end: int, cancelled: Any) -> None:
     """Each thread keeps its scratch buffer, and enlarges it until the task fits."""
     while True:
         try:
-            return forward(job, _scratch.buffer, begin, end)
+            return forward(job, _scratch.buffer, begin, end, cancelled)
         except ScratchExhaustedError:
             _scratch.buffer = np.empty(2 * len(_scratch.buffer), np.uint8)

@@ -9,10 +9,18 @@ from torch import Tensor
 from unfold.channels.model import Channels
 from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.errors import InputError
-from unfold.knowledge.beliefs import drawn, on_subcarriers, require_delays, truth_and_belief
+from unfold.knowledge.beliefs import (
+    drawn,
+    on_subcarriers,
+    require_delays,
+    require_effect,
+    truth_and_belief,
+)
+from unfold.knowledge.scaling import at_ordinary_scale
 from unfold.knowledge.settings import Band, Knowledge
-from unfold.problems.base import Problem
-from unfold.problems.pooled import Pool, Pooled
+from unfold.knowledge.shared import shared, stacked
+from unfold.problems.model import Model, Source
+from unfold.problems.pooled import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
@@ -23,8 +31,8 @@ _SITE_STARTS = 4
 class Batch:
     """Consecutive channels that are known exactly, each with a layout of its own."""
 
-    problem: Problem
-    channels: Channels  # all of them
+    problem: Model
+    channels: Source  # all of them
     rows: slice | Tensor
 
     sees_truth = True
@@ -44,16 +52,21 @@ class Batch:
         """The first channel of each layout."""
         return self.rows
 
-    def as_seen(self, start: Positions | None) -> tuple[Problem, Propagation]:
+    def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
         """What the solver works on. A reach counts from `start`."""
         whole = self.count == len(self.channels)
-        return self.problem, self.problem.prepare(
-            self.channels if whole else self.channels[self.rows], start
-        )
+        seen = self.problem.prepare(self.channels if whole else self.channels[self.rows], start)
+        return self.problem, at_ordinary_scale(self.problem, seen)
 
-    def true_links(self, positions: Positions) -> Iterator[Link]:
-        """The true channels at `positions` [channels, antennas, 2], in pieces."""
-        yield self.problem.propagate(self.channels[self.rows]).at(positions).link
+    @property
+    def subcarriers(self) -> int:
+        """How many true matrices each channel has."""
+        return 1
+
+    def truths(self) -> Iterator[tuple[Tensor, Propagation]]:
+        """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
+        places = torch.arange(self.count, device=self.channels.device)
+        yield places, self.problem.prepare(self.channels[self.rows])
 
     def pooled(self, values: Tensor) -> Tensor:
         """What each layout is worth, from a value for each channel."""
@@ -75,7 +88,7 @@ class SharedBatch(Batch):
     """Groups of equal size, whose members are in a row, seen through `knowledge`."""
 
     rows: Tensor
-    belief: Channels
+    belief: Source
     knowledge: Knowledge
     size: int
     piece: int  # matrices that are scored at once
@@ -95,50 +108,52 @@ class SharedBatch(Batch):
 
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""
-        problem, band = self.problem, self.knowledge.band
-        entries = max(self.belief.gains.shape[1:]) * max(problem.num_rx, problem.num_tx)
-        most = max(1, _MOST_ENTRIES // (entries * band.subcarriers))
+        entries = self.problem.entries_per_channel(self.belief)
+        most = max(1, _MOST_ENTRIES // (entries * self.subcarriers))
         members = min(self.size, most)
         return members, max(1, min(self.knowledge.csi.draws, most // members))
 
-    def as_seen(self, start: Positions | None) -> tuple[Problem, Propagation]:
+    def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
         (members, draws), known, problem = self.sample(), self.knowledge, self.problem
         kept = torch.arange(members, device=self.rows.device) * self.size // members
         rows = self.rows.view(-1, self.size)[:, kept]
-        seen = on_subcarriers(drawn(self.belief[rows.flatten()], known.csi, draws), known.band)
+        seen = self.belief[rows.flatten()].with_links(
+            lambda link: on_subcarriers(drawn(link, known.csi, draws), known.band)
+        )
         if len(seen) == len(rows):
-            return problem, problem.prepare(seen, start)
+            return problem, at_ordinary_scale(problem, problem.prepare(seen, start))
         turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
-        propagation = _stacked(problem.propagate(seen), len(rows), members == 1 and not turned)
         # Alone, a channel's draws are what a quantile is taken over.
         counted = members if members > 1 else draws
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
-        return Pooled(problem, pool), problem.with_regions(propagation, start)
+        model, together = shared(
+            problem, problem.propagate(seen), len(rows), pool, members == 1 and not turned
+        )
+        return model, at_ordinary_scale(model, model.with_regions(together, start))
 
-    def true_links(self, positions: Positions) -> Iterator[Link]:
-        band = self.knowledge.band
-        for piece in torch.arange(self.count).split(max(1, self.piece // band.subcarriers)):
-            layouts = {side: x[piece] for side, x in positions.items()}
-            yield true_link(self.problem, self.channels[self.rows[piece]], band, layouts)
+    @property
+    def subcarriers(self) -> int:
+        return self.knowledge.band.subcarriers
+
+    def truths(self) -> Iterator[tuple[Tensor, Propagation]]:
+        every, band = torch.arange(self.count, device=self.rows.device), self.knowledge.band
+        for places in every.split(max(1, self.piece // band.subcarriers)):
+            channels = self.channels[self.rows[places]]
+            yield (
+                places,
+                self.problem.prepare(channels.with_links(lambda x: on_subcarriers(x, band))),
+            )
 
 
-def true_link(problem: Problem, channels: Channels, band: Band, positions: Positions) -> Link:
+def true_link(problem: Model, channels: Channels, band: Band, positions: Positions) -> Link:
     """With an axis of subcarriers after B, if there are several."""
     propagation = problem.propagate(on_subcarriers(channels, band))
     if band.subcarriers > 1:
-        propagation = _stacked(propagation, len(channels), band.carrier_hz is None)
+        propagation = stacked(propagation, len(channels), band.carrier_hz is None)
     return propagation.at(positions).link
 
 
-def _stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
-    def split(values: Tensor) -> Tensor:
-        return values.unflatten(0, (count, -1))
-
-    vectors = {s: split(x)[:, : 1 if same_angles else None] for s, x in flat.wavevectors.items()}
-    return Propagation(vectors, split(flat.core), {k: split(x) for k, x in flat.extras.items()})
-
-
-def group_numbers(channels: Channels, knowledge: Knowledge) -> Tensor | None:
+def group_numbers(channels: Source, knowledge: Knowledge) -> Tensor | None:
     """Each channel's group, [B] from 0 on; None if each is alone."""
     size, given = knowledge.group.size, channels.extras.get("group")
     if size == 1 or (size is None and given is None):
@@ -152,7 +167,7 @@ def group_numbers(channels: Channels, knowledge: Knowledge) -> Tensor | None:
 
 
 def batches(
-    problem: Problem, channels: Channels, knowledge: Knowledge, matrices: int, layouts: int
+    problem: Model, channels: Source, knowledge: Knowledge, matrices: int, layouts: int
 ) -> list[Batch]:
     """Each has at most `matrices` channel matrices, where a solver holds `layouts` of each."""
     if not isinstance(knowledge, Knowledge):
@@ -165,8 +180,12 @@ def batches(
         ]
     truth, belief = truth_and_belief(problem, channels, knowledge.csi)
     if band.subcarriers > 1:
-        require_delays(truth, band, "these channels")
-        require_delays(belief, band, "their estimates")
+        for data, owner in ((truth, "these channels"), (belief, "their estimates")):
+            for name, link in data.links().items():
+                require_delays(
+                    link, band, owner if len(data.links()) == 1 else f"those of {name!r}"
+                )
+    require_effect(problem, truth, belief, knowledge)
     groups = torch.arange(count, device=channels.device) if groups is None else groups
     order = groups.argsort(stable=True)
     sizes, result = groups.bincount()[groups[order]], list[Batch]()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,32 +11,85 @@ from unfold.channels.model import Channels, angles_of, direction
 from unfold.channels.plausibility import check_delays
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
-from unfold.knowledge.settings import CSI, Band
-from unfold.problems.base import Problem
+from unfold.knowledge.settings import CSI, Band, Knowledge
+from unfold.problems.model import Model, Source
 
 _PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
+_PROBED = 8  # channels
 _ESTIMATE, _DRAWS = 11, 12  # streams of random numbers
 
 
-def truth_and_belief(problem: Problem, channels: Channels, csi: CSI) -> tuple[Channels, Channels]:
-    """Both carry the extras that the problem draws, which are drawn from the belief alone."""
+def truth_and_belief(problem: Any, channels: Source, csi: CSI) -> tuple[Source, Source]:
+    """Both carry the extras that a problem draws, such as tasks, whatever the solver knows."""
+    if csi.estimate is not None and len(channels.links()) != 1:
+        raise InputError(
+            f"csi.file estimates one link, and this data has {len(channels.links())} that are "
+            "Channels. Use csi.angle_error_deg or csi.gain_error."
+        )
+    belief = channels.with_links(lambda link: _believed(link, csi))
+    drawn = {name: x for name, x in problem.extras(channels).items() if name not in _PATH_EXTRAS}
+    truth, belief = (
+        data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
+        for data in (channels, belief)
+    )
+    return truth, belief
+
+
+def _believed(channels: Channels, csi: CSI) -> Channels:
     belief = channels
     if csi.estimate is not None:
         belief = _matched(csi.estimate.to(channels.device), channels)
     elif csi.has_errors:
         belief = _with_errors(channels, csi, ChannelRandom(channels.gains, csi.seed, _ESTIMATE), 1)
-    if csi.kind != "instantaneous":
-        # Rounded, so that no trace of a phase is left in the last digits.
-        sizes = belief.gains.abs().float().to(belief.gains.dtype)
-        known = _line_of_sight(belief) & (csi.kind == "rician")
-        belief = replace(belief, gains=belief.gains.where(known, sizes))
-    if csi.estimate is None and csi.kind == "instantaneous":
-        drawn = problem.extras(channels)  # the same tasks, whatever the size of the errors
-    else:
-        drawn = problem.extras(belief)
-    drawn = {name: x for name, x in drawn.items() if name not in _PATH_EXTRAS}
-    truth, belief = (replace(x, extras=drawn | dict(x.extras)) for x in (channels, belief))
-    return truth, belief
+    if csi.kind == "instantaneous":
+        return belief
+    # Rounded, so that no trace of a phase is left in the last digits.
+    sizes = belief.gains.abs().float().to(belief.gains.dtype)
+    known = _line_of_sight(belief) & (csi.kind == "rician")
+    return replace(belief, gains=belief.gains.where(known, sizes))
+
+
+@torch.no_grad()
+def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Knowledge) -> None:
+    """That errors, statistics and subcarriers reach the objective. They act on the paths alone."""
+    if knowledge.csi.is_perfect and knowledge.band.subcarriers == 1:
+        return
+
+    def scores(data: Source) -> Tensor:
+        propagation = problem.prepare(data)
+        layouts = {
+            name: region.confine(x.to(data.device) + 0.05 * x.to(data.device).flip(0).sin())
+            for name, region in propagation.regions.items()
+            for x in [problem.start_layouts()[name].expand(len(data), -1, -1)]
+        }
+        link = propagation.at(layouts).link
+        resources = problem.update_resources(link, None)
+        own = problem.shortcuts.reported(link, resources)
+        found = own[0] if own else problem.shortcuts.scores(link, resources)
+        return torch.column_stack(tuple(found)).nan_to_num(0)
+
+    def disturbed(link: Channels) -> Channels:
+        errors = CSI(angle_error_deg=0 if link.ports is not None else 20, gain_error=0.5)
+        return _with_errors(link, errors, ChannelRandom(link.gains), 1)
+
+    some = truth[:_PROBED]
+    try:
+        usual = scores(some)
+        others = belief[:_PROBED], some.with_links(disturbed)
+        if not all(torch.equal(usual, scores(each)) for each in others):
+            return
+    except torch.linalg.LinAlgError:
+        return
+    if some.links() and some.empty_links().all():
+        return
+    keys = "csi" if not knowledge.csi.is_perfect else "band"
+    cause = (
+        f"The {keys} settings change nothing: they act on the paths of Channels, and "
+        f"{problem.name} does not depend on those."
+    )
+    if not (problem.is_shipped and some.links()):
+        raise InputError(f"{cause} Use link.H or the blocks, or drop {keys}.")
+    warn(cause)  # as for sensing, whose flat curve is the right one
 
 
 def _matched(estimate: Channels, channels: Channels) -> Channels:

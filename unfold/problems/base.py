@@ -1,28 +1,33 @@
-"""What a solver needs to know about a problem."""
+"""A problem on one link: one or two arrays, with H and its chain rule built in."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels, as_tensor
-from unfold.channels.propagation import Link, Positions, Propagation
-from unfold.constants import SETTLED, SETTLING_ROUNDS
+from unfold.channels.plausibility import check_snr
+from unfold.channels.ports import are_known_at
+from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, require_count, require_number
+from unfold.formats.points import with_files_read
 from unfold.geometry.layouts import start_layout
-from unfold.geometry.reach import Reach
 from unfold.geometry.region import Region
 from unfold.geometry.settings import for_side, region_from
-from unfold.limits import MAX_ANTENNAS
-from unfold.problems.derivatives import Partials, Resources, by_autograd
+from unfold.limits import MAX_ANTENNAS, require_result_size
+from unfold.problems.model import Hold, Model, Posing, held_values
 from unfold.problems.shortcuts import Shortcuts
+
+_SAMPLED = 256  # channels from which the effective SNR is judged
 
 
 @dataclass
-class Problem(ABC):
+class Problem(Model):
     """Minimise f(positions, X) over resources X and feasible antenna layouts.
 
     A subclass writes `objective`, and may set `moving` and write `update_resources`, `metric` and
@@ -36,7 +41,7 @@ class Problem(ABC):
         snr_db: P / sigma^2, in dB.
         user_spacing: users that share paths stand at (k * user_spacing, 0), in wavelengths.
         shape: "disc", of diameter `side`, or a polygon's corners [[x, z], ...].
-        ports: [nx, nz] for an even grid from edge to edge, or the points [[x, z], ...].
+        ports: [nx, nz] for an even grid from edge to edge, the points [[x, z], ...], or their file.
         reach: how far each antenna may move from its place in the start, in wavelengths.
 
     `side`, `shape`, `ports` and `reach` may also be {"rx": ..., "tx": ...}.
@@ -66,6 +71,7 @@ class Problem(ABC):
     # What ranks an antenna's points: "mse", "capacity", "first_user", "exact" or "auto".
     placement_model: ClassVar[str] = "auto"
     shortcuts_type: ClassVar[type[Shortcuts]] = Shortcuts
+    usual_checkpoint: ClassVar[str | None] = None  # without one of its own, it has hand-set weights
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -83,29 +89,10 @@ class Problem(ABC):
         self.num_tx = require_count("num_tx", self.num_tx, most=MAX_ANTENNAS)
         require_number("snr_db", self.snr_db, -200, 250)
         require_number("user_spacing", self.user_spacing, 0)
+        if isinstance(self.ports, str | PathLike | dict) and "ports" not in vars(type(self)):
+            self.ports = with_files_read(self.ports)
         self.reaches()
         self.start_layouts()
-
-    @abstractmethod
-    def objective(self, link: Link, resources: Resources) -> Tensor:
-        """The real value [B] to minimise, differentiable in `link.H` and `link.positions`."""
-
-    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
-        """The best X for this link, or one step towards it from `previous` (None at first)."""
-        return {}
-
-    def metric(self, link: Link, resources: Resources) -> Tensor:
-        """The figure [B] that is reported and trained on; by default minus the objective."""
-        value = self.objective(link, resources)
-        return -value if self.higher_is_better else value
-
-    def constraints(self, link: Link, resources: Resources) -> Tensor:
-        """Real values [B, C], in any unit, that must be at most 0. They hold to 1e-6."""
-        return link.H.real.new_empty(len(link.H), 0)
-
-    def quality(self, metric: Tensor) -> Tensor:
-        """The metric on the scale on which training and gains average it; higher is better."""
-        return metric if self.higher_is_better else -metric
 
     def extras(self, channels: Channels) -> dict[str, Tensor]:
         """The data besides H that the objective finds in `link.extras`."""
@@ -115,55 +102,45 @@ class Problem(ABC):
         """The problem with other sizes, panel and SNR, for training. InputError skips them."""
         return replace(self, **changes)
 
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        """The objective's derivatives at fixed X, by autograd."""
-        return by_autograd(self.name, link, lambda moved: self.objective(moved, resources))
+    def posed(self, channels: Channels, start: Any = None, hold: Hold | None = None) -> Posing:
+        """On these channels. A held side gets a reach of 0 from where it is to stay."""
+        if not isinstance(channels, Channels) or len(channels) == 0:
+            raise InputError("channels must be non-empty Channels; see Channels.from_angles.")
+        require_result_size(len(channels), max(self.num_rx, self.num_tx))
+        self._check_fit(channels)
+        held, model = held_values(hold, self.moving), self
+        given = getattr(start, "positions", start)
+        if values := {side: x for side, x in held.items() if x is not None}:
+            given = {**(given or self.start_layouts()), **values}
+        if held:
+            model, reaches = copy(self), self.reaches() | dict.fromkeys(held, 0.0)
+            vars(model)["reaches"] = reaches.copy
+        if given is not None:
+            given = self.checked_positions(given, len(channels), channels.device)
+        return Posing(model, channels, given, start is not None)
 
-    def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
-        """The metric [B] at the best X."""
-        if self.inherits("metric", "quality", "higher_is_better"):
-            return self.shortcuts.best_metric(link, previous)
-        return Shortcuts(self).best_metric(link, previous)
+    def _check_fit(self, channels: Channels) -> None:
+        if channels.ports is not None:
+            ports = torch.from_numpy(self.panel.outline.ports)
+            if self.num_users is None or not len(ports) or not are_known_at(channels, ports):
+                raise InputError(
+                    "Channels given per port need a problem with users, and its ports among "
+                    "theirs. Pass ports=channels.ports."
+                )
+        gains = channels.gains[:_SAMPLED].numpy(force=True)
+        powers = np.square(np.abs(gains.reshape(len(gains), -1))).sum(1)
+        if self.depends_on_snr and len(live := np.sort(powers[powers > 0])):
+            check_snr(float(live[len(live) // 2]), self.snr_db)
 
-    def best_resources(self, link: Link, previous: Resources | None = None) -> Resources:
-        """X after repeating `update_resources` until each channel's objective has settled."""
-        resources = self.update_resources(link, previous)
-        if self.closed_form or not resources:
-            return resources
-        value = self.objective(link, resources)
-        unsettled = torch.ones_like(value, dtype=torch.bool)
-        for _ in range(SETTLING_ROUNDS):
-            updated = self.update_resources(link, resources)
-            resources = {
-                name: torch.where(unsettled.view(-1, *[1] * (new.ndim - 1)), new, resources[name])
-                for name, new in updated.items()
-            }
-            value, before = self.objective(link, resources), value
-            unsettled = unsettled & ((value - before).abs() > SETTLED * before.abs())
-            if not unsettled.any():
-                break
-        return resources
+    def saved_as(self, name: str) -> str:
+        return f"{name}_positions"
 
-    @property
-    def shortcuts(self) -> Shortcuts:
-        """Faster ways to what solvers need of this problem."""
-        return self.shortcuts_type(self)
+    def are_known_at(self, channels: Channels, positions: Positions) -> bool:
+        return all(are_known_at(channels, layouts) for layouts in positions.values())
 
-    def inherits(self, *names: str) -> bool:
-        """Whether these members are still those that the shortcuts were derived for."""
-        owner = next(kind for kind in type(self).__mro__ if "shortcuts_type" in vars(kind))
-        return all(getattr(type(self), name) is getattr(owner, name) for name in names)
-
-    @property
-    def constrained(self) -> bool:
-        """Whether there are `constraints`."""
-        own: Callable[..., Tensor] = type(self).constraints
-        return own is not Problem.constraints and callable(own)
-
-    @property
-    def name(self) -> str:
-        """The name under which checkpoints know this problem."""
-        return type(self).__name__.lower()
+    def entries_per_channel(self, channels: Channels) -> int:
+        antennas = max(self.num_rx, self.num_tx)
+        return antennas * max(antennas, *channels.gains.shape[1:])
 
     @property
     def power(self) -> float:
@@ -220,18 +197,6 @@ class Problem(ABC):
         if users is None:
             return Propagation.between_panels(channels, extras)
         return Propagation.to_users(channels, self.moving[0], users, self.user_spacing, extras)
-
-    def prepare(self, channels: Channels, start: Positions | None = None) -> Propagation:
-        """`propagate`, with the regions. A reach counts from `start`, or the start layouts."""
-        return self.with_regions(self.propagate(channels), start)
-
-    def with_regions(self, propagation: Propagation, start: Positions | None) -> Propagation:
-        """`propagation`, told where its antennas may stand."""
-        regions = {side: self.region_of(side) for side in self.moving}
-        for side, reach in self.reaches().items():
-            anchors = (start or self.start_layouts())[side].to(propagation.core.device)
-            regions[side] = Reach(regions[side], anchors.expand(len(propagation), -1, 2), reach)
-        return replace(propagation, regions=regions)
 
     def channel_matrix(self, channels: Channels, positions: Mapping[str, Any]) -> Tensor:
         """H [B, num_rx, num_tx] at {side: [B, antennas, 2] or [antennas, 2]}, in wavelengths.

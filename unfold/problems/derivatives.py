@@ -17,20 +17,24 @@ class Partials(NamedTuple):
 
     H: Tensor  # df = Re tr(partial^H dH), [B, num_rx, num_tx]
     positions: Positions  # with H held fixed; a side that is left out counts as zero
+    value: Tensor | None = None  # f itself, [B], where it comes for free
 
     def total(self, placement: Placement) -> Positions:
-        """df/dp [B, n, 2] for each moving side."""
+        """The gradient in each variable, through H and directly."""
         through_H = {side: placement.pull_back(self.H, side) for side in placement.responses}
-        return {
-            s: x + self.positions[s] if s in self.positions else x for s, x in through_H.items()
-        }
+        totals = dict(through_H)
+        for name, x in self.positions.items():
+            totals[name] = totals[name] + x if name in totals else x
+        return totals
 
 
 def by_autograd(
     owner: str, link: Link, function: Callable[[Link], Tensor], may_be_constant: bool = False
 ) -> Partials:
     """They stay in the graph if `link` is in one."""
-    in_graph = torch.is_grad_enabled() and link.H.requires_grad
+    in_graph = torch.is_grad_enabled() and any(
+        x.requires_grad for x in (link.H, *link.positions.values(), *link.extras.values())
+    )
     with torch.inference_mode(False), torch.enable_grad():
         H = link.H.clone().requires_grad_()
         positions = {side: p.clone().requires_grad_() for side, p in link.positions.items()}
@@ -38,15 +42,16 @@ def by_autograd(
         require_one_per_channel(owner, "objective", value, len(H))
         if not value.requires_grad:
             if may_be_constant:
-                return Partials(torch.zeros_like(link.H), {})
+                return Partials(0 * link.H, {s: 0 * x for s, x in link.positions.items()})
             raise InputError(
                 f"The objective of {owner} has no gradient. "
-                "Compute it from link.H or link.positions with torch operations."
+                "Compute it from the variables or link.H with torch operations."
             )
         by_H, *by_position = torch.autograd.grad(
             value.sum(), [H, *positions.values()], create_graph=in_graph, materialize_grads=True
         )
-    return Partials(by_H, dict(zip(positions, by_position, strict=True)))
+    value = value if in_graph else value.detach()
+    return Partials(by_H, dict(zip(positions, by_position, strict=True)), value)
 
 
 def require_one_per_channel(owner: str, name: str, value: Any, count: int) -> None:

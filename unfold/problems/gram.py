@@ -42,3 +42,11 @@ def weighted_inverse_gradient(H: Tensor, inverse: Tensor, weights: Tensor, blend
     weights = weights / ((weights * noise).sum(1, keepdim=True) + POWER_FLOOR)
     weights = torch.lerp(weights, 1 / (noise.shape[1] * noise), blend[:, None])
     return H @ ((inverse * -weights[:, None]) @ inverse)
+
+
+def is_nearly_singular(H: Tensor, share: float = 1.0) -> Tensor:
+    """Whether H^H H has an eigenvalue below this share of the least ridge in float32, [B]."""
+    gram = H.mH @ H
+    floor = share * RIDGE_RANGE[0] * diagonal(gram).mean(1)
+    diagonal(gram).sub_(floor[:, None])
+    return (torch.linalg.cholesky_ex(gram).info > 0) & (diagonal(gram).amin(1) > 0)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link
+from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.constants import QUANTILE_SOFTNESS
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import Partials, Resources
+from unfold.problems.model import Model, Source
+from unfold.problems.ranking import Rank
 from unfold.problems.shortcuts import Shortcuts
 
 
@@ -85,9 +86,13 @@ class _PooledShortcuts(Shortcuts):
         worst = torch.nn.functional.one_hot(which, link.H.shape[1]).to(largest)
         return largest, self._combined(each, worst)
 
-    def merit(self, link: Link, resources: Resources) -> Tensor:
-        each = self.inner.merit(flattened(link), merged(resources))
-        return self.problem.pool.value(each.view(link.H.shape[:2]))
+    def rank(self, link: Link, resources: Resources) -> Rank:
+        each = self.inner.rank(flattened(link), merged(resources))
+        violation, quality = (x.view(link.H.shape[:2]) for x in each)
+        return Rank.of(self.problem.pool.value(quality), violation.amax(1))
+
+    def improved(self, link: Link, resources: Resources) -> Resources:
+        return _split(self.inner.improved(flattened(link), merged(resources)), link)
 
     def ridge(self) -> float:
         return self.inner.ridge()
@@ -97,7 +102,7 @@ class _PooledShortcuts(Shortcuts):
         each = inner.quality(inner.best_metric(flattened(link), merged(previous)))
         return self.problem.pool.value(each.view(link.H.shape[:2]))
 
-    def subproblem(self, side: str) -> Problem:
+    def subproblem(self, side: str) -> Model:
         form = self.inner.subproblem(side)
         return self.problem if form is self.problem.inner else Pooled(form, self.problem.pool)
 
@@ -105,7 +110,8 @@ class _PooledShortcuts(Shortcuts):
         problem, shape = self.problem, link.H.shape[:2]
         if problem.pool.quantile is None:
             return link.H.real.new_full(shape, 1 / shape[1])
-        each = self.inner.merit(flattened(link), merged(resources or problem.best_resources(link)))
+        settled = merged(resources or problem.best_resources(link))
+        each = self.inner.rank(flattened(link), settled).quality
         weights = problem.pool.weights(each.view(shape))
         return weights / weights.sum(1, keepdim=True)
 
@@ -114,27 +120,43 @@ class _PooledShortcuts(Shortcuts):
             values = values.unflatten(0, weights.shape)
             return values.nan_to_num(0, 0, 0) * weights[:, :, None, None]
 
-        return Partials(
-            weighted(each.H), {s: weighted(x).sum(1) for s, x in each.positions.items()}
-        )
+        by_position = {s: weighted(x).sum(1) for s, x in each.positions.items()}
+        value = None if each.value is None else (each.value.view(weights.shape) * weights).sum(1)
+        return Partials(weighted(each.H), by_position, value)
 
 
-class Wrapper(Problem):
-    """A problem with the sizes, regions and names of `inner`."""
+class Wrapper(Model):
+    """Another objective over the variables of `inner`, which answers for all else."""
 
-    def __init__(self, inner: Problem) -> None:
+    higher_is_better, may_be_unattainable, shortcuts_type = True, False, Shortcuts
+
+    def __init__(self, inner: Model) -> None:
         self.inner = inner
-        copied = ("num_rx", "num_tx", "side", "min_distance", "snr_db", "moving", "classical_rho")
-        vars(self).update({name: getattr(inner, name) for name in copied})
-        vars(self).update(region_of=inner.region_of, reaches=inner.reaches)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["inner"], name)
 
     @property
-    def name(self) -> str:
-        return self.inner.name
+    def author(self) -> Any:
+        return self.inner.author
 
-    @property
-    def num_users(self) -> int | None:
-        return self.inner.num_users
+    def count(self, side: str) -> int:
+        return self.inner.count(side)
+
+    def region_of(self, side: str) -> Any:
+        return self.inner.region_of(side)
+
+    def reaches(self) -> dict[str, float]:
+        return self.inner.reaches()
+
+    def start_layouts(self) -> Positions:
+        return self.inner.start_layouts()
+
+    def propagate(self, channels: Source) -> Propagation:
+        return self.inner.propagate(channels)
+
+    def entries_per_channel(self, channels: Source) -> int:
+        return self.inner.entries_per_channel(channels)
 
 
 class Pooled(Wrapper):
@@ -145,10 +167,9 @@ class Pooled(Wrapper):
 
     shortcuts_type = _PooledShortcuts
 
-    def __init__(self, inner: Problem, pool: Pool) -> None:
+    def __init__(self, inner: Model, pool: Pool) -> None:
         super().__init__(inner)
         self.pool = pool
-        vars(self)["closed_form"] = inner.closed_form
 
     @property
     def constrained(self) -> bool:
@@ -173,6 +194,6 @@ class Pooled(Wrapper):
         return each.reshape(len(link.H), -1)
 
 
-def unpooled(problem: Problem) -> tuple[Problem, Pool]:
+def unpooled(problem: Model) -> tuple[Model, Pool]:
     """The problem of a single matrix, and how several count."""
     return (problem.inner, problem.pool) if isinstance(problem, Pooled) else (problem, Pool())

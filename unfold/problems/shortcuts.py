@@ -1,12 +1,10 @@
 """What solvers ask of a problem beyond its definition. A built-in problem knows faster ways."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link
-from unfold.constants import CONSTRAINT_TOLERANCE, VIOLATED
 from unfold.errors import InputError
 from unfold.problems.derivatives import (
     Partials,
@@ -14,10 +12,22 @@ from unfold.problems.derivatives import (
     by_autograd,
     require_one_per_channel,
 )
+from unfold.problems.ranking import Rank
+
+
+class Scores(NamedTuple):
+    """What the user's code says of some solutions."""
+
+    objective: Tensor
+    metric: Tensor
+    constraints: Tensor
 
 
 class Shortcuts:
     """The general answers, from the problem's definition alone."""
+
+    # Whether `search_direction` itself keeps to the constraints. If not, each step is corrected.
+    steers_by_constraints = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -35,8 +45,36 @@ class Shortcuts:
         min_X f (envelope theorem). A problem may use the learned `smoothing` > 0 and `blend` in
         (0, 1), each [B], to steer by a cheaper or smoother stand-in.
         """
+        return self.true_direction(link, previous)
+
+    def true_direction(self, link: Link, previous: Resources | None) -> tuple[Partials, Any]:
+        """`search_direction` without a stand-in, for solvers that have learned nothing."""
         resources = self.problem.update_resources(link, previous)
         return self.partials(link, resources), resources
+
+    def scores(self, link: Link, resources: Resources) -> Scores:
+        """With each of the user's functions called once."""
+        problem, count = self.problem, len(link.H)
+        objective = problem.objective(link, resources)
+        require_one_per_channel(problem.name, "objective", objective, count)
+        if type(problem).metric.__qualname__ == "Model.metric" and "metric" not in vars(problem):
+            metric = -objective if problem.higher_is_better else objective
+        else:
+            metric = problem.metric(link, resources)
+        require_one_per_channel(problem.name, "metric", metric, count)
+        return Scores(objective, metric, self.constraints(link, resources))
+
+    def reported(self, link: Link, resources: Resources) -> tuple[Scores, Resources] | None:
+        """The scores and resources in the user's own terms, where solvers work in others."""
+        return None
+
+    def is_beyond_stand_ins(self, link: Link) -> Tensor | None:
+        """The channels [B] on which closed-form placement and `search_direction` mislead."""
+        return None
+
+    def improved(self, link: Link, resources: Resources) -> Resources:
+        """Settled resources, or better ones where the update has ended in a poor local optimum."""
+        return resources
 
     def ridge(self) -> float:
         """The e of (H^H H + e I)^-1, by which placement ranks points."""
@@ -59,21 +97,15 @@ class Shortcuts:
         """The equivalent problem in which the classical solver moves the antennas of `side`."""
         return self.problem
 
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        """[B, C], checked."""
+        return checked_constraints(
+            self.problem.name, self.problem.constraints(link, resources), len(link.H)
+        )
+
     def largest_constraint(self, link: Link, resources: Resources) -> Tensor:
         """[B], at most 0 where all constraints are met."""
-        if not self.problem.constrained:
-            return link.H.real.new_full(link.H.shape[:1], -1)
-        values = self.problem.constraints(link, resources)
-        if (
-            not isinstance(values, Tensor)
-            or values.is_complex()
-            or values.shape[:-1] != (len(link.H),)
-        ):
-            raise InputError(
-                f"The constraints of {self.problem.name} must be a real tensor [B, C]. "
-                "For a single one, return values[:, None]."
-            )
-        return values.amax(1) if values.shape[1] else values.sum(1) - 1
+        return largest_of(self.constraints(link, resources))
 
     def violation(self, link: Link, previous: Resources | None) -> tuple[Tensor, Partials]:
         """The largest constraint [B] after one update of X, and its derivatives.
@@ -98,16 +130,27 @@ class Shortcuts:
             partials = Partials(partials.H.where(finite, held.H), held.positions)
         return self.largest_constraint(link, resources), partials
 
-    def merit(self, link: Link, resources: Resources) -> Tensor:
-        """By what layouts are ranked, [B]. See `merit_of`."""
+    def rank(self, link: Link, resources: Resources) -> Rank:
+        """By what layouts are compared."""
         metric = self.problem.metric(link, resources)
         require_one_per_channel(self.problem.name, "metric", metric, len(link.H))
-        quality = self.problem.quality(metric)
-        if not self.problem.constrained:
-            return quality
-        return merit_of(quality, self.largest_constraint(link, resources))
+        return Rank.of(self.problem.quality(metric), self.largest_constraint(link, resources))
 
 
-def merit_of(quality: Tensor, violation: Tensor) -> Tensor:
-    """The quality where the constraints are met. Elsewhere far less, the more they are broken."""
-    return torch.where(violation <= CONSTRAINT_TOLERANCE, quality, -VIOLATED * (1 + violation))
+def checked_constraints(owner: str, values: Any, count: int) -> Tensor:
+    """`values`, if they are real and [B, C]."""
+    if not isinstance(values, Tensor) or values.is_complex() or values.shape[:-1] != (count,):
+        raise InputError(
+            f"The constraints of {owner} must be a real tensor [B, C]. "
+            "For a single one, return values[:, None]."
+        )
+    return values
+
+
+def largest_of(constraints: Tensor) -> Tensor:
+    """[B] from [B, C]; -1 without constraints."""
+    return (
+        constraints.amax(1)
+        if constraints.shape[1]
+        else constraints.new_full(constraints.shape[:1], -1)
+    )

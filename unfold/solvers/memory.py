@@ -4,18 +4,16 @@ from functools import cache
 
 import torch
 
-from unfold.channels.model import Channels
-from unfold.problems.base import Problem
+from unfold.problems.model import Model, Source
 
 # Entries of the largest intermediate tensor of a chunk. This bounds memory whatever the count.
 _CHUNK_ENTRIES = 2**20
 _LARGEST_CHUNK = 8192
 
 
-def chunk_size(problem: Problem, channels: Channels) -> int:
+def chunk_size(problem: Model, channels: Source) -> int:
     """How many channel matrices are worked on at once."""
-    antennas = max(problem.num_rx, problem.num_tx)
-    entries = antennas * max(antennas, *channels.gains.shape[1:])
+    entries = problem.entries_per_channel(channels)
     return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
-from unfold.channels.model import Channels
 from unfold.errors import require_choice
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
-from unfold.solvers.base import Solver, require_inputs
+from unfold.problems.model import Hold, Source, Task
+from unfold.solvers.base import Solver, require_task
+from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
 from unfold.solvers.baselines.mdd import MDD
@@ -29,6 +29,7 @@ UNTRAINED: dict[str, Callable[..., Solver]] = {
     "selection": Selection,
     "sca": SCA,
     "pso": PSO,
+    "adam": Adam,
     "mdd": MDD,
     "flexible": Flexible,
     "exhaustive": Exhaustive,
@@ -41,7 +42,7 @@ SOLVER_NAMES = ("unfolded", "unfolded_search", *UNTRAINED)
 
 def make_solver(
     name: str,
-    problem: Problem,
+    problem: Task,
     checkpoint: str | PathLike[str] | None = None,
     backend: str = "auto",
     effort: float = 1.0,
@@ -52,15 +53,15 @@ def make_solver(
     """Each solver takes those of the named arguments that concern it, and all `options`."""
     require_choice("backend", backend, BACKENDS)
     if require_choice("solver", name, SOLVER_NAMES) in UNTRAINED:
-        kind = UNTRAINED[name]
-        return kind(**options, seed=seed) if hasattr(kind, "seed") else kind(**options)
+        kind, shared = UNTRAINED[name], {"seed": seed, "backend": backend}
+        return kind(**options, **{key: x for key, x in shared.items() if hasattr(kind, key)})
     unfolded = load_solver(problem, checkpoint, backend, placement=placement)
     return unfolded if name == "unfolded" else UnfoldedSearch(unfolded, effort, seed)
 
 
 def solve(
-    problem: Problem,
-    channels: Channels,
+    problem: Task,
+    channels: Source,
     solver: str = "unfolded",
     *,
     checkpoint: str | PathLike[str] | None = None,
@@ -71,13 +72,16 @@ def solve(
     history: bool = False,
     knowledge: Knowledge | None = None,
     placement: bool = True,
+    hold: Hold | None = None,
 ) -> Solution:
-    """Antenna positions [B, antennas, 2], in wavelengths, and resources for each channel.
+    """A problem's antenna positions and resources, or a system's variables, for each channel.
 
     `solver` is "unfolded", "unfolded_search" (which `effort` concerns), "classical", or one of
-    docs/solvers.md. The first three take a `start`. This reads the checkpoint at every call; in
-    a loop, keep the result of `load_solver` and call its `solve`.
+    docs/solvers.md. The first three take a `start`, and all take `hold`. This reads the checkpoint
+    at every call; in a loop, keep the result of `load_solver` and call its `solve`.
     """
-    require_inputs(problem, channels)
+    require_task(problem)
     chosen = make_solver(solver, problem, checkpoint, backend, effort, seed, placement)
-    return chosen.solve(problem, channels, history=history, start=start, knowledge=knowledge)
+    return chosen.solve(
+        problem, channels, history=history, start=start, knowledge=knowledge, hold=hold
+    )

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.problems.base import Problem
@@ -21,7 +22,7 @@ class LayoutSolver(Solver):
         `start` is feasible and of that shape. `link_at(positions)` gives the channels there.
         """
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         start = start_positions(problem, propagation)
         chosen = self.place(problem, lambda positions: propagation.at(positions).link, start)
         positions = problem.checked_positions(chosen, len(propagation), propagation.core.device)

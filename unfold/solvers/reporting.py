@@ -1,44 +1,105 @@
-"""From what a solver has found to a Solution, scored on the true channels."""
+"""From what a solver has found to a Solution, scored on the true channels in the user's terms."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions
+from unfold.channels.propagation import Positions, Propagation
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
+from unfold.problems.shortcuts import largest_of
 from unfold.solvers.collector import Collector, concatenate, map_tensors
-from unfold.solvers.scoring import Outcome, true_score
+from unfold.solvers.network.completion import completed
+from unfold.solvers.scoring import Outcome, Score, score
 from unfold.solvers.solution import History, Solution, Status
 
 
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Some solutions as the user knows them."""
+
+    variables: dict[str, Tensor]
+    score: Score
+    held_are_feasible: Tensor
+
+
+def report_of(
+    problem: Model, propagation: Propagation, positions: Positions, found: Score
+) -> Report:
+    """For `positions`, which a solver has valued as `found`."""
+    if propagation.removed is not None:
+        found = score(problem, propagation.as_given(), positions)
+    if not propagation.has_link and (
+        own := problem.shortcuts.reported(propagation.at(positions).link, {})
+    ):
+        (objective, metric, constraints), resources = own
+        found = Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
+    held = torch.ones_like(found.metric, dtype=torch.bool) & problem.held_are_feasible(propagation)
+    return Report(problem.declared(positions, propagation), found, held)
+
+
+def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Report:
+    """For each channel of a batch, with its layout's arrays and points, and all else its own.
+
+    Over subcarriers the scores are the mean and the worst violation, and the rest is [B, S, ...].
+    """
+    problem, count, parts = batch.problem, batch.subcarriers, []
+    for places, truth in batch.truths():
+        owners = (places // batch.members).repeat_interleave(count)
+        given = {name: positions[name][owners] for name in problem.jumping()}
+        outcome = completed(problem, truth, given, backend=backend)
+        parts.append(report_of(problem, truth, outcome.positions, outcome.score))
+    report = concatenate(parts)
+    if count == 1:
+        return report
+    report = map_tensors(lambda x: x.unflatten(0, (-1, count)), report)
+    each = report.score
+    return Report(
+        {k: x[:, 0] if problem.region_of(k).jumps else x for k, x in report.variables.items()},
+        Score(each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)),
+        report.held_are_feasible[:, 0],
+    )
+
+
 def reported(
-    batch: Batch, outcome: Outcome, start: Positions | None, history: bool, bound: bool
+    batch: Batch,
+    seen: Propagation,
+    outcome: Outcome,
+    start: Positions | None,
+    history: bool,
+    bound: bool,
+    backend: str,
 ) -> Solution:
     """A row for each of the batch's channels. `bound` is whether the layouts are in the region."""
-    problem = batch.problem
+    if batch.sees_truth:
+        report = report_of(batch.problem, seen, outcome.positions, outcome.score)
+    else:
+        report = true_report(batch, outcome.positions, backend)
     if history and outcome.history is None:  # a solver without iterations
-        course = History(outcome.score.metric[:, None], outcome.residual[:, None])
-        outcome = replace(outcome, history=course)
-    if not batch.sees_truth:
+        metric = (report if batch.sees_truth else outcome).score.metric
+        outcome = replace(outcome, history=History(metric[:, None], outcome.residual[:, None]))
+    if batch.members > 1:
         outcome, start = (
             map_tensors(lambda x: x.repeat_interleave(batch.members, 0), each)
             for each in (replace(outcome, score=replace(outcome.score, resources={})), start)
         )
-        scores = [true_score(problem, link) for link in batch.true_links(outcome.positions)]
-        outcome = replace(outcome, score=concatenate(scores))
-    return solution_of(problem, outcome, start, bound)
+    return solution_of(batch.problem, outcome, report, start, bound)
 
 
 def solution_of(
-    problem: Problem, outcome: Outcome, start: Positions | None, bound: bool
+    problem: Model, outcome: Outcome, report: Report, start: Positions | None, bound: bool
 ) -> Solution:
-    """With the status, and what the region adds."""
-    result, positions, feasible = outcome.score, outcome.positions, outcome.feasible
+    """With the status, and what the regions add."""
+    result, feasible, arrays = (
+        report.score,
+        outcome.feasible & report.held_are_feasible,
+        problem.arrays(),
+    )
+    positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
     if problem.constrained:
         met = result.violation <= CONSTRAINT_TOLERANCE
@@ -55,49 +116,58 @@ def solution_of(
         )
     if start is None and problem.reaches():
         start = {side: x.to(feasible.device) for side, x in problem.start_layouts().items()}
-    regions = {
-        side: problem.region_of(side) for side in positions if bound and problem.ports is not None
-    }
+    moves = [
+        (x - start[name]).norm(dim=2) for name, x in positions.items() if start and name in start
+    ]
     return Solution(
-        positions,
-        result.resources,
-        result.objective,
-        result.metric,
-        feasible,
-        outcome.residual,
-        outcome.iterations,
-        status,
-        outcome.history,
-        result.violation,
-        {side: x.indices(positions[side]) for side, x in regions.items() if isinstance(x, Ports)},
-        None if start is None else _distance(positions, start),
+        positions=positions,
+        resources=result.resources,
+        objective=result.objective,
+        metric=result.metric,
+        feasible=feasible,
+        residual=outcome.residual,
+        iterations=outcome.iterations,
+        status=status,
+        history=outcome.history,
+        violation=result.violation,
+        ports={
+            k: x.indices(positions[k]) for k, x in arrays.items() if bound and isinstance(x, Ports)
+        },
+        moved=torch.cat(moves, 1).mean(1) if moves else None,
+        variables=report.variables,
     )
 
 
-def _distance(positions: Positions, start: Positions) -> Tensor:
-    return torch.cat([(x - start[side]).norm(dim=2) for side, x in positions.items()], 1).mean(1)
-
-
 def with_failures(
-    problem: Problem, collected: Collector, start: Positions | None, failure: Exception | None
+    batch: Batch, collected: Collector, start: Positions | None, failure: Exception | None
 ) -> Solution:
     """All channels. One on which a factorisation failed keeps its start, and has NaN for scores."""
     if failure is None:
         return collected.solution()
-    missing, cause = collected.missing(), str(failure).split(":")[0]
+    problem, missing, cause = batch.problem, collected.missing(), str(failure).split(":")[0]
     if len(missing) == collected.count:
         raise InputError(
             f"{cause} failed on every channel in {problem.name}: a matrix is singular. Add a "
             "small multiple of the identity to it, or use channels with more paths."
         )
     solution = collected.solution()
-    if len(missing):
-        warn(f"{cause} met a singular matrix in {len(missing)} channels, which get status 2.")
-    for side, layout in problem.start_layouts().items():
-        positions = solution.positions[side]
-        positions[missing] = layout.to(positions) if start is None else start[side][missing]
-        if side in solution.ports and isinstance(region := problem.region_of(side), Ports):
-            solution.ports[side][missing] = region.indices(positions[missing])
+    if len(missing) == 0:
+        return solution
+    warn(f"{cause} met a singular matrix in {len(missing)} channels, which get status 2.")
+    first = {
+        name: x.to(batch.channels.device).expand(len(missing), -1, -1)
+        if start is None
+        else start[name][missing]
+        for name, x in problem.start_layouts().items()
+    }
+    for name, values in problem.declared(first, problem.propagate(batch.channels[missing])).items():
+        for table in (solution.variables, solution.positions):
+            if name in table:
+                table[name][missing] = (
+                    values if values.ndim == table[name].ndim else values[:, None]
+                )
+        if name in solution.ports:
+            solution.ports[name][missing] = problem.region_of(name).indices(values)
     solution.status[missing] = Status.NOT_FINITE
     solution.feasible[missing] = not problem.constrained
     solution.residual[missing] = 0

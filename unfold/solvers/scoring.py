@@ -9,10 +9,11 @@ from torch import Tensor
 from unfold.channels.propagation import Link, Positions, Propagation
 from unfold.constants import CONSTRAINT_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.region import smallest_gap
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import Resources, require_one_per_channel
+from unfold.problems.model import Model
 from unfold.problems.pooled import flattened
-from unfold.problems.shortcuts import merit_of
+from unfold.problems.ranking import Rank, ranked
+from unfold.problems.shortcuts import largest_of
 from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import History
 
@@ -28,9 +29,9 @@ class Score:
     metric: Tensor
     violation: Tensor  # the largest constraint, or 0 if that is more
 
-    def merit(self, problem: Problem) -> Tensor:
-        """By what these layouts are ranked. NaN ranks last."""
-        return ranked(merit_of(problem.quality(self.metric), self.violation))
+    def rank(self, problem: Model) -> Rank:
+        """By what these layouts are compared."""
+        return Rank.of(problem.quality(self.metric), self.violation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,31 +46,24 @@ class Outcome:
     finished: Tensor
     history: History | None = None
     without_gradient: Tensor | None = None
-
-
-def ranked(values: Tensor) -> Tensor:
-    """With NaN as the worst."""
-    return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    redone: Tensor | None = None  # in PyTorch, since the compiled program disagreed with it
 
 
 def score(
-    problem: Problem, propagation: Propagation, positions: Positions, warm: Resources | None = None
+    problem: Model, propagation: Propagation, positions: Positions, warm: Resources | None = None
 ) -> Score:
     """The one way in which layouts are valued in PyTorch."""
     link = propagation.at(positions).link
     return score_link(problem, link, problem.best_resources(link, warm))
 
 
-def score_link(problem: Problem, link: Link, resources: Resources) -> Score:
+def score_link(problem: Model, link: Link, resources: Resources) -> Score:
     """At these resources."""
-    objective, metric = problem.objective(link, resources), problem.metric(link, resources)
-    for name, value in (("objective", objective), ("metric", metric)):
-        require_one_per_channel(problem.name, name, value, len(link.H))
-    violation = problem.shortcuts.largest_constraint(link, resources).clamp_min(0)
-    return Score(resources, objective, metric, violation)
+    objective, metric, constraints = problem.shortcuts.scores(link, resources)
+    return Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
 
 
-def true_score(problem: Problem, link: Link, resources: Resources | None = None) -> Score:
+def true_score(problem: Model, link: Link, resources: Resources | None = None) -> Score:
     """What is reported. Over subcarriers, [B, S, ...], it is the mean and the worst violation."""
     if link.H.ndim == 3:
         return score_link(problem, link, resources or problem.best_resources(link))
@@ -81,11 +75,15 @@ def true_score(problem: Problem, link: Link, resources: Resources | None = None)
     )
 
 
-def merit_at(problem: Problem, link: Link, warm: Resources | None = None) -> Tensor:
-    """`Score.merit` [B], by the fastest way."""
+def merit_at(problem: Model, link: Link, warm: Resources | None = None) -> Tensor:
+    """`Rank.as_number` [B], by the fastest way."""
     try:
         if problem.constrained:
-            return score_link(problem, link, problem.best_resources(link, warm)).merit(problem)
+            return (
+                score_link(problem, link, problem.best_resources(link, warm))
+                .rank(problem)
+                .as_number()
+            )
         metric = problem.best_metric(link, warm)
     except torch.linalg.LinAlgError:  # one singular candidate must not cost the others their rank
         rows = torch.arange(len(link.H), device=link.H.device)
@@ -102,7 +100,7 @@ def repeated(layouts: Positions, propagation: Propagation) -> Positions:
     return {side: layout.to(device).repeat(count, 1, 1) for side, layout in layouts.items()}
 
 
-def start_positions(problem: Problem, propagation: Propagation) -> Positions:
+def start_positions(problem: Model, propagation: Propagation) -> Positions:
     """The start layouts, once for each channel; or the anchors, where there is a reach."""
     layouts = repeated(problem.start_layouts(), propagation)
     tethers = {side: region.tether for side, region in propagation.regions.items()}
@@ -110,18 +108,19 @@ def start_positions(problem: Problem, propagation: Propagation) -> Positions:
 
 
 def is_feasible(propagation: Propagation, positions: Positions, bound: bool = True) -> Tensor:
-    """Whether every moving side keeps its spacing and, if `bound` to it, its region, [B]."""
+    """Whether every variable keeps its spacing and, if it is no fixed array, its set, [B]."""
     verdicts = [
         region.is_feasible(positions[side])
-        if bound
+        if bound or not region.min_distance
         else smallest_gap(positions[side]) >= region.min_distance - FEASIBILITY_TOLERANCE
         for side, region in propagation.regions.items()
     ]
-    return verdicts[0] & verdicts[-1]
+    every = torch.ones(len(propagation), dtype=torch.bool, device=propagation.core.device)
+    return torch.stack([every, *verdicts]).all(0)
 
 
 def settled_outcome(
-    problem: Problem, propagation: Propagation, positions: Positions, bound_to_panel: bool = True
+    problem: Model, propagation: Propagation, positions: Positions, bound_to_panel: bool = True
 ) -> Outcome:
     """The outcome of choosing `positions`, with no iteration behind it."""
     result = score(problem, propagation, positions)
@@ -141,9 +140,9 @@ def objective_ceiling(held: Score) -> Tensor:
     return held.objective.where(binds, torch.inf)
 
 
-def better_of(problem: Problem, held: Outcome, new: Outcome) -> Outcome:
-    """`new`, but with the layouts of `held` where it is worse in the objective or the merit."""
-    keep = new.score.merit(problem) < held.score.merit(problem)
+def better_of(problem: Model, held: Outcome, new: Outcome) -> Outcome:
+    """`new`, but with the layouts of `held` where it is worse in the objective or the rank."""
+    keep = held.score.rank(problem).beats(new.score.rank(problem))
     keep |= new.score.objective > objective_ceiling(held.score)
     scores = [held.score, new.score]
     if scores[0].resources.keys() != scores[1].resources.keys():  # shared layouts need none

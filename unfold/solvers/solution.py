@@ -43,7 +43,8 @@ class Solution:
     """The result for B channels, in float64, on the channels' device.
 
     Attributes:
-        positions: for each moving side, "rx" or "tx", (x, z) in wavelengths, [B, antennas, 2].
+        variables: a system's variables, each [B, ...]; for a problem, its positions.
+        positions: for each array, such as "rx" or "tx", (x, z) in wavelengths, [B, antennas, 2].
         resources: the problem's X at those positions, such as "Q".
         objective: the minimised value, [B].
         metric: the reported figure, [B].
@@ -70,6 +71,7 @@ class Solution:
     violation: Tensor | None = None
     ports: dict[str, Tensor] = field(default_factory=dict)
     moved: Tensor | None = None
+    variables: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def rx_positions(self) -> Tensor | None:
@@ -82,4 +84,4 @@ class Solution:
         return self.positions.get("tx")
 
 
-Start = Solution | Mapping[str, Any]  # or positions: {side: [B, antennas, 2] or [antennas, 2]}
+Start = Solution | Mapping[str, Any]  # or by name: a value for each channel, or one for all

@@ -11,10 +11,10 @@ from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, require_count
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
-from unfold.solvers.base import Solver, checked_start, require_inputs
+from unfold.problems.model import Hold, Model, Source, Task
+from unfold.solvers.base import Solver, posed
 from unfold.solvers.collector import Collector
-from unfold.solvers.scoring import Outcome
+from unfold.solvers.scoring import Outcome, repeated
 from unfold.solvers.solution import Solution, Start
 
 
@@ -35,17 +35,20 @@ class Tracking(Solver):
 
     def solve(
         self,
-        problem: Problem,
-        channels: Channels,
+        problem: Task,
+        channels: Source,
         *,
         history: bool = False,
         start: Start | None = None,
         progress: Callable[[int], Any] | None = None,
         knowledge: Knowledge | None = None,
+        hold: Hold | None = None,
     ) -> Solution:
-        require_inputs(problem, channels)
+        model, channels, _, _ = posed(problem, channels)
         known, collected = knowledge or Knowledge(), Collector(len(channels))
-        if not problem.reaches() or group_numbers(channels, known) is not None:
+        if hold:
+            raise InputError("Tracking holds nothing. Give the array a reach of 0 instead.")
+        if not model.reaches() or group_numbers(channels, known) is not None:
             raise InputError("Tracking needs problem.reach, and channels that are not in groups.")
         last = self._first(problem, channels, start)
         for step in range(min(self.steps, len(channels))):
@@ -58,7 +61,7 @@ class Tracking(Solver):
             before = {side: x[: len(rows)] for side, x in last.items()}
             solution = self.solver.solve(problem, channels[rows], start=before, **options)
             if self.bound_to_panel:
-                last = solution.positions
+                last = solution.variables
             collected.add(
                 solution if self.bound_to_panel else replace(solution, moved=0 * solution.residual),
                 rows,
@@ -66,7 +69,7 @@ class Tracking(Solver):
         return collected.solution()
 
     def anchors(
-        self, problem: Problem, channels: Channels, start: Start | None, solution: Solution
+        self, problem: Task, channels: Channels, start: Start | None, solution: Solution
     ) -> Positions:
         """From where each channel's reach has counted."""
         anchors = {side: x.roll(1, 0) for side, x in solution.positions.items()}
@@ -74,14 +77,14 @@ class Tracking(Solver):
             anchors[side][:: self.steps] = layouts
         return anchors
 
-    def _first(self, problem: Problem, channels: Channels, start: Start | None) -> Positions:
-        given = checked_start(
-            problem, channels, problem.start_layouts() if start is None else start
-        )
-        return {side: x[:: self.steps] for side, x in given.items()}
+    def _first(self, problem: Task, channels: Source, start: Start | None) -> Positions:
+        model, source, given, _ = posed(problem, channels, start)
+        propagation = model.propagate(source)
+        values = model.declared(given or repeated(model.start_layouts(), propagation), propagation)
+        return {name: x[:: self.steps] for name, x in values.items()}
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
         return self.solver.solve_chunk(problem, propagation, history)
 
-    def note(self, problem: Problem) -> str:
+    def note(self, problem: Model) -> str:
         return self.solver.note(problem)

@@ -30,6 +30,7 @@ class ScheduleTraining(LightningModule):
         self.solver, self.settings = solver, settings
         self.scenarios, self.progress = scenarios, progress
         self.classical_quality: Tensor | None = None
+        self.first_quality: Tensor | None = None  # of the model that this training began with
         self.skipped: list[str] = []  # why, for each scenario that the problem could not take
 
     @property
@@ -59,7 +60,7 @@ class ScheduleTraining(LightningModule):
                 if scenario.is_given and not isinstance(error, torch.linalg.LinAlgError):
                     raise
                 problem, cause = scenario.problem, str(error).splitlines()[0]
-                self.skipped.append(f"{problem.num_rx} x {problem.num_tx}: {cause}")
+                self.skipped.append(f"{_sizes(problem)}: {cause}")
                 continue
             total = total + surrogate
             if number == 0:  # the problem as given, whose loss is comparable between steps
@@ -80,19 +81,18 @@ class ScheduleTraining(LightningModule):
             self.progress.save(self.step, None if last else self.trainer.optimizers[0])
 
     def validation_step(self, batch: Scenario, index: int) -> None:
-        problem, channels = batch.problem, batch.channels
-
-        def quality_of(solver: Solver) -> Tensor:
-            return problem.quality(
-                solver.solve(problem, channels, knowledge=batch.knowledge).metric
+        problem, channels, _, _ = batch.problem.posed(batch.channels)
+        propagation, quality = problem.prepare(channels), quality_of(self.solver, batch)
+        if self.first_quality is not None:
+            self._log({"val/gain_over_start": _mean(quality - self.first_quality)}, self.step)
+        if propagation.has_link:  # elsewhere it would take longer than the training
+            if self.classical_quality is None:
+                self.classical_quality = quality_of(Classical(), batch)
+            self._log(
+                {"val/gain_over_classical": _mean(quality - self.classical_quality)}, self.step
             )
-
-        if self.classical_quality is None:
-            self.classical_quality = quality_of(Classical())
-        quality = quality_of(self.solver)
-        self._log({"val/gain_over_classical": _mean(quality - self.classical_quality)}, self.step)
         logged, schedule = {"val/loss": -_mean(quality)}, self.solver.schedule
-        values = schedule.values(schedule(problem, problem.prepare(channels)))
+        values = schedule.values(schedule(problem, propagation))
         for name, by_layer in zip(COEFFICIENTS, values.mean((0, 1)).T, strict=True):
             logged |= {f"schedule_{name}/layer_{k + 1}": x for k, x in enumerate(by_layer)}
         self._log(logged, self.step, in_bar=False)
@@ -114,6 +114,16 @@ class ScheduleTraining(LightningModule):
 
         decay = torch.optim.lr_scheduler.LambdaLR(optimiser, cosine)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+
+def quality_of(solver: Solver, scenario: Scenario) -> Tensor:
+    """Of each channel's result."""
+    solution = solver.solve(scenario.problem, scenario.channels, knowledge=scenario.knowledge)
+    return scenario.problem.quality(solution.metric)
+
+
+def _sizes(problem: Any) -> str:
+    return f"{problem.num_rx} x {problem.num_tx}" if hasattr(problem, "num_rx") else repr(problem)
 
 
 def _mean(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain
-from unfold.problems.base import Problem
+from unfold.problems.model import Task
 from unfold.solvers.network.checkpoint import load_solver, read_checkpoint, save_checkpoint
 from unfold.solvers.network.unfolded import Unfolded
 
@@ -16,7 +16,7 @@ class Progress:
     """Puts an interrupted run's weights into `solver`, if `config` is the same as it was."""
 
     def __init__(
-        self, path: Path, solver: Unfolded, problem: Problem, config: Any, overwrite: bool
+        self, path: Path, solver: Unfolded, problem: Task, config: Any, overwrite: bool
     ) -> None:
         self.path, self.solver, self.problem, self.config = path, solver, problem, plain(config)
         self.config["first_weights"] = digest(solver.state_dict().values())

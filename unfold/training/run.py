@@ -16,36 +16,41 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from unfold.channels.model import Channels
-from unfold.errors import InputError, require_count, require_device, require_flag, warn
+from unfold.errors import require_count, require_device, require_flag, warn
 from unfold.files import digest, require_folder
-from unfold.formats.files import save_channels
+from unfold.formats.records import save_data
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
+from unfold.problems.model import Source
+from unfold.solvers.base import require_task
+from unfold.solvers.network.checkpoint import load_solver
 from unfold.solvers.network.unfolded import Unfolded
+from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
-from unfold.training.module import ScheduleTraining
+from unfold.training.module import ScheduleTraining, quality_of
 from unfold.training.progress import Progress
-from unfold.training.scenarios import Sampler, Scenario, Scenarios
-from unfold.training.settings import DataSettings, TrainerSettings
+from unfold.training.scenarios import Sampler, Scenario, Scenarios, scenarios_for
+from unfold.training.settings import FINE_TUNING, DataSettings, TrainerSettings
+from unfold.training.termination import TerminatedError, Termination
 
 
 def train(
-    problem: Problem,
+    problem: Any,
     out: str | PathLike[str],
     *,
     solver: Unfolded | None = None,
     seed: int = 0,
     trainer: TrainerSettings | None = None,
     data: DataSettings | None = None,
-    channels: Channels | None = None,
+    channels: Source | None = None,
     overwrite: bool = False,
     knowledge: Knowledge | None = None,
     sampler: Sampler | None = None,
 ) -> Unfolded:
-    """Train `solver`, by default a new one, without labels: on `channels`, or on synthetic ones.
+    """Train `solver` without labels: on `channels`, or on synthetic ones.
+
+    By default a problem gets a new model, and a system fine-tunes the general one. The paired gain
+    over the start on held-out channels is printed, and a loss gets a warning.
 
     Writes `out`/model.ckpt, TensorBoard logs and, with `channels`, the held_out.npz that training
     never sees. The same seed gives the same weights, also if the run is interrupted and the call
@@ -54,12 +59,19 @@ def train(
     The solver sees the channels through `knowledge`, and is rewarded on the true ones.
     `sampler(problem, count, seed)` takes the place of the built-in synthetic channels.
     """
-    model = Unfolded() if solver is None else solver
-    trainer, data = trainer or TrainerSettings(), data or DataSettings()
+    require_task(problem)
+    model = solver or (load_solver(problem) if problem.usual_checkpoint else Unfolded())
+    usual: Any = FINE_TUNING if model.points else {"trainer": {}, "data": {}}
+    trainer, data = (
+        trainer or TrainerSettings(**usual["trainer"]),
+        data or DataSettings(**usual["data"]),
+    )
     seed, environment = require_count("seed", seed, 0), join(trainer)
-    scenarios = Scenarios(problem, data, seed, channels, knowledge, sampler)
+    scenarios = scenarios_for(problem, data, seed, channels, knowledge, sampler)
     scenarios.training(0)  # fail on bad settings before anything is written
-    _try_out(model, scenarios.validation(8))
+    held_out = scenarios.validation(trainer.validation_channels)
+    first_quality = quality_of(model, held_out)
+    _warn_if_futile(model, held_out)
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
     config = _config(model, trainer, scenarios)
     progress = Progress(folder / "model.ckpt", model, problem, config, overwrite)
@@ -68,22 +80,44 @@ def train(
         rank_zero_only(progress.save)(0, None)
         return model
     module = ScheduleTraining(model, trainer, scenarios, progress)
+    module.first_quality = first_quality
+    termination = Termination(lambda: progress.save(module.step, module.trainer.optimizers[0]))
     with _quiet_lightning():
-        _fit(module, _loop(trainer, trainer.max_steps - progress.first_step, folder, environment))
+        loop = _loop(
+            trainer, trainer.max_steps - progress.first_step, folder, environment, termination
+        )
+        with termination.listening(loop):
+            _fit(module, loop)
     if module.skipped:
         count, first = len(module.skipped), module.skipped[0]
         warn(f"Skipped {count} scenarios that {problem.name} could not take, such as {first}")
+    rank_zero_only(_report_gain)(model, held_out, first_quality)
     return model
 
 
-def _try_out(model: Unfolded, scenario: Scenario) -> None:
-    try:
-        model.solve(scenario.problem, scenario.channels, knowledge=scenario.knowledge)
-    except KeyError as error:
-        raise InputError(
-            f"{scenario.problem.name} asks for {error}, which these channels lack. Train on a "
-            "channels.file that has it, or draw it in the problem's extras()."
-        ) from error
+def _warn_if_futile(model: Unfolded, scenario: Scenario) -> None:
+    problem = scenario.problem.posed(scenario.channels).model
+    if model.places and all(problem.region_of(name).is_all_sites() for name in problem.moving):
+        warn(
+            "Training changes nothing here: on so few ports the hand-set placement sees them all, "
+            "and no learned step is taken. Use the usual model, and raise effort for better "
+            "layouts."
+        )
+
+
+def _report_gain(model: Unfolded, held_out: Scenario, first_quality: Any) -> None:
+    gains = quality_of(model, held_out) - first_quality
+    gains = gains[gains.isfinite()]
+    if len(gains) < 2:
+        return
+    gain, interval = mean_and_interval(gains)
+    figures = f"{gain:+.3g} +- {interval:.2g} on {len(gains)} held-out channels"
+    print(f"Gain in quality over the model at the start: {figures}")
+    if gain < 0:
+        warn(
+            f"The trained model is worse than its start: {figures}. Keep the earlier one, or lower "
+            "trainer.learning_rate."
+        )
 
 
 def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> dict[str, Any]:
@@ -100,7 +134,10 @@ def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> 
         "backend": model.backend,
         "channels": channels and digest(channels.tensors()),
         "sampler": drawn and digest(drawn.tensors()),
-        "near_field": any(each and each.near_field for each in (channels, drawn)) or None,
+        "near_field": any(
+            x.near_field for each in (channels, drawn) if each for x in each.links().values()
+        )
+        or None,
         "knowledge": None if known == Knowledge() else repr(known),
         "estimate": known.csi.estimate and digest(known.csi.estimate.tensors()),
     }
@@ -111,15 +148,9 @@ def _fit(module: ScheduleTraining, loop: Trainer) -> None:
     try:
         if progress.first_step == 0:
             loop.validate(module, verbose=False)
-        if loop.received_sigterm:  # fit would forget it
-            raise SIGTERMException
         loop.fit(module)
-    except SIGTERMException:  # raised between two steps, and Lightning would exit with 0
-        if module.step == settings.max_steps:
-            return
-        if loop.optimizers:
-            rank_zero_only(progress.save)(module.step, loop.optimizers[0])
-        print(
+    except TerminatedError:
+        rank_zero_only(print)(
             f"error: Terminated after step {module.step} of {settings.max_steps}. The same "
             f"command with out={progress.path.parent} resumes the training.",
             file=sys.stderr,
@@ -132,13 +163,17 @@ def _fit(module: ScheduleTraining, loop: Trainer) -> None:
 def _open_run(folder: Path, scenarios: Scenarios, first_step: int) -> None:
     require_folder(folder)
     if scenarios.held_out is not None:
-        save_channels(folder / "held_out.npz", scenarios.held_out, overwrite=True)
+        save_data(folder / "held_out.npz", scenarios.held_out)
     if first_step:
         print(f"Resuming {folder} after step {first_step}")
 
 
 def _loop(
-    settings: TrainerSettings, steps: int, folder: Path, environment: ClusterEnvironment | None
+    settings: TrainerSettings,
+    steps: int,
+    folder: Path,
+    environment: ClusterEnvironment | None,
+    termination: Termination,
 ) -> Trainer:
     return Trainer(
         accelerator=require_device("trainer.accelerator", settings.accelerator),
@@ -151,7 +186,7 @@ def _loop(
         val_check_interval=min(settings.validate_every, steps),
         logger=TensorBoardLogger(folder, "tensorboard", default_hp_metric=False),
         log_every_n_steps=1,
-        callbacks=[TQDMProgressBar(refresh_rate=10)] if settings.progress_bar else [],
+        callbacks=[termination, *[TQDMProgressBar(refresh_rate=10)] * settings.progress_bar],
         enable_progress_bar=settings.progress_bar,
         enable_checkpointing=False,
         enable_model_summary=False,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,19 @@ from torch import Tensor
 from unfold.channels.model import Channels
 from unfold.channels.sampling import sample_channels
 from unfold.errors import InputError
+from unfold.files import plain
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.base import Problem
-from unfold.solvers.base import require_inputs
+from unfold.problems.model import Source
+from unfold.problems.system import System
+from unfold.solvers.base import posed, require_task
 from unfold.training.settings import DataSettings
 
 Sampler = Callable[[Problem, int, int], Channels]  # from the problem, a count and a seed
 
 _TRAINING, _VALIDATION, _SPLIT, _PROBLEM = 1, 2, 3, 4
-# Varied problems come from a stock that is renewed slowly, since each may need code of its own.
-_STOCK, _STEPS_PER_RENEWAL = 24, 3
+
 _ATTEMPTS = 500
 # Heights relative to the width. A few fixed shapes keep the search for packings cached.
 _SHAPES, _SHAPE_SHARES = (1.0, 0.5, 0.0), (0.84, 0.08, 0.08)
@@ -33,8 +35,8 @@ _SHAPES, _SHAPE_SHARES = (1.0, 0.5, 0.0), (0.84, 0.08, 0.08)
 class Scenario:
     """A problem, channels for it, and a seed for whatever else is random about solving them."""
 
-    problem: Problem
-    channels: Channels
+    problem: Any  # a Problem or a System
+    channels: Source
     seed: int
     knowledge: Knowledge = field(default_factory=Knowledge)
     is_given: bool = True
@@ -48,24 +50,27 @@ class Scenario:
 class Scenarios:
     """Draws fresh synthetic channels, or picks from `channels` after holding some out."""
 
+    # Varied problems come from a stock that is renewed slowly, since each may need code of its own.
+    stock, steps_per_renewal = 24, 3
+
     def __init__(
         self,
-        problem: Problem,
+        problem: Any,
         settings: DataSettings,
         seed: int,
-        channels: Channels | None = None,
+        channels: Source | None = None,
         knowledge: Knowledge | None = None,
         sampler: Sampler | None = None,
     ) -> None:
         self.problem, self.settings, self.seed = problem, settings, seed
         self.knowledge, self.sampler, self.channels = knowledge or Knowledge(), sampler, channels
-        self.held_out: Channels | None = None
-        self._stocked = lru_cache(2 * _STOCK)(self._varied_problem)
+        self.held_out: Source | None = None
+        self._stocked = lru_cache(2 * self.stock)(self._varied_problem)
         if channels is None:
             if self.knowledge.csi.estimate is not None:
                 raise InputError("An estimate needs its true channels. Give channels.file too.")
             return
-        require_inputs(problem, channels)
+        self.channels = channels = posed(problem, channels).source
         groups = group_numbers(channels, self.knowledge)
         self._is_grouped = groups is not None and self.knowledge.group.size != "all"
         numbers = groups if groups is not None and self._is_grouped else torch.arange(len(channels))
@@ -82,8 +87,8 @@ class Scenarios:
         """The scenarios of one step in one process, those of the problem as given first."""
         rng, settings = np.random.default_rng([self.seed, _TRAINING, step, rank]), self.settings
         given = [self._given(rng, settings.channels) for _ in range(settings.given_scenarios)]
-        places = rng.integers(_STOCK, size=settings.varied_scenarios).tolist()
-        ages = [(step // _STEPS_PER_RENEWAL + place) // _STOCK for place in places]
+        places = rng.integers(self.stock, size=settings.varied_scenarios).tolist()
+        ages = [(step // self.steps_per_renewal + place) // self.stock for place in places]
         problems = [self._stocked(*each, rank) for each in zip(places, ages, strict=True)]
         return given + [replace(self._varied(rng, each), is_given=False) for each in problems]
 
@@ -96,8 +101,12 @@ class Scenarios:
     def _given(self, rng: np.random.Generator, count: int) -> Scenario:
         if self.channels is not None or self.sampler is not None:
             return self._from_source(rng, self.problem, count)
-        channels = sample_channels(count, self.settings.given_paths, _seed(rng))
-        return Scenario(self.problem, channels, _seed(rng), self.knowledge)
+        return Scenario(
+            self.problem, self._drawn(self.problem, count, _seed(rng)), _seed(rng), self.knowledge
+        )
+
+    def _drawn(self, problem: Any, count: int, seed: int) -> Source:
+        return sample_channels(count, self.settings.given_paths, seed)
 
     def _from_source(self, rng: np.random.Generator, problem: Problem, count: int) -> Scenario:
         if self.channels is None:
@@ -108,13 +117,13 @@ class Scenarios:
         picks = rng.integers(len(self._pool), size=math.ceil(count / len(self._pool[0])))
         return self._of(problem, self.channels, [self._pool[k] for k in picks], _seed(rng))
 
-    def _of(self, problem: Problem, every: Channels, units: list[Tensor], seed: int) -> Scenario:
+    def _of(self, problem: Problem, every: Source, units: list[Tensor], seed: int) -> Scenario:
         """Groups stay whole, and apart even if one is picked twice."""
         rows = torch.cat(units)
         channels, known = every[rows], self.knowledge.select(rows)
         if self._is_grouped:
             numbers = torch.repeat_interleave(torch.tensor([len(x) for x in units]))
-            channels = replace(channels, extras={**channels.extras, "group": numbers.double()})
+            channels = channels.with_groups(numbers.double())
             known = replace(known, group=replace(known.group, size=None))
         return Scenario(problem, channels, seed, known)
 
@@ -136,7 +145,7 @@ class Scenarios:
         )
         return Scenario(problem, channels, _seed(rng), self.knowledge)
 
-    def _varied_problem(self, place: int, age: int, rank: int) -> Problem:
+    def _varied_problem(self, place: int, age: int, rank: int) -> Any:
         rng = np.random.default_rng([self.seed, _PROBLEM, place, age, rank])
         settings, moving = self.settings, self.problem.moving
         lowest_snr, highest_snr = settings.snr_db or self.problem.training_snr_db
@@ -162,6 +171,46 @@ class Scenarios:
             except InputError as error:
                 refusal = error
         raise InputError(f"The ranges under data give no valid problem. For example: {refusal}")
+
+
+class _SystemScenarios(Scenarios):
+    """A system draws its own data, and its own variations."""
+
+    stock, steps_per_renewal = 60, 8
+
+    def _drawn(self, problem: Any, count: int, seed: int) -> Source:
+        return posed(problem, problem.sample(count, torch.Generator().manual_seed(seed))).source
+
+    def _varied(self, rng: np.random.Generator, problem: Any) -> Scenario:
+        if self.channels is not None or self.sampler is not None:
+            return self._from_source(rng, self.problem, self.settings.channels)
+        return Scenario(
+            problem,
+            self._drawn(problem, self.settings.channels, _seed(rng)),
+            _seed(rng),
+            self.knowledge,
+        )
+
+    def _varied_problem(self, place: int, age: int, rank: int) -> Any:
+        seed = _seed(np.random.default_rng([self.seed, _PROBLEM, place, age, rank]))
+        return self.problem.variation(torch.Generator().manual_seed(seed))
+
+
+@singledispatch
+def scenarios_for(problem: Any, settings: DataSettings, *rest: Any) -> Scenarios:
+    """With the arguments of `Scenarios`."""
+    require_task(problem)
+    return Scenarios(problem, settings, *rest)
+
+
+@scenarios_for.register
+def _(problem: System, settings: DataSettings, *rest: Any) -> Scenarios:
+    for key in ("given_paths", "antennas", "users", "side", "paths", "snr_db"):
+        if plain(getattr(settings, key)) != plain(getattr(DataSettings, key)):
+            raise InputError(
+                f"data.{key} is for a Problem. A system has sample() and variation() instead."
+            )
+    return _SystemScenarios(problem, settings, *rest)
 
 
 def _seed(rng: np.random.Generator) -> int:

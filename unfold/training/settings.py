@@ -93,3 +93,10 @@ class DataSettings:
         require_range("data.side", self.side, require_positive)
         if self.snr_db is not None:
             require_range("data.snr_db", self.snr_db, require_number)
+
+
+# Where these keys are not set, a model that jumps is fine-tuned in a minute or two.
+FINE_TUNING: dict[str, dict[str, float]] = {
+    "trainer": {"max_steps": 120, "learning_rate": 0.01, "validate_every": 40},
+    "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 128},
+}

@@ -2,21 +2,33 @@
 
 from unfold.channels.propagation import Propagation
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
 from unfold.solvers.base import Solver
-from unfold.solvers.scoring import Outcome, repeated, settled_outcome
+from unfold.solvers.network.completion import completed
+from unfold.solvers.scoring import Outcome, repeated
 
 
 class FixedArray(Solver):
-    """A centred half-wavelength line along x, whatever the panel, with the best resources."""
+    """A centred half-wavelength line along x, whatever the panel, with the best resources.
 
-    bound_to_panel = False
+    A system's points stay at their start, and its other variables are optimised from several
+    starts, on this `backend`.
+    """
+
+    backend = "auto"
+    bound_to_panel, needs_link = False, False
     _layout = staticmethod(half_wavelength_line)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        layouts = {side: self._layout(problem.count(side)) for side in problem.moving}
+    def __init__(self, backend: str = "auto") -> None:
+        self.backend = backend
+
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        layouts = {side: problem.compact(side, self._layout) for side in problem.jumping()}
         positions = repeated(layouts, propagation)
-        return settled_outcome(problem, propagation, positions, self.bound_to_panel)
+        for side, region in propagation.regions.items():
+            if region.tether is not None and region.tether[1] == 0:  # it is held
+                positions[side] = region.tether[0].clone()
+        return completed(problem, propagation, positions, self.bound_to_panel, self.backend)
 
 
 class PlanarArray(FixedArray):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +13,8 @@ from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project_point
 from unfold.geometry.region import clearance
-from unfold.problems.base import Problem
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
-from unfold.problems.precoding import Precoding
+from unfold.problems.shipped.precoding import Precoding
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import rectangle
 from unfold.solvers.scoring import Outcome, settled_outcome
@@ -42,7 +42,7 @@ class Flexible(Solver):
     def layouts_per_channel(self) -> int:
         return 16
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         if not isinstance(problem, Precoding) or problem.constrained:
             raise NotApplicableError(
                 "flexible is a method for precoding on one channel matrix. Use problem=precoding."

@@ -1,6 +1,7 @@
 """Multi-directional descent in one box per antenna, `mdd`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from unfold.channels.propagation import Propagation, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import require_count, require_number
 from unfold.geometry.boxes import antenna_boxes
-from unfold.problems.base import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.constraints import joined
@@ -43,7 +43,7 @@ class MDD(Solver):
     def layouts_per_channel(self) -> int:
         return _DIRECTIONS * len(_LENGTHS)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         boxes = {
             side: antenna_boxes(problem.count(side), rectangle(problem, side, "mdd"))
             for side in problem.moving
@@ -68,7 +68,7 @@ class _BoxRule(FeasibleRule):
         if broken.any():
             violation = shortcuts.violation(placement.link, iterate.resources)[1]
             slopes = chosen(broken, joined(violation.total(placement)), slopes)
-        descent = -slopes.nan_to_num(0, 0, 0)
+        descent = -slopes.view_as(x).nan_to_num(0, 0, 0)
         descent[((x <= self.boxes[0]) & (descent < 0)) | ((x >= self.boxes[1]) & (descent > 0))] = 0
         if iteration == 0:
             memory |= {"reach": torch.full_like(metric, _FIRST_REACH), "last": descent * 0}
@@ -87,7 +87,7 @@ class _BoxRule(FeasibleRule):
         link = propagation.select(owner).at(positions).link
         top, which = merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
 
-        quality = now.merit(problem)
+        quality = now.rank(problem).as_number()
         improves = top > quality
         moved = torch.where(improves[:, None, None], trials[every, which], x)
         iterate.r = dict(zip(iterate.r, moved.split(counts, 1), strict=True))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +13,15 @@ from unfold.constants import FEASIBILITY_TOLERANCE
 from unfold.errors import NotApplicableError, require_count, require_number
 from unfold.geometry.projection import project
 from unfold.geometry.region import distances
+from unfold.limits import MAX_ENTRIES
 from unfold.problems.base import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
+from unfold.solvers.collector import concatenate
 from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
 
 _MOST_ENTRIES = 2**20  # of H between all ports
+_ENTRIES_AT_ONCE = 2**23
 _ABSENT = 1e-3  # the amplitude of an antenna that greedy has not placed; 0 would make H singular
 
 
@@ -25,14 +29,34 @@ class _PortSolver(Solver):
     def layouts_per_channel(self) -> int:
         return 128
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        ports = _Ports(problem, propagation, type(self).__name__.lower())
-        positions = ports.positions(self.choose(ports))
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
+        name, parts = type(self).__name__.lower(), []
+        channels = torch.arange(len(propagation), device=propagation.core.device)
+        for rows in channels.split(_channels_at_once(problem, propagation, name)):
+            ports = _Ports(problem, propagation.select(rows), name)
+            parts.append(ports.positions(self.choose(ports)))
+        positions = concatenate(parts)
         positions = {s: project(x, propagation.regions[s]) for s, x in positions.items()}
         return settled_outcome(problem, propagation, positions)
 
     def choose(self, ports: "_Ports") -> Choice:
         raise NotImplementedError
+
+
+def _channels_at_once(problem: Problem, propagation: Propagation, solver: str) -> int:
+    """So that H, the responses and the trials at all ports fit in memory."""
+    ports = [len(region.outline.ports) for region in propagation.regions.values()]
+    per_port = max(
+        problem.num_rx, problem.num_tx, *(x.shape[-2] for x in propagation.wavevectors.values())
+    )
+    entries = propagation.matrices * max(1, math.prod(ports), max(ports) * per_port)
+    if entries > MAX_ENTRIES:
+        raise NotApplicableError(
+            f"{solver} would hold {entries} numbers for one layout, and the limit is "
+            f"{MAX_ENTRIES}. "
+            "Use fewer ports or paths, or unfolded_search."
+        )
+    return max(1, _ENTRIES_AT_ONCE // entries)
 
 
 class _Ports(Candidates):
@@ -209,7 +233,7 @@ class Gibbs(_PortSolver):
         require_number("temperature", self.temperature, 0)
         require_count("seed", self.seed, 0)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         outcome = super().solve_chunk(problem, propagation, history)
         return replace(outcome, iterations=outcome.iterations + self.rounds)
 

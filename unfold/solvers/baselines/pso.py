@@ -9,12 +9,13 @@ from torch import Tensor
 
 from unfold.channels.propagation import Positions, Propagation, take
 from unfold.channels.randomness import ChannelRandom
-from unfold.constants import VIOLATED
 from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.region import Region, pair_distances
 from unfold.geometry.repulsion import repaired
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
+from unfold.problems.ranking import VIOLATED
 from unfold.solvers.base import Solver
+from unfold.solvers.penalty.constraints import joined
 from unfold.solvers.scoring import Outcome, merit_at, score, settled_outcome, start_positions
 from unfold.solvers.solution import History
 
@@ -25,14 +26,14 @@ _REPAIRED = 4
 class PSO(Solver):
     """v <- w v + c u1 (own best - x) + c u2 (swarm's best - x), with u uniform on [0, 1).
 
-    A particle holds all antennas. Its fitness is the metric, less `penalty` times the summed
+    A particle holds all variables. Its fitness is the metric, less `penalty` times the summed
     overlap (in D) times the metric's spread in the first swarm. The best particles are repaired.
 
     Args:
         particles, iterations: the budget is their product, in evaluations of the metric.
         first_inertia, last_inertia: w falls evenly between them.
         attraction: c.
-        max_speed: the longest move along an axis, in wavelengths.
+        max_speed: the longest move along an axis, in wavelengths or a variable's own unit.
         seed: with the channel itself, fixes every random choice.
     """
 
@@ -45,6 +46,8 @@ class PSO(Solver):
     penalty: float = 2.0
     seed: int = 0
 
+    needs_link = False
+
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 2, 10_000)
         require_count("iterations", self.iterations)
@@ -56,12 +59,14 @@ class PSO(Solver):
     def layouts_per_channel(self) -> int:
         return 2 * self.particles
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        swarm, random = _Swarm(problem, propagation), ChannelRandom(propagation.core, self.seed)
-        start = torch.cat(list(start_positions(problem, propagation).values()), 1)
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        swarm, random = _Swarm(problem, propagation), ChannelRandom(propagation.identity, self.seed)
+        start = joined(start_positions(problem, propagation))
         shape = (self.particles, *start.shape[1:])
         x = swarm.scattered(2 * random.uniform(*shape) - 1)
         x[:, 0] = start  # a crowded panel needs one feasible particle
+        x[:, ::2, swarm.is_free] = start[:, None, swarm.is_free]  # a start often knows better
+        fastest = self.max_speed * swarm.units
         velocity, quality = torch.zeros_like(x), swarm.quality(x)
         spread = _spread(quality)
         best, record = x, quality - self.penalty * spread * swarm.overlap(x)
@@ -70,16 +75,18 @@ class PSO(Solver):
             leader = best[swarm.channels, record.argmax(1), None]
             own, social = self.attraction * random.uniform(2, *shape).transpose(0, 1)
             velocity = inertia * velocity + own * (best - x) + social * (leader - x)
-            x, before = swarm.confined(x + velocity.clamp(-self.max_speed, self.max_speed)), x
+            x, before = swarm.confined(x + velocity.clamp(-fastest, fastest)), x
             velocity = x - before
             fitness = swarm.quality(x) - self.penalty * spread * swarm.overlap(x)
-            best = torch.where((fitness > record)[:, :, None, None], x, best)
+            best = torch.where((fitness > record)[:, :, None], x, best)
             record = torch.maximum(fitness, record)
             if history:
-                course.append(score(problem, propagation, swarm.by_side(leader)).metric)
+                course.append(score(problem, propagation.as_given(), swarm.by_side(leader)).metric)
         top = record.topk(min(_REPAIRED, self.particles)).indices
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
-        metrics = torch.stack([*course, outcome.score.metric], 1)
+        if history:
+            course.append(score(problem, propagation.as_given(), outcome.positions).metric)
+        metrics = torch.stack(course or [outcome.score.metric], 1)
         return replace(
             outcome,
             iterations=outcome.iterations + self.iterations,
@@ -96,18 +103,24 @@ def _spread(merit: Tensor) -> Tensor:
 
 
 class _Swarm:
-    """Values particles [B, P, antennas of all moving sides, 2]."""
+    """Values particles [B, P, the numbers of all variables]."""
 
-    def __init__(self, problem: Problem, propagation: Propagation) -> None:
+    def __init__(self, problem: Model, propagation: Propagation) -> None:
         self.problem, self.propagation = problem, propagation
         self.channels = torch.arange(len(propagation), device=propagation.core.device)
-        self._spread = propagation
+        self._spread, self.starts = propagation, problem.start_layouts()
+        regions = [
+            (problem.region_of(name), x.to(self.channels.device)) for name, x in self.starts.items()
+        ]
+        self.units = torch.cat([region.units(x).expand_as(x).flatten() for region, x in regions])
+        self.is_free = (
+            torch.cat([torch.full_like(x, not region.jumps).flatten() for region, x in regions]) > 0
+        )
 
     def by_side(self, particles: Tensor) -> Positions:
-        parts = particles.flatten(0, 1).split(
-            [self.problem.count(s) for s in self.problem.moving], 1
-        )
-        return {side: x.contiguous() for side, x in zip(self.problem.moving, parts, strict=True)}
+        parts = particles.flatten(0, 1).split([x.numel() for x in self.starts.values()], 1)
+        pairs = zip(self.starts.items(), parts, strict=True)
+        return {name: x.reshape(-1, *start.shape).contiguous() for (name, start), x in pairs}
 
     def spread_over(self, particles: Tensor) -> Propagation:
         if len(self._spread) != particles.shape[:2].numel():
@@ -117,18 +130,15 @@ class _Swarm:
 
     def each_side(self, function: Callable[[Tensor, Region], Tensor], particles: Tensor) -> Tensor:
         regions = self.spread_over(particles).regions
-        parts = [function(x, regions[side]) for side, x in self.by_side(particles).items()]
+        parts = [
+            function(x, regions[side]).flatten(1) for side, x in self.by_side(particles).items()
+        ]
         return torch.cat(parts, 1).view(particles.shape)
 
     def scattered(self, draws: Tensor) -> Tensor:
         """Particles all over the region, from `draws` in [-1, 1)."""
 
-        def placed(unit: Tensor, region: Region) -> Tensor:
-            low, high = region.box(unit)
-            centre, size = region.tether or ((low + high) / 2, (high - low) / 2)
-            return region.confine(centre + unit * size)
-
-        return self.each_side(placed, draws)
+        return self.each_side(lambda x, region: region.scattered(x), draws)
 
     def confined(self, particles: Tensor) -> Tensor:
         return self.each_side(lambda x, region: region.confine(x), particles)
@@ -136,16 +146,18 @@ class _Swarm:
     def quality(self, particles: Tensor) -> Tensor:
         """Between ports, a particle counts as standing on the nearest."""
         if any(region.discrete for region in self.propagation.regions.values()):
-            particles = self.each_side(lambda x, region: region.clip(x), particles)
+            particles = self.each_side(
+                lambda x, region: region.clip(x) if region.min_distance else x, particles
+            )
         link = self.spread_over(particles).at(self.by_side(particles)).link
         return merit_at(self.problem, link).view(particles.shape[:2])
 
     def overlap(self, particles: Tensor) -> Tensor:
-        overlaps = [
-            (1 - pair_distances(layouts) / self.problem.min_distance).clamp_min(0).sum((1, 2)) / 2
-            for layouts in self.by_side(particles).values()
-        ]
-        return torch.stack(overlaps).sum(0).view(particles.shape[:2])
+        total = particles.new_zeros(particles.shape[:2].numel())
+        for name, layouts in self.by_side(particles).items():
+            if distance := self.problem.region_of(name).min_distance:
+                total += (1 - pair_distances(layouts) / distance).clamp_min(0).sum((1, 2)) / 2
+        return total.view(particles.shape[:2])
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
         feasible = torch.cat([self.each_side(repaired, particles), start[:, None]], 1)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,6 @@ from unfold.channels.propagation import Propagation
 from unfold.errors import require_count, require_number
 from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres
-from unfold.problems.base import Problem
 from unfold.problems.gram import identity_like
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
@@ -45,7 +45,7 @@ class SCA(Solver):
         require_number("step_tolerance", self.step_tolerance, 0)
         require_count("max_iterations", self.max_iterations)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         layouts = {
             s: circle_centres(problem.count(s), rectangle(problem, s, "sca"))
             for s in problem.moving

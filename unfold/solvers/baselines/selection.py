@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,14 +46,14 @@ class Selection(Solver):
         require_count("restarts", self.restarts, 0)
         require_count("seed", self.seed, 0)
 
-    def note(self, problem: Problem) -> str:
+    def note(self, problem: Any) -> str:
         count = self._subset_count(problem)
         return f"swap search, since {count:.3g} subsets exceed the budget" * (count > self.budget)
 
     def layouts_per_channel(self) -> int:
         return 16
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
         lines = _Lines(problem, propagation, self._lengths(problem))
         if self._subset_count(problem) <= self.budget:
             lines.enumerate()

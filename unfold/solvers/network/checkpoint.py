@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,25 @@ import torch
 
 from unfold.errors import InputError, require_flag
 from unfold.files import plain, replacing, shipped_folder
-from unfold.problems.base import Problem
+from unfold.problems.model import Task
 from unfold.problems.shipped import SHIPPED
+from unfold.solvers.base import require_task
 from unfold.solvers.network.unfolded import Unfolded
 
 # A version also fixes what the weights mean: the features, the coefficients and their ranges.
 # Format 2 adds the placement layers. Format 1 is format 2 with none.
-FORMAT_VERSION = 2
-_SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements")
+# Format 3 adds `points`, and with them reflexes. Format 2 is format 3 with none.
+FORMAT_VERSION = 3
+GENERAL = "general"  # the model that serves any system
+_SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
+ADAPTIVE: dict[str, Any] = {
+    "layers": 1,
+    "steps": 8,
+    "hidden": 12,
+    "refiner_layers": 3,
+    "placements": 12,
+    "points": 10,
+}
 SHALLOW: dict[str, Any] = {
     "layers": 1,
     "steps": 6,
@@ -30,7 +42,7 @@ SHALLOW: dict[str, Any] = {
 def save_checkpoint(
     path: Path,
     solver: Unfolded,
-    problem: Problem,
+    problem: Task,
     config: Mapping[str, Any],
     step: int,
     optimizer: Mapping[int, Any] | None = None,
@@ -53,13 +65,13 @@ def save_checkpoint(
         torch.save(contents, scratch)
 
 
-def has_shipped_model(kind: type[Problem]) -> bool:
-    """True for the built-in problems, and not for their subclasses."""
-    return kind in SHIPPED.values()
+def has_shipped_model(kind: Any) -> bool:
+    """True for the built-in problems, not for their subclasses, and for every system."""
+    return kind in SHIPPED.values() or kind.usual_checkpoint is not None
 
 
 def load_solver(
-    problem: Problem,
+    problem: Any,
     checkpoint: str | PathLike[str] | None = None,
     backend: str = "auto",
     *,
@@ -67,30 +79,33 @@ def load_solver(
 ) -> Unfolded:
     """The unfolded solver in `checkpoint`, which must have been trained for this kind of problem.
 
-    Without a checkpoint it is the shipped model for a built-in problem, and the hand-set network
-    for any other. "shallow" is a much faster one. Without `placement` it is the pure unfolded
-    penalty method.
+    Without a checkpoint it is the shipped model for a built-in problem, the general model for a
+    system, and the hand-set network for any other problem. "general" asks for that model,
+    "untrained" for the hand-set weights, and "shallow" for a much faster network. Without
+    `placement` it is the pure unfolded penalty method.
     """
     require_flag("placement", placement)
-    path = Path(str(checkpoint)).expanduser()
-    if checkpoint is None or (checkpoint == "shallow" and not path.exists()):
-        variant = "-shallow" if checkpoint else "" if placement else "-pure"
-        key = next((key for key, kind in SHIPPED.items() if kind is type(problem)), None)
-        path = shipped_folder("checkpoints") / f"{key}{variant}.ckpt"
-        if key is not None and not checkpoint and not path.is_file():
-            path = path.with_name(f"{key}.ckpt")
-        if key is None or not path.is_file():
-            shape = SHALLOW if checkpoint else {}
+    require_task(problem)
+    path, usual = Path(str(checkpoint)).expanduser(), problem.usual_checkpoint
+    if checkpoint is None or (
+        checkpoint in ("shallow", "untrained", GENERAL) and not path.exists()
+    ):
+        shipped = _shipped(problem, checkpoint, placement)
+        if shipped is None:
+            shape = ADAPTIVE if usual else SHALLOW if checkpoint == "shallow" else {}
             return _placing(Unfolded(**shape, backend=backend), placement)
-    contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)
-    if contents.get("problem") != problem.name:
+        path = shipped
+        contents = _read_shipped(path, path.read_bytes())
+    else:
+        contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)
+    if contents.get("problem") not in (problem.name, GENERAL):
         raise InputError(
             f"{path} was trained for {contents.get('problem')}, not {problem.name}. "
             "Choose that problem, or train a model for this one."
         )
     damaged = InputError(f"The model in {path} is damaged. Train it again with train.py.")
     try:
-        given = {"placements": 0} | contents["model"]
+        given = {"placements": 0, "points": 0} | contents["model"]
         shape = {name: given[name] for name in _SHAPE}
         solver = Unfolded(**shape, backend=backend)
         solver.load_state_dict(contents["state_dict"])
@@ -98,7 +113,30 @@ def load_solver(
         raise damaged from None
     if not all(weight.isfinite().all() for weight in solver.parameters()):
         raise damaged
+    if checkpoint == "shallow" and solver.points:
+        solver.placements = 2
     return _placing(solver, placement)
+
+
+def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
+    """The file of the shipped model that is asked for, if there is one."""
+    own = next((key for key, kind in SHIPPED.items() if kind is type(problem)), None)
+    if checkpoint == "untrained":
+        return None
+    if checkpoint == GENERAL or own is None:
+        names = [GENERAL if checkpoint == GENERAL else problem.usual_checkpoint]
+    elif checkpoint == "shallow":
+        names = [f"{own}-shallow"]
+    else:
+        names = [own] if placement else [f"{own}-pure", own]
+    paths = (shipped_folder("checkpoints") / f"{name}.ckpt" for name in names if name)
+    return next((path for path in paths if path.is_file()), None)
+
+
+@lru_cache(maxsize=32)
+def _read_shipped(path: Path, _bytes: bytes) -> dict[str, Any]:
+    """Unpickling takes longer than solving a few channels, so it is done once for these bytes."""
+    return read_checkpoint(path)
 
 
 def _placing(solver: Unfolded, placement: bool) -> Unfolded:
@@ -107,15 +145,19 @@ def _placing(solver: Unfolded, placement: bool) -> Unfolded:
     return solver
 
 
+def _unpickled(path: Path) -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # the unpickler fails in many ways on a foreign file
+        return None
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The dictionary in a checkpoint of a known format. No code from the file is run."""
     if not path.is_file():
         raise InputError(f"There is no checkpoint {path}. Give the model.ckpt that train.py wrote.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            contents = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # the unpickler fails in many ways on a foreign file
-        contents = None
+    contents = _unpickled(path)
     version = contents.get("format_version") if isinstance(contents, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} is not a whole checkpoint. Give a model.ckpt from train.py.")

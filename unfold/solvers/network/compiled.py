@@ -1,52 +1,48 @@
 """The network on the kernels: tensors become a job, and its arrays a result."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfold import coefficients as c
 from unfold.channels.propagation import Link, Positions, Propagation, oriented
-from unfold.compiler import instructions as op
-from unfold.geometry.region import Region, clearance, corners_of
-from unfold.kernels import job as jobs
-from unfold.kernels.forward import forward
-from unfold.kernels.regions import Bounds, Box
-from unfold.kernels.routines import Routine, as_rows, routine_for
-from unfold.kernels.scene import Sizes
-from unfold.kernels.schedule import Weights
+from unfold.compiler.instructions import Output
+from unfold.kernels.machine.routines import Routine, as_rows, fastest_form, routine_for
+from unfold.kernels.machine.verification import verify
+from unfold.kernels.network import job as jobs
+from unfold.kernels.network.forward import forward
+from unfold.kernels.network.scene import Sizes
+from unfold.kernels.network.schedule import Weights
 from unfold.kernels.threads import share_out
-from unfold.kernels.verification import verify
-from unfold.problems.base import Problem
 from unfold.problems.pooled import merged, unpooled
-from unfold.solvers.collector import map_tensors
 from unfold.solvers.network.runs import Reached, Run, Tactics
 from unfold.solvers.network.samples import sample_link
-from unfold.solvers.network.schedule import Schedule, problem_features
-from unfold.solvers.scoring import Score, score
+from unfold.solvers.network.schedule import Schedule
+from unfold.solvers.network.table import kernel_table
+from unfold.solvers.scoring import Score
 
 _NONE, _NO_CEILING = np.empty((1, 0)), np.array([[np.inf]])
+_NO_SIDE = jobs.SideJob(_NONE, (0, 1), _NONE, sites_by_channel=False)
+_NO_WEIGHTS = Weights(*(np.empty((0,) * axes) for axes in (2, 2, 1, 2, 1, 1)))
 _VERIFIED_CHANNELS = 3
+_COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30
+_LONG_RUN = 200_000  # gradients times their entries in one lane, which take some milliseconds
 
 
-def verified_routine(problem: Problem, propagation: Propagation) -> Routine:
-    """The problem's programs, or UnsupportedError."""
+def verified_routine(problem: Any, propagation: Propagation) -> Routine:
+    """The model's programs, or UnsupportedError."""
     inner, pool = unpooled(problem)
-    extras = merged(propagation.extras) if propagation.is_shared else propagation.extras
 
     def link(count: int = 1) -> Link:
         return sample_link(problem, propagation, count)
 
     # A twin has no float32 value, which a quantile needs in every step.
-    routine = routine_for(inner, extras, link, twins=pool.quantile is None)
-    if not routine.is_twin:
-        # Whether float32 will do depends on the gains' scale too.
-        size = float(propagation.core[:_VERIFIED_CHANNELS].abs().max())
-        key = "verified", round(math.log10(size + 1e-300) / 2)
-        if not routine.findings.get(key):
-            routine.findings[key] = verify(routine, inner, link(_VERIFIED_CHANNELS))
+    routine = routine_for(inner, link, twins=pool.quantile is None)
+    if not (inner.is_shipped and propagation.has_link):
+        verify(routine, inner, link(_VERIFIED_CHANNELS))
     return routine
 
 
@@ -54,33 +50,33 @@ class CompiledEngine:
     """Runs on all of PyTorch's threads."""
 
     def __init__(
-        self, tactics: Tactics, problem: Problem, propagation: Propagation, routine: Routine
+        self, tactics: Tactics, problem: Any, propagation: Propagation, routine: Routine
     ) -> None:
         self.tactics, self.problem, self.propagation = tactics, problem, propagation
-        self.routine, self.counts = routine, [problem.count(side) for side in problem.moving]
-        moving, pool, core = problem.moving, unpooled(problem)[1], propagation.core
-        diagonal, matrices = propagation.is_diagonal, propagation.matrices
-        paths = [propagation.wavevectors[side].shape[-2] for side in moving]
+        self.routine, self.is_generated = routine, not routine.is_twin
+        self.starts = problem.start_layouts()
+        self.table = kernel_table(problem, propagation, tactics, self.starts)
+        sides, pool, core = list(propagation.wavevectors), unpooled(problem)[1], propagation.core
+        antennas = [*map(problem.count, sides), 0, 0]
+        paths = [*(x.shape[-2] for x in propagation.wavevectors.values()), 0, 0]
         self.sizes = Sizes(
-            (self.counts[0], sum(self.counts[1:])),
-            (paths[0], sum(paths[1:])),
-            diagonal,
-            moving[0] == "tx",
-            matrices,
-            pool.members,
-            0 if pool.quantile is None else pool.rank(pool.members),
+            antennas=(antennas[0], antennas[1]),
+            paths=(paths[0], paths[1]),
+            is_diagonal=propagation.is_diagonal,
+            is_transposed=sides[:1] == ["tx"],
+            matrices=propagation.matrices,
+            members=pool.members,
+            rank=0 if pool.quantile is None else pool.rank(pool.members),
         )
-        core = core[..., None] if diagonal else oriented(core, moving[0])
+        if sides:
+            core = core[..., None] if propagation.is_diagonal else oriented(core, sides[0])
         self.core, self.core_cols = as_rows(core), core.shape[-1]
-        sides = [self._side(side) for side in moving]
-        self.sides = (
-            sides[0],
-            sides[-1] if len(moving) == 2 else sides[0]._replace(vector_shape=(0, 1)),
-        )
+        first, second = [*map(self._side, sides), _NO_SIDE, _NO_SIDE][:2]
+        self.sides = first, second
         extras = routine.pack(
             merged(propagation.extras) if propagation.is_shared else propagation.extras
         )
-        if matrices > 1:
+        if (matrices := propagation.matrices) > 1:
             extras = (
                 np.tile(extras, matrices) if len(extras) == 1 else extras.reshape(len(core), -1)
             )
@@ -90,147 +86,133 @@ class CompiledEngine:
         vectors, region = self.propagation.wavevectors[side], self.propagation.regions[side]
         if vectors.shape[-1] == 3:
             vectors = torch.nn.functional.pad(vectors, (0, 1))
-        rows, tether = as_rows(vectors), region.tether
-        bounds = _bounds(self.problem.region_of(side) if tether else region)
+        rows = as_rows(vectors)
         return jobs.SideJob(
-            rows,
-            (rows.shape[1] // vectors.shape[-1], vectors.shape[-1] // 2),
-            np.array(problem_features(self.problem, side)),
-            as_rows(self.tactics.sites(region)),
-            tether is not None,
-            bounds._replace(reach=float(tether[1])) if tether else bounds,
+            wavevectors=rows,
+            vector_shape=(rows.shape[1] // vectors.shape[-1], vectors.shape[-1] // 2),
+            sites=as_rows(self.tactics.sites(region)),
+            sites_by_channel=region.tether is not None,
         )
+
+    def _network(self, run: Run) -> jobs.Network:
+        problem, tactics, has_link = self.problem, self.tactics, self.propagation.has_link
+        weights: Any = (*map(_weights, tactics.schedules), _NO_WEIGHTS)[:4]
+        return jobs.Network(
+            weights=weights,
+            plan=run.plan,
+            steps=tactics.steps,
+            guarded=tactics.guarded,
+            ranks_coarsely=not (
+                has_link
+                or tactics.guarded
+                or run.ceiling is not None
+                or problem.overrides("metric")
+            ),
+            log_snr=math.log(problem.power_per_user) if has_link else 0.0,
+            model=tactics.model,
+            ridge=float(problem.shortcuts.ridge()) if has_link else 0.0,
+            placement_matrices=tactics.matrices,
+            least_clearance=tactics.least_clearance,
+            points=tactics.points,
+        )
+
+    def _evaluations(self, run: Run) -> int:
+        """About how many gradients one lane takes."""
+        tactics, elements = self.tactics, sum(map(self.problem.count, self.problem.jumping()))
+        steps = tactics.steps * len(tactics.schedules[1].base)
+        return int(len(run.plan) * steps + run.plan[:, c.PLACES].sum() * elements * tactics.points)
 
     def run(self, run: Run) -> Reached:
-        problem, tactics, routine = self.problem, self.tactics, self.routine
-        lanes, numbers = len(self.core) * run.share, 2 * sum(self.counts)
-        weights: Any = tuple(map(_weights, tactics.schedules))
-        network = jobs.Network(
-            weights,
-            run.plan,
-            tactics.steps,
-            tactics.guarded,
-            math.log(problem.power_per_user),
-            tactics.model,
-            float(problem.shortcuts.ridge()),
-            tactics.matrices,
-            tactics.least_clearance,
-        )
-        tethers = {
-            s: region.tether[0] for s, region in self.propagation.regions.items() if region.tether
-        }
-        usual = self._rows(tethers) if tethers or run.start is None else _NONE
-        shared = self.propagation.is_shared
-        job = jobs.Job(
-            self.sizes,
-            self.sides,
-            self.core,
-            self.core_cols,
-            self.extras,
-            routine.state_size,
+        routine, propagation = self.routine, self.propagation
+        lanes, numbers, programs = (
+            len(propagation) * run.share,
+            routine.layout.variables,
             routine.programs,
-            network,
-            run.share,
-            usual if run.start is None else self._rows(run.start),
-            usual if tethers else _NONE,
-            _NO_CEILING if run.ceiling is None else as_rows(run.ceiling),
-            _NONE if run.perturbation is None else as_rows(run.perturbation),
-            _NONE if run.draws is None else as_rows(run.draws),
-            np.empty((lanes, numbers)),
-            np.empty((lanes, jobs.RESULTS)),
-            np.empty((lanes, 0 if shared else routine.resource_size)),
-            np.empty((lanes, tactics.records(run.plan) * 2 * numbers * run.history)),
         )
-        share_out(forward, job, lanes)
+        if not propagation.has_link:
+            fastest = fastest_form(programs.direction, lanes * self._evaluations(run))
+            programs = programs._replace(direction=fastest)
+        tethers = {name: x.tether[0] for name, x in propagation.regions.items() if x.tether}
+        usual = self._rows(tethers)
+        job = jobs.Job(
+            sizes=self.sizes,
+            table=self.table,
+            sides=self.sides,
+            core=self.core,
+            core_cols=self.core_cols,
+            extras=self.extras,
+            state_size=routine.layout.state,
+            programs=programs,
+            network=self._network(run),
+            share=run.share,
+            start=usual if run.start is None else self._rows(run.start),
+            anchors=usual if tethers else _NONE,
+            ceiling=_NO_CEILING if run.ceiling is None else as_rows(run.ceiling),
+            perturbation=_NONE if run.perturbation is None else as_rows(run.perturbation),
+            draws=_NONE if run.draws is None else as_rows(run.draws),
+            layouts=np.empty((lanes, numbers)),
+            scores=np.empty((lanes, jobs.RESULTS)),
+            resources=np.empty((lanes, routine.resource_size * self._reported_matrices)),
+            course=np.empty((lanes, self.tactics.records(run.plan) * 2 * numbers * run.history)),
+        )
+        work = self._evaluations(run) * numbers * propagation.matrices
+        share_out(forward, job, lanes, is_long=work > _LONG_RUN)
         return self._reached(job)
 
+    @property
+    def _reported_matrices(self) -> int:
+        """Shared layouts need their resources only to be confirmed."""
+        return self.propagation.matrices * (self.is_generated or not self.propagation.is_shared)
+
     def _rows(self, given: Positions) -> Any:
-        """[B or 1, numbers]. A side that is not given has the problem's start."""
-        problem = self.problem
-        usual = {} if len(given) == len(problem.moving) else problem.start_layouts()
-        parts = [
-            as_rows(given[s]) if s in given else usual[s].numpy().reshape(1, -1)
-            for s in problem.moving
-        ]
+        """[B or 1, numbers]. A variable that is not given has its start."""
+        parts = [as_rows(given.get(name, start[None])) for name, start in self.starts.items()]
         count = max(map(len, parts))
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        points = rows.reshape(len(rows), -1, 2)
-        parts = points[:, : self.counts[0]], points[:, self.counts[0] :]
+        parts = np.split(rows, self.table.variables["first"][1:], 1)
         return {
-            s: torch.from_numpy(x.copy()) for s, x in zip(self.problem.moving, parts, strict=False)
+            name: torch.from_numpy(part.reshape(len(rows), *start.shape).copy())
+            for (name, start), part in zip(self.starts.items(), parts, strict=True)
         }
 
+    def _resources(self, rows: Any) -> dict[str, Tensor]:
+        if not rows.size:
+            return {}
+        flat = self.routine.unpack(rows.reshape(len(rows) * self._reported_matrices, -1))
+        if not self.propagation.is_shared:
+            return flat
+        return {name: x.unflatten(0, (len(rows), -1)) for name, x in flat.items()}
+
     def _reached(self, job: jobs.Job) -> Reached:
-        columns, shared = job.scores.T.copy(), self.propagation.is_shared
-        positions, numbers = self._layouts(job.layouts), job.layouts.shape[1]
-        # The pooled metric is the pooled quality, which is the merit where the constraints hold.
-        metric = columns[op.MERIT if shared else op.METRIC]
-        scores = columns[op.OBJECTIVE], metric, np.maximum(columns[op.LARGEST], 0)
-        result = Score(
-            {} if shared else self.routine.unpack(job.resources), *map(torch.from_numpy, scores)
-        )
-        if not shared and np.isnan(metric).any():
-            self._rescore(
-                result, positions, torch.from_numpy(np.isnan(metric).nonzero()[0]), job.share
-            )
+        columns, numbers = torch.from_numpy(job.scores.T.copy()), job.layouts.shape[1]
+        # The pooled metric is the pooled quality.
+        metric = columns[Output.QUALITY if self.propagation.is_shared else Output.METRIC]
+        violation = columns[Output.LARGEST].clamp_min(0)
         records = [
             self._layouts(job.course[:, k : k + numbers])
             for k in range(0, job.course.shape[1], numbers)
         ]
         return Reached(
-            positions,
-            result,
-            torch.from_numpy(columns[jobs.FEASIBLE] > 0),
-            torch.from_numpy(columns[jobs.RESIDUAL]),
-            torch.from_numpy(columns[jobs.UNDEFINED] > 0.5),
-            list(zip(records[::2], records[1::2], strict=True)),
+            positions=self._layouts(job.layouts),
+            score=Score(
+                self._resources(job.resources), columns[Output.OBJECTIVE], metric, violation
+            ),
+            feasible=columns[jobs.FEASIBLE] > 0,
+            residual=columns[jobs.RESIDUAL],
+            without_gradient=columns[jobs.UNDEFINED] > 0.5,
+            course=list(zip(records[::2], records[1::2], strict=True)),
+            too_coarse=_is_lost(columns[Output.OBJECTIVE], columns[jobs.COARSE_OBJECTIVE]),
         )
 
-    def _rescore(self, result: Score, positions: Positions, lanes: Tensor, share: int) -> None:
-        """LAPACK copes with some matrices that the kernels do not, and has the last word."""
-        layouts = {side: x[lanes] for side, x in positions.items()}
-        try:
-            again = score(self.problem, self.propagation.select(lanes // share), layouts)
-        except torch.linalg.LinAlgError:
-            for half in lanes.chunk(2) if len(lanes) > 1 else ():
-                self._rescore(result, positions, half, share)
-            return
-        map_tensors(lambda whole, part: whole.__setitem__(lanes, part.to(whole)), result, again)
 
-
-@lru_cache(maxsize=64)
-def _bounds(region: Region) -> Bounds:
-    outline, distance = region.outline, float(region.min_distance)
-    return Bounds(
-        Box(*map(float, (*outline.low, *outline.high))),
-        distance,
-        clearance(distance),
-        float(outline.radius),
-        math.inf,
-        len(outline.corners) > 0,
-        np.array(corners_of(outline), float, order="C"),
-        np.array(outline.ports, float, order="C"),
-    )
+def _is_lost(exact: Tensor, coarse: Tensor) -> Tensor:
+    has_vanished = (exact != 0) & (exact.abs() < _SMALLEST_COARSE)
+    is_near = (coarse - exact).abs() <= _COARSE_ERROR * (exact.abs() + _COARSE_ERROR)
+    return exact.isfinite() & (has_vanished | ~is_near)
 
 
 def _weights(schedule: Schedule) -> Weights:
-    """Views of the schedule's tensors, which follow its training."""
-    tensors = [*schedule._parameters.values(), *schedule._buffers.values()]
-    return _views(tuple(tensors), tuple(x.data_ptr() for x in tensors if x is not None))
-
-
-_viewed: dict[tuple[int, ...], Weights] = {}
-
-
-def _views(tensors: tuple[Any, ...], addresses: tuple[int, ...]) -> Weights:
-    """A view keeps its memory alive, so an address that is listed still means the same tensor."""
-    if (known := _viewed.get(addresses)) is not None:
-        return known
-    weights = Weights(*(np.ascontiguousarray(x.numpy(force=True), float) for x in tensors))
-    if tuple(x.ctypes.data for x in weights) == addresses:
-        if len(_viewed) > 64:
-            _viewed.clear()
-        _viewed[addresses] = weights
-    return weights
+    tensors: Any = *schedule._parameters.values(), *schedule._buffers.values()
+    return Weights(*(np.ascontiguousarray(x.numpy(force=True), float) for x in tensors))

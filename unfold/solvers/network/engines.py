@@ -1,56 +1,76 @@
-"""Which backend runs a problem, and with which tactics."""
+"""Which backend runs a model, and with which tactics."""
 
-from collections.abc import Callable
 from typing import Any
 
 from unfold import coefficients as c
 from unfold.channels.propagation import Propagation
 from unfold.errors import InputError, require_choice, warn
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
 from unfold.problems.pooled import unpooled
+from unfold.problems.shortcuts import Shortcuts
 from unfold.solvers.network.probe import declared_model, probed_model
 from unfold.solvers.network.runs import Engine, Tactics
 from unfold.solvers.network.samples import sample_link
+from unfold.solvers.network.schedule import Schedule
 from unfold.solvers.network.stages import TorchEngine
 
 BACKENDS = ("auto", "compiled", "torch")
 # How many of the matrices that share a layout placement looks at.
 _MATRICES, _EXACT_MATRICES = 72, 8
 _PORT_CLEARANCE = 1 - 1e-5  # no step would mend a port that is too close
+_USUAL_POINTS = 12  # for a network that was not made to jump, on a model that has no other way
 
-fallen_back: set[type] = set()  # the kinds of problem that last ran in PyTorch against their will
 
-
-def engine_for(
-    backend: str, problem: Problem, propagation: Propagation, tactics: Callable[[int], Tactics]
-) -> Engine:
-    """`tactics` is told the placement model."""
-    inner, routine = unpooled(problem)[0], _routine(backend, problem, propagation)
-    model, findings = declared_model(inner), {} if routine is None else routine.findings
-    if model is None:
-        if "model" not in findings:
-            findings["model"] = probed_model(inner, sample_link(problem, propagation, 1))
-        model = findings["model"]
-    if routine is None:
-        return TorchEngine(tactics(model), problem, propagation)
-    from unfold.solvers.network.compiled import CompiledEngine
-
-    return CompiledEngine(tactics(model), problem, propagation, routine)
+def placement_model(problem: Model, propagation: Propagation) -> int:
+    """The fastest way that ranks an antenna's points well."""
+    if not propagation.has_link:
+        return c.BY_GRADIENT
+    inner = unpooled(problem)[0]
+    model = declared_model(inner)
+    return probed_model(inner, sample_link(problem, propagation, 1)) if model is None else model
 
 
 def tactics_for(
-    problem: Problem, propagation: Propagation, schedules: Any, steps: int, model: int
+    problem: Model,
+    propagation: Propagation,
+    schedules: tuple[Schedule, ...],
+    steps: int,
+    points: int,
 ) -> Tactics:
-    """For these schedules, with `steps` in a layer."""
+    """For these schedules, with `steps` in a layer.
+
+    With `points`, the policy has learned to jump.
+    """
+    model, inner = placement_model(problem, propagation), unpooled(problem)[0]
+    has_value = type(inner.shortcuts).search_direction is Shortcuts.search_direction
+    if points and model == c.BY_OBJECTIVE and has_value and not problem.constrained:
+        model = c.BY_GRADIENT if propagation.matrices <= _EXACT_MATRICES else model
     discrete = any(region.discrete for region in propagation.regions.values())
-    matrices = min(propagation.matrices, _EXACT_MATRICES if model == c.BY_OBJECTIVE else _MATRICES)
-    guarded = discrete or problem.constrained
     return Tactics(
-        schedules, steps, guarded, model, matrices, _PORT_CLEARANCE if discrete else 1e-3
+        schedules=schedules,
+        steps=steps,
+        # Without jumps, a stage that overshoots would be repeated as it was.
+        guarded=discrete or problem.constrained or not problem.jumping(),
+        model=model,
+        matrices=min(
+            propagation.matrices, _EXACT_MATRICES if model == c.BY_OBJECTIVE else _MATRICES
+        ),
+        least_clearance=_PORT_CLEARANCE if discrete else 1e-3,
+        points=points or _USUAL_POINTS,
     )
 
 
-def _routine(backend: str, problem: Problem, propagation: Propagation) -> Any:
+def engine_for(backend: str, problem: Model, propagation: Propagation, tactics: Tactics) -> Engine:
+    """Compiled, where `backend` and the model allow that."""
+    routine = _routine(backend, problem, propagation)
+    if routine is None:
+        return TorchEngine(tactics, problem, propagation)
+    from unfold.solvers.network.compiled import CompiledEngine
+
+    return CompiledEngine(tactics, problem, propagation, routine)
+
+
+def _routine(backend: str, problem: Model, propagation: Propagation) -> Any:
     if require_choice("backend", backend, BACKENDS) == "torch":
         return None
     if not propagation.core.is_cpu:
@@ -60,15 +80,11 @@ def _routine(backend: str, problem: Problem, propagation: Propagation) -> Any:
     from unfold.compiler.primitives import UnsupportedError
     from unfold.solvers.network.compiled import verified_routine  # Numba is slow to import
 
-    kind = type(unpooled(problem)[0])
     try:
-        routine = verified_routine(problem, propagation)
+        return verified_routine(problem, propagation)
     except UnsupportedError as cause:
-        message = f"{kind.__name__} cannot be compiled, because of {cause}."
+        message = f"{type(problem.author).__name__} cannot be compiled, because of {cause}."
         if backend == "compiled":
             raise InputError(f"{message} Rewrite that, or use backend=auto.") from None
-        fallen_back.add(kind)
         warn(f"{message} It runs in PyTorch, which is slower; backend=torch hides this warning.")
         return None
-    fallen_back.discard(kind)
-    return routine

@@ -5,19 +5,20 @@ from torch import Tensor
 
 from unfold.channels.propagation import Positions, Propagation
 from unfold.channels.statistics import path_statistics
-from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR
+from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR, MOMENT_MEMORY
+from unfold.constants import GRADIENT_RANGE
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import Resources
+from unfold.problems.model import Model
+from unfold.solvers.network.reflexes import Layer, Reflexes, dot
+from unfold.solvers.network.runs import Tactics, expansion_share
 from unfold.solvers.penalty.constraints import corrected, joined
 from unfold.solvers.scoring import chosen
 
-Layer = dict[str, Tensor]  # one side's coefficients in one layer, each [B, 1, 1]
-
 
 def first_resources(
-    problem: Problem, propagation: Propagation, positions: Positions
+    problem: Model, propagation: Propagation, positions: Positions
 ) -> Resources | None:
     """What `update_resources` goes on from, if it is iterative."""
     if problem.closed_form:
@@ -25,73 +26,125 @@ def first_resources(
     return problem.update_resources(propagation.at(positions).link, None)
 
 
+def tuning_of(coefficients: Tensor) -> list[Tensor]:
+    """The shared `smoothing` and `blend` [B], from one layer's [B, variables, C]."""
+    return [coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")]
+
+
 class Layers:
-    """The iterate r and its feasible partner z. Nothing changes in place, for autograd."""
+    """One stage: the iterate r and its feasible partner z. Nothing changes in place, for autograd.
 
-    def __init__(self, problem: Problem, propagation: Propagation, start: Positions) -> None:
+    Gradients, directions and velocities are in each variable's units.
+    """
+
+    def __init__(
+        self,
+        problem: Model,
+        propagation: Propagation,
+        tactics: Tactics,
+        start: Positions,
+        reflexes: Reflexes | None,
+        resources: Resources | None,
+    ) -> None:
         self.problem, self.propagation, self.r, self.z = problem, propagation, start, start
-        self.resources = first_resources(problem, propagation, start)
+        self.is_exact = tactics.is_exact
+        self.steps, self.reflexes, self.resources = tactics.steps, reflexes, resources
         self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
-        self._anisotropy = {s: path_statistics(propagation, s).anisotropy for s in problem.moving}
-        self._velocity, self._direction = (
-            {s: 0 * x.detach() for s, x in start.items()} for _ in "ab"
-        )
-
-    def apply(self, coefficients: Tensor, steps: int) -> None:
-        """One layer with `coefficients` [B, sides, C]: gradient steps, then the projection."""
-        problem, propagation = self.problem, self.propagation
-        layers = {
-            side: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
-            for side, own in zip(problem.moving, coefficients.unbind(1), strict=True)
+        self._units = {s: tactics.units(propagation.regions[s], x) for s, x in start.items()}
+        self._anisotropy = {
+            side: path_statistics(propagation, side).anisotropy
+            for side in propagation.wavevectors
+            if min(propagation.regions[side].extent) > 0
         }
-        tuning = [
-            coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")
-        ]
-        self.r = {side: self.z[side] * (1 + layer["expansion"]) for side, layer in layers.items()}
-        for side, layer in layers.items():
-            layer["preconditioner"] = self._preconditioner(side, layer["whitening"])
-        for _ in range(steps):
-            placement = propagation.at(self.r)
-            partials, self.resources = problem.shortcuts.search_direction(
-                placement.link, self.resources, *tuning
-            )
-            gradient = partials.total(placement)
-            finite = (joined(gradient).sum((1, 2)) * 0) == 0
-            self.undefined.append(~finite)
-            self.r = {  # without a gradient, the antennas coast
-                side: self._step(
-                    side, chosen(finite, gradient[side], gradient[side].new_zeros(())), layer
+        self._velocity = {name: 0 * x.detach() for name, x in start.items()}
+        self._direction = dict(self._velocity)
+        self._moments: Positions = {}
+
+    def apply(self, coefficients: Tensor, total_steps: int) -> None:
+        """One layer with `coefficients` [B, variables, C]: gradient steps, then the projection."""
+        problem, propagation, regions = self.problem, self.propagation, self.propagation.regions
+        layers = {
+            name: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
+            for name, own in zip(problem.moving, coefficients.unbind(1), strict=True)
+        }
+        shares = {name: expansion_share(regions[name], propagation.has_link) for name in layers}
+        self.r = {k: self.z[k] * (1 + shares[k] * x["expansion"]) for k, x in layers.items()}
+        for _ in range(self.steps):
+            steps_done = len(self.undefined) / total_steps
+            gradient, value, scale = self._gradient(tuning_of(coefficients))
+            now, history = layers, (self._direction, self._velocity)
+            if self.reflexes is not None:
+                now = self.reflexes.adapted(layers, gradient, history, value, steps_done)
+            self.r = {name: self._step(name, gradient[name], now[name]) for name in layers}
+            if self.reflexes is not None:
+                self.reflexes.expect(
+                    sum(dot(x, self._velocity[k]) for k, x in gradient.items()) / scale
                 )
-                for side, layer in layers.items()
-            }
-            if problem.constrained:
+            for layer in layers.values():
+                layer["step"] = layer["step"] * layer["taper"]
+            if problem.constrained and not problem.shortcuts.steers_by_constraints:
                 self.r = corrected(problem, propagation, self.r, self.resources)
-        self.z = {s: project_from(z, self.r[s], propagation.regions[s]) for s, z in self.z.items()}
+        self.z = {name: project_from(z, self.r[name], regions[name]) for name, z in self.z.items()}
 
-    def _preconditioner(self, side: str, whitening: Tensor) -> Tensor:
-        """Longer steps the way in which the channel changes slowly, and none across a line."""
-        extent = self.propagation.regions[side].extent
-        axes = torch.diag(whitening.new_tensor(extent).sign())
-        return axes if min(extent) == 0 else axes - whitening * self._anisotropy[side]
+    def _gradient(self, tuning: list[Tensor]) -> tuple[Positions, Tensor, Tensor]:
+        """The gradient times a scale, the value, and that scale.
 
-    def _step(self, side: str, gradient: Tensor, layer: Layer) -> Tensor:
-        r, size, region = self.r[side], layer["step"], self.propagation.regions[side]
-        direction = _normalised(gradient, layer)
-        descent = torch.addcmul(direction, self._direction[side], layer["lookback"], value=-1)
-        moved = torch.addcmul(r, self._velocity[side], layer["momentum"])
-        moved = region.confine(torch.addcmul(moved, descent, size, value=-1))
-        moved = torch.addcmul(moved, repulsion(moved, region.min_distance), layer["repulsion"])
-        # The penalty in proximal form, which is stable for any rho.
-        moved = region.confine(torch.lerp(self.z[side], moved, 1 / (1 + 2 * size * layer["rho"])))
-        self._velocity[side], self._direction[side] = moved - r, direction
-        layer["step"] = size * layer["taper"]
+        Without one, the variables coast.
+        """
+        placement = self.propagation.at(self.r)
+        shortcuts, link = self.problem.shortcuts, placement.link
+        if self.is_exact:
+            partials, self.resources = shortcuts.true_direction(link, self.resources)
+        else:
+            partials, self.resources = shortcuts.search_direction(link, self.resources, *tuning)
+        gradient = partials.total(placement)
+        finite = (joined(gradient).sum(1) * 0) == 0
+        self.undefined.append(~finite)
+        gradient = {k: chosen(finite, x, x.new_zeros(())) for k, x in gradient.items()}
+        if self.reflexes is not None:
+            gradient = {
+                k: self.propagation.regions[k].along(self.r[k], x) for k, x in gradient.items()
+            }
+        gradient = {name: x * self._units[name] for name, x in gradient.items()}
+        largest = joined(gradient).detach().abs().amax(1)
+        is_usual = (largest == 0) | ((largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1]))
+        scale = 1 / largest.where(~is_usual, 1)
+        value = 0 * scale if partials.value is None else partials.value
+        return {name: x * scale[:, None, None] for name, x in gradient.items()}, value, scale
+
+    def _step(self, name: str, gradient: Tensor, layer: Layer) -> Tensor:
+        r, size, region, units = (
+            self.r[name],
+            layer["step"],
+            self.propagation.regions[name],
+            self._units[name],
+        )
+        direction = self._normalised(name, gradient, layer)
+        descent = torch.addcmul(direction, self._direction[name], layer["lookback"], value=-1)
+        move = torch.addcmul(self._velocity[name] * layer["momentum"], descent, size, value=-1)
+        moved = region.confine(torch.addcmul(r, move, units))
+        if region.min_distance:
+            moved = torch.addcmul(moved, repulsion(moved, region.min_distance), layer["repulsion"])
+            # The penalty in proximal form, which is stable for any rho.
+            moved = region.confine(
+                torch.lerp(self.z[name], moved, 1 / (1 + 2 * size * layer["rho"]))
+            )
+        self._velocity[name] = (moved - r) * (1 / units).nan_to_num(0, 0)
+        self._direction[name] = direction
         return moved
 
-
-def _normalised(gradient: Tensor, layer: Layer) -> Tensor:
-    """The preconditioned gradient at about unit size per antenna, free of the objective's scale."""
-    direction = gradient @ layer["preconditioner"]
-    products = gradient * direction
-    slopes = products[..., :1] + products[..., 1:]
-    slopes = torch.lerp(slopes.mean(1, keepdim=True), slopes, layer["equalisation"])
-    return direction * (slopes.clamp_min(0) + GRADIENT_FLOOR).rsqrt()
+    def _normalised(self, name: str, gradient: Tensor, layer: Layer) -> Tensor:
+        """The gradient at about unit size per element, and longer where H changes slowly."""
+        direction = gradient
+        if name in self._anisotropy:
+            direction = gradient - layer["whitening"] * (gradient @ self._anisotropy[name])
+        slopes = (gradient * direction).sum(2, keepdim=True)
+        mean = slopes.mean(1, keepdim=True)
+        if self.reflexes is not None:  # each element's running share of the gradient
+            shares = slopes / (mean + GRADIENT_FLOOR)
+            shares = torch.lerp(
+                shares, self._moments.get(name, torch.ones_like(shares)), MOMENT_MEMORY
+            )
+            self._moments[name], slopes = shares, shares * mean
+        slopes = torch.lerp(mean, slopes, layer["equalisation"])
+        return direction * (slopes.clamp_min(0) + GRADIENT_FLOOR).rsqrt()

@@ -1,30 +1,18 @@
-"""A placement layer in PyTorch: antennas go one by one to the points that a policy scores best."""
-
-from typing import NamedTuple
+"""A placement layer on a built-in link, in PyTorch: one row of H for each point of a lattice."""
 
 import torch
 from torch import Tensor
 
 from unfold import coefficients as c
 from unfold.channels.propagation import Link, Positions, Propagation, oriented, response, take
-from unfold.constants import POWER_FLOOR, REACH_SLACK, RIDGE_RANGE, VIOLATED
-from unfold.geometry.region import Region, distances
-from unfold.problems.base import Problem
+from unfold.constants import POWER_FLOOR, RIDGE_RANGE
 from unfold.problems.derivatives import Resources
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
+from unfold.problems.model import Model
 from unfold.problems.pooled import flattened, merged, unpooled
-from unfold.solvers.scoring import in_pieces, ranked
-
-
-class Sweep(NamedTuple):
-    """What a placement layer is to do on one side."""
-
-    side: str
-    model: int
-    builds: bool  # antennas that are still to be placed are not in the way
-    antennas: list[int]  # in the order in which they are placed
-    noise: float
-    least_clearance: float
+from unfold.problems.ranking import Rank
+from unfold.solvers.network.choice import Sweep, best_point, described, normalised
+from unfold.solvers.scoring import in_pieces
 
 
 def rank_one_gains(
@@ -89,7 +77,7 @@ class _Field:
 
 def place(
     sweep: Sweep,
-    problem: Problem,
+    problem: Model,
     propagation: Propagation,
     layouts: Positions,
     sites: Tensor,
@@ -117,56 +105,34 @@ def place(
                 if sweep.builds
                 else [*range(antenna), *range(antenna + 1, len(own))]
             )
-            least = policy[:, c.CLEARANCE, None].clamp_min(sweep.least_clearance)
-            crowding, depth, barred = _described(
-                points, now[:, others], region.antenna(antenna), least
+            site = described(
+                sweep, points, now[:, others], region.antenna(antenna), policy, draws[:, antenna, 0]
             )
-            barred[:, 0] += draws[:, antenna, 0]
+            allowed = site.barred == 0
             if sweep.model == c.BY_OBJECTIVE:
                 link = Link(
                     oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras
                 )
-                gain = _merits(
-                    problem, link, previous, sweep.side, antenna, points, rows, barred == 0
-                )
-                novelty = torch.zeros_like(gain)
+                rank = _ranks(problem, link, previous, sweep.side, antenna, points, rows, allowed)
+                novelty = torch.zeros_like(rank.quality)
             else:
                 both = rank_one_gains(
                     rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.model
                 )
                 gain, novelty = (x.mean(1) for x in both)
+                rank = Rank.of(gain, torch.zeros_like(gain))
             power = (squared_magnitude(rows).sum(3) * field.power_unit).mean(1)
-            stays = (torch.arange(points.shape[1], device=gain.device) == 0).expand_as(gain)
-            features = [_normalised(gain, barred == 0), power, novelty, crowding, depth, stays]
-            scores = _scores(torch.stack(features, 2), policy, turn / len(own))
-            turns = (
-                draws[:, antenna, 1:2]
-                + every.new_ones(gain.shape[1]).cumsum(0).sub(1) * draws[:, antenna, 2:]
+            gain, progress = normalised(rank, allowed)[0], turn / len(own)
+            best = best_point(
+                sweep, gain, (power, novelty), site, policy, progress, draws[:, antenna]
             )
-            scores += sweep.noise * (turns - turns.round())
-            best = ranked(scores).where(barred == 0, -c.FORBIDDEN * (1 + barred)).argmax(1)
             field.put(antenna, rows[every, :, best])
         own[antenna] = points[every, best]
     return torch.stack(own, 1)
 
 
-def _described(
-    points: Tensor, others: Tensor, region: Region, least: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each [B, G]: (D / the gap to the nearest antenna)^2, the depth, and how far it is barred."""
-    gaps = torch.nn.functional.pad(distances(points, others), (0, 1), value=torch.inf).amin(2)
-    crowding = (region.min_distance / gaps).square().clamp_max(100)
-    low, high = region.box(points)
-    inside = torch.minimum(points - low, high - points).where(high > low, torch.inf)
-    barred = crowding.where(crowding > least**-2, 0)
-    if region.tether is not None:
-        anchor, reach = region.tether
-        barred = barred + 200 * ((points - anchor).norm(dim=2) > reach + REACH_SLACK)
-    return crowding, 2 * inside.amin(2).clamp_max(0.5), barred
-
-
-def _merits(
-    problem: Problem,
+def _ranks(
+    problem: Model,
     link: Link,
     previous: Resources | None,
     side: str,
@@ -174,7 +140,7 @@ def _merits(
     points: Tensor,
     rows: Tensor,
     allowed: Tensor,
-) -> Tensor:
+) -> Rank:
     """[B, G], after one update of X with the antenna at each allowed point. H is [B, S, ...]."""
     inner, matrices = unpooled(problem)[0], link.H.shape[1]
     if inner is problem:
@@ -189,34 +155,16 @@ def _merits(
         flat = flattened(moved)
         try:
             resources = inner.update_resources(flat, merged(previous and take(previous, channel)))
-            return inner.shortcuts.merit(flat, resources).view(-1, matrices).mean(1)
+            violation, quality = (
+                x.view(-1, matrices) for x in inner.shortcuts.rank(flat, resources)
+            )
+            return torch.stack([quality.mean(1), violation.amax(1)], 1)
         except torch.linalg.LinAlgError:
             if len(pairs) == 1:
-                return points.new_full((1,), torch.nan)
+                return points.new_full((1, 2), torch.nan)
             return torch.cat([piece(half) for half in pairs.chunk(2)])
 
-    merits = torch.zeros_like(points[:, :, 0])
+    found = points.new_zeros(*allowed.shape, 2)  # the quality and the violation
     if allowed.any():
-        merits[allowed] = in_pieces(piece, allowed.nonzero(), link.H[0].numel()).double()
-    return merits
-
-
-def _normalised(gain: Tensor, allowed: Tensor) -> Tensor:
-    """0 at the best allowed point, and -1 on average over those that meet the constraints."""
-    top = ranked(gain).where(allowed, -torch.inf).amax(1, keepdim=True)
-    lowest = torch.where(top > -1e-3 * VIOLATED, -1e-3 * VIOLATED, -torch.inf)
-    counts = allowed & (gain > lowest)
-    shortfall = (top - gain).where(counts, 0).sum(1, keepdim=True)
-    scaled = (gain - top) * counts.sum(1, keepdim=True) / (shortfall + POWER_FLOOR)
-    return ranked(scaled).clamp_min(-c.LOWEST_GAIN)
-
-
-def _scores(features: Tensor, policy: Tensor, progress: float) -> Tensor:
-    """The normalised gain, plus a network with one hidden layer on `features` [B, G, 6]."""
-    units = policy[:, c.FIRST_WEIGHT :].unflatten(1, (c.POLICY_UNITS, c.UNIT_WEIGHTS))
-    inward, (bias, slope, outward) = (
-        units[:, :, : c.POINT_FEATURES],
-        units[:, None, :, -3:].unbind(3),
-    )
-    hidden = torch.baddbmm(bias + progress * slope, features, inward.mT).relu()
-    return features[:, :, 0] + (hidden @ outward.mT)[:, :, 0]
+        found[allowed] = in_pieces(piece, allowed.nonzero(), link.H[0].numel()).double()
+    return Rank.of(*found.unbind(2))

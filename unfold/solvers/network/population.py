@@ -5,22 +5,30 @@ from torch import Tensor
 
 from unfold.channels.propagation import Positions, take
 from unfold.coefficients import POPULATION
-from unfold.solvers.scoring import chosen, ranked
+from unfold.problems.ranking import Rank
+from unfold.solvers.scoring import chosen
 
 
 class Population:
-    """`kept` has each lane's best merit, and `champion` the best within the objective's ceiling."""
+    """`kept` has each lane's best rank, and `champion` the best within the objective's ceiling.
+
+    Until one is within it, the champion is what is kept: resources that settle slowly may still
+    bring that below the ceiling.
+    """
 
     def __init__(self, start: Positions, ceiling: Tensor) -> None:
         self.kept = self.champion = self.relaxed = start
-        self.merit = self.record = torch.full_like(ceiling, torch.nan)  # any offer beats NaN
-        self.ceiling = ceiling
+        self.rank = self.record = Rank(*torch.full_like(ceiling, torch.inf).expand(2, -1))
+        self.ceiling, self.is_empty = ceiling, True
+        self.has_champion = torch.zeros_like(ceiling, dtype=torch.bool)
 
-    def offer(self, z: Positions, r: Positions, merit: Tensor, objective: Tensor) -> None:
+    def offer(self, z: Positions, r: Positions, rank: Rank, objective: Tensor) -> None:
         """Each lane takes z if that is better."""
-        merit = ranked(merit)
-        better, wins = ~(merit <= self.merit), ~(merit <= self.record) & ~(objective > self.ceiling)
-        self.merit, self.record = merit.where(better, self.merit), merit.where(wins, self.record)
+        better, within = rank.beats(self.rank) | self.is_empty, ~(objective > self.ceiling)
+        wins = within & (rank.beats(self.record) | ~self.has_champion)
+        self.rank, self.record = rank.where(better, self.rank), rank.where(wins, self.record)
+        self.has_champion, self.is_empty = self.has_champion | wins, False
+        wins = wins | (better & ~self.has_champion)
         self.kept = {side: chosen(better, x, self.kept[side]) for side, x in z.items()}
         self.champion = {side: chosen(wins, x, self.champion[side]) for side, x in z.items()}
         self.relaxed = {side: chosen(wins, x, self.relaxed[side]) for side, x in r.items()}
@@ -29,7 +37,7 @@ class Population:
         """In each POPULATION lanes, lane k takes the layout of rank k modulo `survivors`."""
         if survivors >= POPULATION:
             return
-        order = self.merit.view(-1, POPULATION).argsort(dim=1, descending=True, stable=True)
-        lanes = torch.arange(len(self.merit), device=order.device).view_as(order)
+        order = self.rank.order(POPULATION)
+        lanes = torch.arange(order.numel(), device=order.device).view_as(order)
         rows = (order[:, lanes[0] % survivors] + lanes[:, :1]).flatten()
-        self.kept, self.merit = take(self.kept, rows), self.merit[rows]
+        self.kept, self.rank = take(self.kept, rows), Rank(*(x[rows] for x in self.rank))

@@ -5,9 +5,8 @@ import torch
 from unfold import coefficients as c
 from unfold.channels.propagation import Link, oriented
 from unfold.errors import require_choice
-from unfold.problems.base import Problem
+from unfold.problems.model import Model
 from unfold.solvers.network.placement import rank_one_gains
-from unfold.solvers.scoring import ranked
 
 MODELS = {
     "capacity": c.BY_CAPACITY,
@@ -18,14 +17,14 @@ MODELS = {
 _TRIALS, _POINTS, _GOOD_ENOUGH = 12, 16, 0.7
 
 
-def declared_model(problem: Problem) -> int | None:
+def declared_model(problem: Model) -> int | None:
     """None if it must be found out. Only the objective itself knows about constraints."""
     name = require_choice("placement_model", problem.placement_model, ("auto", *MODELS))
     return c.BY_OBJECTIVE if problem.constrained else MODELS.get(name)
 
 
 @torch.no_grad()
-def probed_model(problem: Problem, link: Link) -> int:
+def probed_model(problem: Model, link: Link) -> int:
     """The closed form that orders random rows of H most as the metric does, if any does well.
 
     `link` is one channel, which lends its extras and positions. H is drawn, the same every time.
@@ -42,7 +41,7 @@ def probed_model(problem: Problem, link: Link) -> int:
     oriented(trials.H, side).copy_(H)
     trials.positions[side][:, 0] += normal(len(H), 2, dtype=torch.float64)
     try:
-        merit = ranked(problem.shortcuts.merit(trials, problem.update_resources(trials, None)))
+        merit = problem.shortcuts.rank(trials, problem.update_resources(trials, None)).quality
     except torch.linalg.LinAlgError:
         return c.BY_OBJECTIVE
     ridge = merit.new_full((_TRIALS,), max(problem.shortcuts.ridge(), 1e-4 * antennas))

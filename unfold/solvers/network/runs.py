@@ -7,8 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from unfold import coefficients as c
-from unfold.channels.propagation import Positions
+from unfold.channels.propagation import Positions, Propagation
+from unfold.geometry.domain import Domain
 from unfold.geometry.region import Region
+from unfold.problems.model import Model
 from unfold.solvers.network.schedule import Schedule
 from unfold.solvers.scoring import Score
 
@@ -19,24 +21,29 @@ class Run(NamedTuple):
     """Stages, from a feasible start. Each channel has `share` lanes in a row."""
 
     plan: Any  # [stages, columns], from `stage`
-    start: Positions | None = None  # [B, antennas, 2]; by default the problem's
+    start: Positions | None = None  # [B or lanes, elements, width]; by default the model's
     share: int = 1
-    draws: Tensor | None = None  # uniform, [lanes, stages, antennas + 1, 3]
-    perturbation: Tensor | None = None  # added to the raw coefficients, [lanes, sides, all]
+    draws: Tensor | None = None  # uniform, [lanes, stages, antennas and points + 1, 3]
+    perturbation: Tensor | None = None  # added to the raw coefficients, [lanes, variables, all]
     ceiling: Tensor | None = None  # [B], which the result's objective is not to exceed
     history: bool = False
+
+    @property
+    def start_count(self) -> int:
+        """Whether `start` has a row for each channel or for each lane."""
+        return len(next(iter((self.start or {}).values()), ()))
 
 
 def stage(
     schedule: int,
-    row: int = -1,
+    row: int | None = None,
     kick: float = 0.0,
     noise: float = 0.0,
     survivors: int = c.POPULATION,
     polish: bool = False,
 ) -> list[float]:
-    """One row of a plan; see `coefficients`."""
-    return [float(x) for x in (schedule, row, kick, noise, survivors, polish)]
+    """One row of a plan; see `coefficients`. Without a `row` of the policy, nothing is placed."""
+    return [float(x) for x in (schedule, row is not None, row or 0, kick, noise, survivors, polish)]
 
 
 class Reached(NamedTuple):
@@ -48,17 +55,30 @@ class Reached(NamedTuple):
     residual: Tensor
     without_gradient: Tensor
     course: list[tuple[Positions, Positions]]  # r and z after the first layers, then the stages
+    redone: Tensor | None = None  # see `Outcome`
+    too_coarse: Tensor | None = None  # float32, in which steps are taken, misses the objective
 
 
 class Tactics(NamedTuple):
     """How the network is applied to one problem."""
 
-    schedules: tuple[Schedule, Schedule, Schedule]  # the first layers', the refiner's, the policy
+    schedules: tuple[Schedule, ...]  # the first layers', the refiner's, the policy, any reflexes
     steps: int  # 0 where placement sees every point of the region
     guarded: bool  # every layer's result is a candidate, and not only a stage's last
     model: int  # by which placement ranks points
     matrices: int  # that placement looks at
     least_clearance: float
+    points: int  # that an element tries in a jump
+    is_exact: bool = False  # steps follow the true gradient, and no stand-in; in PyTorch only
+
+    @property
+    def reflexes(self) -> Schedule | None:
+        """The network that adapts each step to the variable's history."""
+        return next(iter(self.schedules[3:]), None)
+
+    def units(self, region: Domain, like: Tensor) -> Tensor:
+        """`Domain.units`. Between a few ports, reflexes leave all moving to the jumps."""
+        return region.units(like) * (self.reflexes is None or not region.is_all_sites())
 
     def records(self, plan: Any) -> int:
         """The length of a course."""
@@ -77,10 +97,23 @@ def _sites(region: Region, density: float) -> Tensor:
     return region.sites(_LATTICES, density).contiguous()
 
 
+def expansion_share(region: Any, has_link: bool) -> float:
+    """How much of `expansion` applies. Where free variables are tuned to the layout, none does."""
+    return c.LARGEST_EXPANDED / max(*region.extent, c.LARGEST_EXPANDED) if has_link else 0.0
+
+
+def placed_count(elements: int, row: int) -> int:
+    """How many of a variable's elements a placement layer with this row of the policy moves."""
+    return elements if row == 0 else min(elements, c.MENDED_ANTENNAS)
+
+
 class Engine(Protocol):
     """The network, applied to a problem and some channels."""
 
     tactics: Tactics
+    problem: Model
+    propagation: Propagation
+    is_generated: bool  # its scores come from a generated program, and must be confirmed
 
     def run(self, run: Run) -> Reached: ...
 

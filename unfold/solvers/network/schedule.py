@@ -1,6 +1,7 @@
 """The learned part of the unfolded solver: each layer's coefficients, from scale-free features."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,17 +10,23 @@ from unfold.channels.propagation import Propagation
 from unfold.channels.statistics import path_statistics
 from unfold.coefficients import (
     ADAPTATION_SCALE,
+    ADAPTIVE_COEFFICIENTS,
+    ADAPTIVE_PLACEMENT,
     COEFFICIENTS,
     FEATURE_CENTRES,
     FEATURE_LIMIT,
     FEATURE_SCALES,
     PLACEMENT,
+    REFLEXES,
     Coefficient,
 )
 from unfold.errors import require_count
-from unfold.problems.base import Problem
+from unfold.geometry.domain import Kind
+from unfold.problems.model import Model
 
-_FEATURES = 10
+# Three of the channel and seven of the array. A network with reflexes also sees which set a
+# variable lies in, and whether there are constraints.
+_MEASURED, LINK_FEATURES, ALL_FEATURES = 3, 10, 10 + len(Kind)
 
 
 class Schedule(nn.Module):
@@ -37,6 +44,7 @@ class Schedule(nn.Module):
         hidden: int,
         reach: float = 1.0,
         table: dict[str, Coefficient] = COEFFICIENTS,
+        features: int = LINK_FEATURES,
     ) -> None:
         super().__init__()
         layers, hidden = (
@@ -50,8 +58,8 @@ class Schedule(nn.Module):
         self.base = nn.Parameter(self.ramp(first, last, layers))
         # A generator of its own, so that making a solver leaves the caller's random numbers alone.
         generator = torch.Generator().manual_seed(0)
-        inputs = torch.randn(_FEATURES + 1, hidden, generator=generator, dtype=torch.float64)
-        self.input_weight = nn.Parameter(inputs[1:] / math.sqrt(_FEATURES))
+        inputs = torch.randn(features + 1, hidden, generator=generator, dtype=torch.float64)
+        self.input_weight = nn.Parameter(inputs[1:] / math.sqrt(LINK_FEATURES))
         self.input_bias = nn.Parameter(0.3 * inputs[0])
         self.output_weight = nn.Parameter(inputs.new_zeros(hidden, self.base.numel()))
 
@@ -61,13 +69,16 @@ class Schedule(nn.Module):
         raw_first, raw_last = (((x - self.low) / self.span).logit() for x in (first, last))
         return torch.lerp(raw_first, raw_last, progress)
 
-    def forward(self, problem: Problem, propagation: Propagation) -> Tensor:
-        """Raw values [B, sides, layers, coefficients], on the device of the weights."""
-        sides = [_features(problem, propagation, side) for side in problem.moving]
-        features = torch.stack(sides, 1).to(self.base).flatten(0, 1)
-        hidden = torch.addmm(self.input_bias, features, self.input_weight).tanh()
+    def forward(self, problem: Model, propagation: Propagation) -> Tensor:
+        """Raw values [B, variables, layers, coefficients], on the device of the weights."""
+        return self.raw(features_of(problem, propagation))
+
+    def raw(self, features: Tensor) -> Tensor:
+        """The same from `features_of`."""
+        seen = features[:, :, : len(self.input_weight)].to(self.base).flatten(0, 1)
+        hidden = torch.addmm(self.input_bias, seen, self.input_weight).tanh()
         raw = torch.addmm(self.base.flatten(), hidden, self.output_weight, alpha=ADAPTATION_SCALE)
-        return raw.view(-1, len(sides), *self.base.shape)
+        return raw.view(*features.shape[:2], *self.base.shape)
 
     def values(self, raw: Tensor) -> Tensor:
         """The coefficients themselves, each within its range."""
@@ -77,35 +88,73 @@ class Schedule(nn.Module):
 class Policy(Schedule):
     """A row of coefficients for each placement layer, and a last one for the search's rounds."""
 
-    def __init__(self, placements: int, hidden: int) -> None:
-        super().__init__(placements + 1, hidden, table=PLACEMENT)
+    def __init__(
+        self,
+        placements: int,
+        hidden: int,
+        table: dict[str, Coefficient] = PLACEMENT,
+        features: int = LINK_FEATURES,
+    ) -> None:
+        super().__init__(placements + 1, hidden, table=table, features=features)
 
     def ramp(self, first: Tensor, last: Tensor, layers: int) -> Tensor:
         """The first row builds a layout, and all others mend one."""
         return super().ramp(first, last, 2)[[0] + [1] * (layers - 1)]
 
 
-def problem_features(problem: Problem, side: str) -> list[float]:
-    """Size, imbalance, crowding (twice), aperture, oblongness and spacing, each about [-1, 1]."""
-    (width, height), count = problem.region_of(side).extent, problem.count(side)
-    distance = problem.min_distance
+def problem_features(problem: Any, side: str, has_link: bool) -> list[float]:
+    """Size, imbalance, crowding (twice), aperture, oblongness and spacing, each about [-1, 1].
+
+    Then a flag for each set but that of antennas, and one for constraints.
+    """
+    region, count = problem.region_of(side), problem.count(side)
+    flags = [2.0 * (region.kind == kind) for kind in Kind if kind != Kind.ANTENNAS]
+    flags.append(2.0 * problem.constrained)
+    if region.kind != Kind.ANTENNAS:
+        return [0.5 * math.log(count / 6), 0, 0, 0, 0, 0, 0, *flags]
+    (width, height), distance = region.extent, region.min_distance
     crowding = count / ((width / distance + 1) * (height / distance + 1))
     longest = max(width, height, distance)
     return [
         1.5 * math.log(count / 6),
-        1.5 * math.log(problem.num_rx * problem.num_tx / count**2),
+        1.5 * math.log(problem.num_rx * problem.num_tx / count**2) if has_link else 0,
         0.8 * math.log(crowding) + 1,
         3 * crowding - 1,
         1.5 * math.log(longest / 3),
         1 - min(width, height) / longest,
         math.log(distance / 0.5),
+        *flags,
     ]
 
 
-def _features(problem: Problem, propagation: Propagation, side: str) -> Tensor:
-    """[B, features]: the channel's SNR, number of paths and angular spread, then the problem's."""
-    power, entropy, spread, _ = path_statistics(propagation, side)
-    measured = torch.stack([(power * problem.power_per_user).log(), entropy, spread.log()], 1)
-    measured = (measured - power.new_tensor(FEATURE_CENTRES)) * power.new_tensor(FEATURE_SCALES)
-    given = power.new_tensor(problem_features(problem, side)).expand(len(power), -1)
-    return torch.cat([measured, given], 1).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
+def features_of(problem: Any, propagation: Propagation) -> Tensor:
+    """[B, variables, ALL_FEATURES]: the link's SNR, paths and spread, then the variable's own."""
+    like, rows = propagation.core.real, []
+    for side in problem.moving:
+        measured = like.new_zeros(len(like), _MEASURED)
+        if propagation.has_link:
+            power, entropy, spread, _ = path_statistics(propagation, side)
+            measured = torch.stack(
+                [(power * problem.power_per_user).log(), entropy, spread.log()], 1
+            )
+            measured = (measured - like.new_tensor(FEATURE_CENTRES)) * like.new_tensor(
+                FEATURE_SCALES
+            )
+        given = like.new_tensor(problem_features(problem, side, propagation.has_link))
+        rows.append(torch.cat([measured, given.expand(len(like), -1)], 1))
+    return torch.stack(rows, 1).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
+
+
+def adaptive_schedules(
+    layers: int, refiner_layers: int, hidden: int
+) -> tuple[Schedule, Schedule, Policy, Schedule]:
+    """The hand-set first layers, refiner, policy and reflexes of a network that adapts and jumps.
+
+    The policy has a row for the first placement, and one for all others.
+    """
+    return (
+        Schedule(layers, hidden, table=ADAPTIVE_COEFFICIENTS, features=ALL_FEATURES),
+        Schedule(refiner_layers, hidden, table=ADAPTIVE_COEFFICIENTS, features=ALL_FEATURES),
+        Policy(1, hidden, ADAPTIVE_PLACEMENT, ALL_FEATURES),
+        Schedule(1, hidden, table=REFLEXES, features=ALL_FEATURES),
+    )

@@ -6,24 +6,33 @@ from torch import Tensor
 from unfold import coefficients as c
 from unfold.channels.propagation import Positions, Propagation, take
 from unfold.geometry.projection import project_from
-from unfold.problems.base import Problem
-from unfold.solvers.network.layers import Layers, first_resources
-from unfold.solvers.network.placement import Sweep, place
+from unfold.problems.derivatives import Resources
+from unfold.problems.model import Model
+from unfold.problems.ranking import Rank
+from unfold.solvers.network.choice import Sweep
+from unfold.solvers.network.jumps import jump, probe_for
+from unfold.solvers.network.layers import Layers, first_resources, tuning_of
+from unfold.solvers.network.placement import place
 from unfold.solvers.network.population import Population
-from unfold.solvers.network.runs import Reached, Run, Tactics
+from unfold.solvers.network.reflexes import Reflexes
+from unfold.solvers.network.runs import Reached, Run, Tactics, placed_count
+from unfold.solvers.network.schedule import features_of
 from unfold.solvers.penalty.iteration import residual
 from unfold.solvers.scoring import is_feasible, score, start_positions
 
 
-def raw_coefficients(tactics: Tactics, problem: Problem, propagation: Propagation) -> Tensor:
-    """Of the three schedules in a row, [B, sides, all]."""
-    return torch.cat([each(problem, propagation).flatten(2) for each in tactics.schedules], 2)
+def raw_coefficients(tactics: Tactics, problem: Model, propagation: Propagation) -> Tensor:
+    """Of all schedules in a row, [B, variables, all]."""
+    features = features_of(problem, propagation)
+    return torch.cat([each.raw(features).flatten(2) for each in tactics.schedules], 2)
 
 
 class TorchEngine:
     """Runs on the channels' device, and under autograd if that is on."""
 
-    def __init__(self, tactics: Tactics, problem: Problem, propagation: Propagation) -> None:
+    is_generated = False
+
+    def __init__(self, tactics: Tactics, problem: Model, propagation: Propagation) -> None:
         self.tactics, self.problem, self.propagation = tactics, problem, propagation
 
     def run(self, run: Run) -> Reached:
@@ -31,12 +40,12 @@ class TorchEngine:
 
 
 class _Stages:
-    def __init__(self, tactics: Tactics, problem: Problem, channels: Propagation, run: Run) -> None:
+    def __init__(self, tactics: Tactics, problem: Model, channels: Propagation, run: Run) -> None:
         self.tactics, self.problem, self.run = tactics, problem, run
         self.lanes = torch.arange(len(channels) * run.share, device=channels.core.device)
         self.owner = self.lanes // run.share
         self.propagation = channels.select(self.owner) if run.share > 1 else channels
-        self.sites = {side: tactics.sites(region) for side, region in channels.regions.items()}
+        self.regions = channels.regions  # of each channel, and not of each lane
         raw = raw_coefficients(tactics, problem, channels)
         raw = raw[self.owner.to(raw.device)]
         raw = raw if run.perturbation is None else raw + run.perturbation.to(raw)
@@ -45,7 +54,8 @@ class _Stages:
             each.values(part.unflatten(2, each.base.shape)).to(self.lanes.device, torch.float64)
             for each, part in zip(tactics.schedules, parts, strict=True)
         ]
-        start = take(run.start or start_positions(problem, channels), self.owner)
+        start = run.start or start_positions(problem, channels)
+        start = start if run.start_count == len(self.lanes) else take(start, self.owner)
         ceiling = (
             self.plans[0].new_full((len(channels),), torch.inf)
             if run.ceiling is None
@@ -54,17 +64,24 @@ class _Stages:
         self.population = Population(start, ceiling[self.owner])
         self.course: list[tuple[Positions, Positions]] = []
         self.undefined = [self.lanes < 0] * (tactics.steps == 0)
+        self.reflexes = (
+            None if tactics.reflexes is None else Reflexes(self.plans[3][:, :, 0], problem.moving)
+        )
+        self.state: Resources | None = None  # what steering carries from stage to stage
 
     def reached(self) -> Reached:
         population, run = self.population, self.run
-        blank = self.plans[0].new_zeros(
-            len(self.lanes), sum(map(self.problem.count, self.sites)) + 1, 3
-        )
+        elements = sum(map(self.problem.count, self.problem.jumping()))
+        blank = self.plans[0].new_zeros(len(self.lanes), elements + 1, 3)
         for index, settings in enumerate(run.plan.tolist()):
             draws = blank if run.draws is None else run.draws[:, index]
             population.keep_fittest(int(settings[c.SURVIVORS]))
-            z = population.kept if settings[c.ROW] < 0 else self._placed(index, settings, draws)
-            self._descend(z, self._coefficients(settings, draws[:, -1]), index == 0)
+            plan, z = self._coefficients(settings, draws[:, -1]), population.kept
+            if settings[c.PLACES] and elements:
+                z = self._placed(index, settings, draws, tuning_of(plan[:, :, 0]))
+            if self.reflexes is not None:
+                self.reflexes.begin_stage(index / len(run.plan))
+            self._descend(z, plan, index == 0)
             self.course.append((population.relaxed, population.champion))
         positions = population.champion
         return Reached(
@@ -76,34 +93,49 @@ class _Stages:
             self.course,
         )
 
-    def _placed(self, index: int, settings: list[float], draws: Tensor) -> Positions:
-        """Kick some antennas, let each side place its own, and project."""
+    def _placed(
+        self, index: int, settings: list[float], draws: Tensor, tuning: list[Tensor]
+    ) -> Positions:
+        """Kick some antennas and points, let each variable place its own, and project."""
         problem, tactics, regions = self.problem, self.tactics, self.propagation.regions
-        z, row, r = self.population.kept, int(settings[c.ROW]), {}
-        kicked = draws[:, :-1, :1] < settings[c.KICK] * draws[:, -1:, :1]
-        marked = torch.cat([kicked, draws[:, :-1, 1:]], 2).split(
-            [x.shape[1] for x in z.values()], 1
-        )
-        for side, luck in zip(z, marked, strict=True):
-            low, high = regions[side].box(luck)
-            anywhere = torch.lerp(low, high, luck[:, :, 1:])
-            r[side] = regions[side].confine(anywhere.where(luck[:, :, :1] > 0, z[side]))
-        seen, exact = self.propagation.thinned(tactics.matrices), tactics.model == c.BY_OBJECTIVE
+        z, row, names = self.population.kept, int(settings[c.ROW]), problem.jumping()
+        strength = settings[c.KICK] * draws[:, -1:, :1]
+        # Given that an element is kicked, the draw that decided it is uniform again.
+        anywhere = torch.cat([draws[:, :-1, 1:], draws[:, :-1, :1] / strength.clamp(1e-9, 1)], 2)
+        marked = torch.cat([draws[:, :-1, :1] < strength, draws[:, :-1, 1:]], 2)
+        counts, r = [problem.count(name) for name in names], dict(z)
+        luck = dict(zip(names, marked.split(counts, 1), strict=True))
+        for name, shares in zip(names, anywhere.split(counts, 1), strict=True):
+            low, high = problem.region_of(name).box(shares)
+            somewhere = torch.lerp(low, high, shares[:, :, : len(low)])
+            r[name] = regions[name].confine(somewhere.where(luck[name][:, :, :1] > 0, z[name]))
+        by_gradient, exact = tactics.model == c.BY_GRADIENT, tactics.model == c.BY_OBJECTIVE
+        seen = self.propagation if by_gradient else self.propagation.thinned(tactics.matrices)
         with torch.no_grad():
-            previous = first_resources(problem, seen, r) if exact else None
-        for number, (side, luck) in enumerate(zip(z, marked, strict=True)):
-            antennas = problem.count(side)
-            count = antennas if row == 0 else min(antennas, c.MENDED_ANTENNAS)
-            order = [(index * count + turn) % antennas for turn in range(count)]
-            builds, noise = row == 0 and not exact, settings[c.NOISE]
-            sweep = Sweep(side, tactics.model, builds, order, noise, tactics.least_clearance)
-            sites = self.sites[side].to(luck.device)
-            lattice = (index + self.lanes % self.run.share * c.LATTICE_STRIDE) % len(sites)
-            sites = sites[self.owner if regions[side].tether else lattice]
-            r[side] = place(
-                sweep, problem, seen, r, sites, self.plans[2][:, number, row], luck, previous
+            previous = (
+                (first_resources(problem, seen, r) or self.state) if exact or by_gradient else None
             )
-        return {side: project_from(x, r[side], regions[side]) for side, x in z.items()}
+        starts = self.lanes % self.run.share
+        for name in names:
+            count, policy = (
+                placed_count(problem.count(name), row),
+                self.plans[2][:, problem.moving.index(name), row],
+            )
+            order = [(index * count + turn) % problem.count(name) for turn in range(count)]
+            builds = row == 0 and not (exact or by_gradient)
+            sweep = Sweep(
+                name, tactics.model, builds, order, settings[c.NOISE], tactics.least_clearance
+            )
+            if by_gradient:
+                probe = probe_for(problem, seen, previous, tuning, tactics.points + 1)
+                first = index * count * tactics.points + starts * c.CANDIDATE_STRIDE
+                r[name] = jump(sweep, tactics, probe, regions, r, first, policy, luck[name])
+                continue
+            sites = tactics.sites(self.regions[name]).to(draws.device)
+            lattice = (index + starts * c.LATTICE_STRIDE) % len(sites)
+            sites = sites[self.owner if regions[name].tether else lattice]
+            r[name] = place(sweep, problem, seen, r, sites, policy, luck[name], previous)
+        return {name: project_from(x, r[name], regions[name]) for name, x in z.items()}
 
     def _coefficients(self, settings: list[float], luck: Tensor) -> Tensor:
         """[lanes, sides, layers, C]. Polishing takes shorter steps along a random stand-in."""
@@ -118,26 +150,29 @@ class _Stages:
         return torch.stack(list(columns.values()), 3)
 
     def _descend(self, start: Positions, plan: Tensor, is_first: bool) -> None:
-        layers, steps = Layers(self.problem, self.propagation, start), self.tactics.steps
+        problem, propagation, steps = self.problem, self.propagation, self.tactics.steps
+        resources = first_resources(problem, propagation, start) or self.state
+        layers = Layers(problem, propagation, self.tactics, start, self.reflexes, resources)
         for index in range(plan.shape[2] if steps else 0):
             if self.tactics.guarded:
                 self._offer(layers)
-            layers.apply(plan[:, :, index], steps)
+            layers.apply(plan[:, :, index], steps * plan.shape[2])
             if is_first and index < plan.shape[2] - 1:
                 self.course.append((layers.r, layers.z))
         self._offer(layers)
         self.undefined += layers.undefined
+        self.state = layers.resources if problem.shortcuts.steers_by_constraints else None
 
     def _offer(self, layers: Layers) -> None:
         """Value z after one update of X, unless there is nothing to choose from."""
         problem = self.problem
-        merit = objective = torch.full_like(self.population.ceiling, -torch.inf)
+        objective = torch.full_like(self.population.ceiling, -torch.inf)
+        rank = Rank(-objective, objective)
         if self.tactics.guarded or len(self.run.plan) > 1:
             with torch.no_grad():
                 link = self.propagation.at(layers.z).link
                 resources = problem.update_resources(link, layers.resources)
-                merit = problem.shortcuts.merit(link, resources)
-                objective = (
-                    objective if self.run.ceiling is None else problem.objective(link, resources)
-                )
-        self.population.offer(layers.z, layers.r, merit, objective)
+                rank = problem.shortcuts.rank(link, resources)
+                if self.run.ceiling is not None:
+                    objective = problem.objective(link, resources)
+        self.population.offer(layers.z, layers.r, rank, objective)

@@ -7,20 +7,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfold.channels.model import Channels
 from unfold.channels.propagation import Positions, Propagation
-from unfold.channels.randomness import ChannelRandom
 from unfold.coefficients import POPULATION
 from unfold.errors import require_choice, require_count
-from unfold.problems.base import Problem
-from unfold.problems.pooled import unpooled
-from unfold.solvers.base import Solver, require_inputs
-from unfold.solvers.collector import map_tensors
-from unfold.solvers.network.engines import BACKENDS, engine_for, fallen_back, tactics_for
-from unfold.solvers.network.runs import Engine, Reached, Run, Tactics, plan_of, stage
-from unfold.solvers.network.schedule import Policy, Schedule
+from unfold.problems.model import Model, Source, Task
+from unfold.problems.pooled import Pool
+from unfold.problems.slips import require_sound
+from unfold.solvers.base import Solver, posed
+from unfold.solvers.network.engines import BACKENDS, engine_for, tactics_for
+from unfold.solvers.network.outcomes import best_of, outcome_of, with_draws
+from unfold.solvers.network.runs import Engine, Run, Tactics, plan_of, stage
+from unfold.solvers.network.schedule import Policy, Schedule, adaptive_schedules
 from unfold.solvers.penalty.iteration import trace_history
-from unfold.solvers.reporting import solution_of
+from unfold.solvers.reporting import report_of, solution_of
 from unfold.solvers.scoring import Outcome, start_positions
 from unfold.solvers.solution import Solution
 
@@ -44,7 +43,12 @@ class Unfolded(nn.Module, Solver):
         backend: "compiled", "torch", or "auto" for compiled wherever that works.
         refiner_layers: the penalty layers after each further placement, or after a warm start.
         placements: the placement layers. With 0, this is the pure unfolded penalty method.
+        points: above 0, the network is made for any model. Each step then reacts to its variable's
+            history, the first layers come before any placement, and an antenna without a closed
+            form tries this many points, which are scored by their values and gradients.
     """
+
+    needs_link = False
 
     def __init__(
         self,
@@ -54,19 +58,34 @@ class Unfolded(nn.Module, Solver):
         backend: str = "auto",
         refiner_layers: int = 2,
         placements: int = 4,
+        points: int = 0,
     ) -> None:
         super().__init__()
-        self.schedule = Schedule(layers, hidden)
-        self.refiner = Schedule(require_count("refiner_layers", refiner_layers), hidden, _NEARBY)
         self.placements = require_count("placements", placements, 0, 64)
-        self.policy = Policy(placements, _POLICY_HIDDEN) if placements else None
+        self.points, self.places = require_count("points", points, 0, 256), placements > 0
+        require_count("refiner_layers", refiner_layers)
+        self.policy: Policy | None
+        self.reflexes: Schedule | None
+        if points:
+            self.schedule, self.refiner, self.policy, self.reflexes = adaptive_schedules(
+                layers, refiner_layers, hidden
+            )
+        else:
+            self.schedule, self.refiner = (
+                Schedule(layers, hidden),
+                Schedule(refiner_layers, hidden, _NEARBY),
+            )
+            self.policy = Policy(placements, _POLICY_HIDDEN) if placements else None
+            self.reflexes = None
         self.layers, self.steps, self.hidden = layers, require_count("steps", steps), hidden
         self.refiner_layers = refiner_layers
         self.backend = require_choice("backend", backend, BACKENDS)
 
     def drop_placement(self) -> None:
         """Keep the penalty layers alone."""
-        self.placements, self.policy = 0, None
+        self.places = False
+        if not self.points:
+            self.placements, self.policy = 0, None
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Weights without a policy make this the pure method that they were trained as."""
@@ -76,40 +95,40 @@ class Unfolded(nn.Module, Solver):
 
     def forward(
         self,
-        problem: Problem,
-        channels: Channels,
+        problem: Task,
+        channels: Source,
         history: bool = False,
         *,
         differentiable: bool = False,
     ) -> Solution:
         """`solve`. If `differentiable`, positions, resources and scores carry gradients.
 
-        They reach the channels' gains and angles and the penalty layers' parameters, through the
-        projection's piecewise Jacobian. Placement is piecewise constant. It runs in PyTorch, on
-        all channels at once.
+        They reach the channels' gains and angles, a system's data, and the penalty layers'
+        parameters, through the projection's piecewise Jacobian. Placement is piecewise constant. It
+        runs in PyTorch, on all channels at once.
         """
         if not differentiable:
             return self.solve(problem, channels, history=history)
-        require_inputs(problem, channels)
-        propagation = problem.prepare(channels)
-        engine = self.engine(problem, propagation, "torch")
-        outcome = self.solved(engine, problem, propagation, None, history)
-        return solution_of(problem, outcome, None, True)
+        model, source, _, _ = posed(problem, channels)
+        require_sound(model, source)
+        propagation = model.prepare(source)
+        outcome = self.solved(self.engine(model, propagation, "torch"), None, history)
+        report = report_of(model, propagation, outcome.positions, outcome.score)
+        return solution_of(model, outcome, report, None, True)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
-        return self.solved(self.engine(problem, propagation), problem, propagation, None, history)
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        return self.solved(self.engine(problem, propagation), None, history)
 
     def improve_chunk(
-        self, problem: Problem, propagation: Propagation, start: Outcome, history: bool
+        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
     ) -> Outcome:
-        engine = self.engine(problem, propagation)
-        return self.solved(engine, problem, propagation, start.positions, history)
+        return self.solved(self.engine(problem, propagation), start.positions, history)
 
-    def is_compiled(self, problem: Problem, device: torch.device) -> bool:
-        """Whether this problem runs on the compiled path, as far as earlier calls have shown."""
-        return self.backend != "torch" and device.type == "cpu" and type(problem) not in fallen_back
+    def is_compiled(self, problem: Any, device: torch.device) -> bool:
+        """Whether the kernels are tried. A model that they cannot take gets a warning."""
+        return self.backend != "torch" and device.type == "cpu"
 
-    def threading(self, problem: Problem, channels: Channels) -> AbstractContextManager[None]:
+    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
         if len(channels) <= POPULATION or not self.is_compiled(problem, channels.device):
             return nullcontext()
         from unfold.kernels.threads import cores_for_kernels
@@ -117,42 +136,41 @@ class Unfolded(nn.Module, Solver):
         return cores_for_kernels()
 
     def engine(
-        self, problem: Problem, propagation: Propagation, backend: str | None = None
+        self, problem: Model, propagation: Propagation, backend: str | None = None
     ) -> Engine:
         """This network, ready to run on these channels."""
+        return engine_for(
+            backend or self.backend, problem, propagation, self.tactics(problem, propagation)
+        )
+
+    def tactics(self, problem: Model, propagation: Propagation) -> Tactics:
+        """How it is applied to them."""
         policy, steps = self.policy or _hand_set_policy(1), self.steps
-        if self.placements and all(
-            region.is_all_sites() for region in propagation.regions.values()
-        ):
+        if self.places and all(region.is_all_sites() for region in propagation.regions.values()):
             # The policy has learned to foresee steps, and between ports there are none.
-            policy, steps = _hand_set_policy(self.placements), 0
-
-        def tactics(model: int) -> Tactics:
-            return tactics_for(
-                problem, propagation, (self.schedule, self.refiner, policy), steps, model
-            )
-
-        return engine_for(backend or self.backend, problem, propagation, tactics)
+            policy, steps = _hand_set_policy(len(policy.base) - 1), 0
+        schedules = self.schedule, self.refiner, policy, *filter(None, [self.reflexes])
+        return tactics_for(problem, propagation, schedules, steps, self.points)
 
     def plan(self, warm: bool = False, fresh: bool = False) -> Any:
         """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""
-        return _plan(self.placements, warm, fresh)
+        options = FRESH if fresh else {}
+        if self.points:
+            rows = [min(row + warm, 1) if self.places else None for row in range(self.placements)]
+            later = [stage(1, row, **(options if row == 0 else {})) for row in rows]
+            return plan_of([stage(0), *later, stage(1)][fresh:])
+        first = stage(1) if warm else stage(0, 0 if self.places else None, **options)
+        return plan_of([first, *(stage(1, row) for row in range(1, self.placements))])
 
-    def solved(
-        self,
-        engine: Engine,
-        problem: Problem,
-        propagation: Propagation,
-        start: Positions | None,
-        history: bool,
-    ) -> Outcome:
+    def solved(self, engine: Engine, start: Positions | None, history: bool) -> Outcome:
         """All stages. A layout for a whole site is the best of several starts."""
+        problem, propagation = engine.problem, engine.propagation
         run = Run(self.plan(start is not None), start, history=history)
-        if start is None and self.placements and (sets := unpooled(problem)[1].starts):
-            run = run._replace(plan=self.plan(fresh=True), share=sets * POPULATION)
-            run = run._replace(draws=draws_for(run, problem, propagation, 0))
-        reached = best_lanes(problem, engine.run(run), run.share)
-        traced = None
+        if start is None and self.places and (sets := getattr(problem, "pool", Pool()).starts):
+            run = with_draws(
+                run._replace(plan=self.plan(fresh=True), share=sets * POPULATION), engine, 0
+            )
+        reached, traced = best_of(engine, run), None
         if history:
             first = start or start_positions(problem, propagation)
             traced = trace_history(problem, propagation, [(first, first), *reached.course])
@@ -160,48 +178,6 @@ class Unfolded(nn.Module, Solver):
 
 
 @cache
-def _plan(placements: int, warm: bool, fresh: bool) -> Any:
-    first = stage(1) if warm else stage(0, 0 if placements else -1, **(FRESH if fresh else {}))
-    return plan_of([first, *(stage(1, row) for row in range(1, placements))])
-
-
-@cache
 def _hand_set_policy(placements: int) -> Policy:
     with torch.inference_mode(False):
         return Policy(placements, 1).requires_grad_(False)
-
-
-def draws_for(run: Run, problem: Problem, propagation: Propagation, seed: int) -> torch.Tensor:
-    """The uniform numbers that `run` needs, which belong to the channels and the seed."""
-    antennas = sum(map(problem.count, problem.moving))
-    random = ChannelRandom(propagation.core, seed)
-    return random.uniform(run.share, len(run.plan), antennas + 1, 3).flatten(0, 1)
-
-
-def best_lanes(problem: Problem, reached: Reached, share: int, eligible: Any = True) -> Reached:
-    """Of each channel's `share` lanes, the `eligible` one with the best merit."""
-    if share == 1:
-        return reached
-    merit = reached.score.merit(problem).where(reached.feasible & eligible, -torch.inf)
-    best = merit.view(-1, share).argmax(1)
-    rows = best + share * torch.arange(len(best), device=best.device)
-
-    def picked(part: Any) -> Any:
-        return map_tensors(lambda x: x[rows], part)
-
-    return Reached(*map(picked, reached[:-1]), [(picked(r), picked(z)) for r, z in reached.course])  # type: ignore[call-arg]
-
-
-def outcome_of(reached: Reached, iterations: int, history: Any) -> Outcome:
-    """For a run that always ends."""
-    feasible = reached.feasible
-    return Outcome(
-        reached.positions,
-        reached.score,
-        feasible,
-        reached.residual,
-        torch.full(feasible.shape, iterations, device=feasible.device),
-        torch.ones_like(feasible),
-        history,
-        reached.without_gradient,
-    )

@@ -1,26 +1,102 @@
-"""One antenna moving while the others stay, as the sequential solvers need it."""
+"""One antenna or block moving while the rest stays, as the sequential solvers need it."""
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Placement, chain_rule, oriented, response, take
-from unfold.problems.base import Problem
+from unfold.channels.propagation import (
+    Link,
+    Placement,
+    chain_rule,
+    oriented,
+    response,
+    take,
+)
 from unfold.problems.derivatives import Resources
+from unfold.problems.model import Model
 
 
-class Antenna:
-    """One antenna of a placement, which follows its moves in place. `rows` pick channels."""
+class Part:
+    """Some elements of a variable, which follow their moves in place. `rows` pick channels.
+
+    Its points are flat, [rows, numbers].
+    """
 
     def __init__(
-        self, problem: Problem, placement: Placement, resources: Resources, side: str, index: int
+        self,
+        problem: Model,
+        placement: Placement,
+        resources: Resources,
+        side: str,
+        index: int | None,
     ) -> None:
-        self.problem, self.link, self.resources = problem, placement.link, resources
-        self.side, self.index = side, index
-        self.H, self.layouts = oriented(self.link.H, side), self.link.positions[side]
+        """Without an `index` it is the whole variable."""
+        self.problem, self.link, self.resources, self.side = (
+            problem,
+            placement.link,
+            resources,
+            side,
+        )
+        self.elements = slice(None) if index is None else slice(index, index + 1)
+        self.layouts = self.link.positions[side]
+        self.region = (
+            placement.regions[side] if index is None else placement.regions[side].antenna(index)
+        )
+        self.all_rows = torch.arange(len(self.layouts), device=self.layouts.device)
+
+    def of(self, values: Tensor, rows: Tensor) -> Tensor:
+        """Its part of values of the whole variable."""
+        return values[rows, self.elements].flatten(1)
+
+    def confined(self, rows: Tensor, points: Tensor) -> Tensor:
+        """Within the set."""
+        return (
+            self.region.select(rows)
+            .confine(points.view(len(rows), -1, self.layouts.shape[2]))
+            .flatten(1)
+        )
+
+    def tried(self, rows: Tensor, points: Tensor) -> Link:
+        """A copy of the link, with the part at `points`."""
+        link = self.link.select(rows)
+        link.positions[self.side][:, self.elements] = points.view(
+            len(rows), -1, self.layouts.shape[2]
+        )
+        return link
+
+    def take(self, rows: Tensor, tried: Link, which: Tensor) -> None:
+        """Move `rows` to where the channels `which` of the last link that was `tried` stand."""
+        self.layouts[rows, self.elements] = tried.positions[self.side][which, self.elements]
+
+    def gradient(self, rows: Tensor) -> Tensor:
+        """Of the objective at fixed resources, and 0 where it is not finite."""
+        partials = self.problem.shortcuts.partials(
+            self.link.select(rows), take(self.resources, rows)
+        )
+        return partials.positions[self.side][:, self.elements].flatten(1).nan_to_num(0, 0, 0)
+
+
+class Antenna(Part):
+    """An antenna of a built-in link. A move recomputes one row of H."""
+
+    def __init__(
+        self, problem: Model, placement: Placement, resources: Resources, side: str, index: int
+    ) -> None:
+        super().__init__(problem, placement, resources, side, index)
+        self.index, self.H = index, oriented(self.link.H, side)
         self.mixing, self.responses = placement.mixing(side), placement.responses[side]
         self.wavevectors = placement.wavevectors[side]
-        self.region = placement.regions[side].antenna(index)
-        self.all_rows = torch.arange(len(self.H), device=self.H.device)
+
+    def tried(self, rows: Tensor, points: Tensor) -> Link:
+        link, (mixing, wavevectors) = super().tried(rows, points), self.factors(rows)
+        self._tried_responses = response(wavevectors, points[:, None])
+        oriented(link.H, self.side).narrow(-2, self.index, 1).copy_(self._tried_responses @ mixing)
+        return link
+
+    def take(self, rows: Tensor, tried: Link, which: Tensor) -> None:
+        row = oriented(tried.H, self.side).narrow(-2, self.index, 1)[which]
+        self.store(
+            rows, tried.positions[self.side][which, self.index], self._tried_responses[which], row
+        )
 
     def factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The mixing matrices and wavevectors, for distinct `rows` in rising order."""
@@ -57,3 +133,13 @@ class Antenna:
         if self.side in partials.positions:
             gradient += partials.positions[self.side][:, self.index]
         return gradient.nan_to_num(0, 0, 0)
+
+
+def parts_of(problem: Model, placement: Placement, resources: Resources, side: str) -> list[Part]:
+    """Each antenna or point by itself, and any other variable whole."""
+    if not placement.regions[side].jumps:
+        return [Part(problem, placement, resources, side, None)]
+    kind = Antenna if side in placement.wavevectors else Part
+    return [
+        kind(problem, placement, resources, side, index) for index in range(problem.count(side))
+    ]

@@ -10,11 +10,12 @@ from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
 from unfold.geometry.region import Region
 from unfold.geometry.repulsion import repaired
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import require_one_per_channel
+from unfold.problems.model import Model
 from unfold.solvers.base import Solver
+from unfold.solvers.penalty.constraints import joined
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.penalty.line_search import SideDescent
+from unfold.solvers.penalty.line_search import SideDescent, largest_step
 from unfold.solvers.scoring import Outcome, start_positions
 
 _LARGEST_RHO = 1e30
@@ -36,7 +37,8 @@ class Classical(Solver):
 
     Args:
         rho: the first penalty factor, in the objective's unit per squared wavelength. By default
-            the problem's `classical_rho`, which is the paper's 5 for the paper's problems.
+            the problem's `classical_rho`, which is the paper's 5 for the paper's problems. A
+            system's objective counts in its spread over the variables' sets.
         rho_growth: its factor per outer iteration.
         tolerance: both loops stop at this relative change of the penalised objective.
         max_iterations: a limit on outer iterations.
@@ -47,18 +49,20 @@ class Classical(Solver):
     tolerance: float = 1e-3
     max_iterations: int = 100
 
+    needs_link = False
+
     def __post_init__(self) -> None:
         require_positive("rho", self.rho)
         require_number("rho_growth", self.rho_growth, 1)
         require_number("tolerance", self.tolerance, 0)
         require_count("max_iterations", self.max_iterations)
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
         rule, start = _LineSearchRule(self, problem), start_positions(problem, propagation)
         return run_penalty_method(problem, propagation, rule, start, history)
 
     def improve_chunk(
-        self, problem: Problem, propagation: Propagation, start: Outcome, history: bool
+        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
     ) -> Outcome:
         rule = _LineSearchRule(self, problem)
         return run_penalty_method(problem, propagation, rule, start.positions, history)
@@ -67,31 +71,33 @@ class Classical(Solver):
 class _LineSearchRule:
     may_leave_its_path = True
 
-    def __init__(self, options: Classical, problem: Problem) -> None:
+    def __init__(self, options: Classical, problem: Model) -> None:
         self.options, self.problem, self.max_iterations = options, problem, options.max_iterations
         self.rho = problem.classical_rho if isinstance(options.rho, _Unset) else options.rho
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         if iteration > 0:
             self.rho = min(self.rho * self.options.rho_growth, _LARGEST_RHO)
-        for side in self.problem.moving:
+        # X comes first, as in the paper.
+        for side in sorted(self.problem.moving, key=lambda x: self.problem.region_of(x).jumps):
+            rho = self.rho if self.problem.region_of(side).min_distance else 0.0
             problem, placement, resources = iterate.open_side(self.problem, side)
             objective = problem.objective(placement.link, resources)
             require_one_per_channel(problem.name, "objective", objective, len(iterate.propagation))
             objective = objective.clone()
             value = objective + self._penalty(iterate)
             iterate.memory.setdefault("value", value.clone())
-            first_size = torch.full_like(iterate.r[side][:, :, 0], 0.5 / self.rho)
+            first_size = torch.full_like(iterate.r[side][:, :, 0], largest_step(rho))
             sizes = iterate.memory.setdefault(f"{side} step sizes", first_size)
             z, tolerance = iterate.z[side], self.options.tolerance
-            descent = SideDescent(
-                problem, placement, resources, side, z, sizes, self.rho, tolerance
-            )
+            descent = SideDescent(problem, placement, resources, side, z, sizes, rho, tolerance)
             descent.run(value, objective)
             iterate.memory["objective"] = objective
 
     def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
         """The paper leaves the panel to r. Only ports must be imposed on z."""
+        if not region.min_distance:
+            return r
         return sweep(z, r, region.min_distance, region if region.discrete else None)[0]
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
@@ -106,5 +112,8 @@ class _LineSearchRule:
         return repaired(r, region)
 
     def _penalty(self, iterate: Iterate) -> Tensor:
-        offsets = [iterate.r[side] - iterate.z[side] for side in iterate.r]
-        return self.rho * torch.cat(offsets, 1).square().sum((1, 2))
+        arrays = [
+            name for name, region in iterate.propagation.regions.items() if region.min_distance
+        ]
+        offsets = {name: (x - iterate.z[name]) * (name in arrays) for name, x in iterate.r.items()}
+        return self.rho * joined(offsets).square().sum(1)

@@ -1,6 +1,7 @@
 """A problem's constraints in the penalty iteration. The largest one stands for all."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from unfold.channels.propagation import Link, Placement, Positions, Propagation,
 from unfold.constants import CONSTRAINT_MARGIN, CONSTRAINT_TOLERANCE, LONGEST_CORRECTION, TINY
 from unfold.geometry.projection import project_from
 from unfold.geometry.region import Region
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import Partials, Resources
+from unfold.problems.model import Model
 from unfold.problems.pooled import Wrapper
 from unfold.problems.shortcuts import Shortcuts
 from unfold.solvers.scoring import chosen, score
@@ -22,16 +23,20 @@ _TERMS = "constraint weight", "constraint scale", "constraint multiplier"
 
 
 def joined(positions: Positions) -> Tensor:
-    """The antennas of all moving sides, [B, antennas, 2]."""
-    return torch.cat(list(positions.values()), 1)
+    """The numbers of all variables, [B, numbers]."""
+    return torch.cat([x.flatten(1) for x in positions.values()], 1)
+
+
+def _in_units(gradient: Positions, regions: Mapping[str, Any]) -> Positions:
+    return {name: x * regions[name].units(x).max() for name, x in gradient.items()}
 
 
 def _length(gradient: Positions) -> Tensor:
-    return (joined(gradient).nan_to_num(0, 0, 0).square().sum((1, 2)) + TINY).sqrt()
+    return (joined(gradient).nan_to_num(0, 0, 0).square().sum(1) + TINY).sqrt()
 
 
 def corrected(
-    problem: Problem, propagation: Propagation, r: Positions, previous: Resources | None
+    problem: Model, propagation: Propagation, r: Positions, previous: Resources | None
 ) -> Positions:
     """r after a Newton step to just inside the largest constraint, where it is not there yet.
 
@@ -39,14 +44,18 @@ def corrected(
     """
     placement = propagation.at(r)
     largest, partials = problem.shortcuts.violation(placement.link, previous)
-    gradient = partials.total(placement)
+    gradient = _in_units(partials.total(placement), propagation.regions)
     steepness, defined = _length(gradient), joined(gradient).isfinite().flatten(1).all(1)
     down = {side: x.nan_to_num(0, 0, 0) / steepness[:, None, None] for side, x in gradient.items()}
+    slopes = {
+        k: x.nan_to_num(0, 0, 0) / steepness[:, None, None]
+        for k, x in partials.total(placement).items()
+    }
     needed = (largest / steepness + CONSTRAINT_MARGIN).clamp_min(0).nan_to_num(0) * defined
     length = needed.clamp_max(LONGEST_CORRECTION)
     for _ in range(2):
-        moved = _confined(propagation.regions, r, down, length)
-        gained = (joined(down) * (joined(r) - joined(moved))).sum((1, 2))
+        moved = _confined(propagation.regions, r, _in_units(down, propagation.regions), length)
+        gained = joined({name: slopes[name] * (x - moved[name]) for name, x in r.items()}).sum(1)
         length = (length * needed / gained.clamp_min(1e-9)).clamp_max(LONGEST_CORRECTION)
     return {side: chosen(needed > 0, moved[side], x) for side, x in r.items()}
 
@@ -57,7 +66,7 @@ def _confined(
     return {s: regions[s].confine(x - length[:, None, None] * down[s]) for s, x in r.items()}
 
 
-def restored(problem: Problem, propagation: Propagation, positions: Positions) -> Positions:
+def restored(problem: Model, propagation: Propagation, positions: Positions) -> Positions:
     """Feasible layouts, corrected and projected until they meet the constraints, if they will."""
     best = {side: x.clone() for side, x in positions.items()}
     least = score(problem, propagation, best).violation.clone()
@@ -106,7 +115,7 @@ class Augmented(Wrapper):
 
     shortcuts_type = _AugmentedShortcuts
 
-    def __init__(self, inner: Problem, original: Problem) -> None:
+    def __init__(self, inner: Model, original: Model) -> None:
         super().__init__(inner)
         self.original = original
 
@@ -137,8 +146,11 @@ class Augmented(Wrapper):
             weight = (memory[_TERMS[0]] * _GROWTH).clamp_max(_LARGEST_WEIGHT)
             terms = weight, memory[_TERMS[1]], self.excess(largest, memory) / _GROWTH
         else:
-            pull = _length(self.inner.shortcuts.partials(placement.link, own).total(placement))
-            scale = torch.maximum(_length(slopes.total(placement)), 0.1 * largest.abs())
+            partials = self.inner.shortcuts.partials(placement.link, own)
+            pull = _length(_in_units(partials.total(placement), placement.regions))
+            scale = torch.maximum(
+                _length(_in_units(slopes.total(placement), placement.regions)), 0.1 * largest.abs()
+            )
             terms = pull / _FIRST_DEPTH, scale, torch.zeros_like(largest)
         memory.update(zip(_TERMS, terms, strict=True))
         return {name: memory[name] for name in _TERMS}

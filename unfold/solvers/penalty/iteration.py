@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link, Placement, Positions, Propagation, take
 from unfold.geometry.region import Region
-from unfold.problems.base import Problem
 from unfold.problems.derivatives import Resources
+from unfold.problems.model import Model
 from unfold.problems.pooled import flattened, merged, unpooled
 from unfold.solvers.collector import concatenate
 from unfold.solvers.penalty.constraints import Augmented, joined, restored
@@ -33,7 +33,7 @@ class Iterate:
         layouts = take(self.r, rows), take(self.z, rows)
         return Iterate(self.propagation.select(rows), *layouts, resources, take(self.memory, rows))
 
-    def open_side(self, problem: Problem, side: str) -> tuple[Problem, Placement, Resources]:
+    def open_side(self, problem: Model, side: str) -> tuple[Model, Placement, Resources]:
         """For moving one side's antennas in place: its subproblem, the placement, an updated X."""
         self.r[side] = self.r[side].clone()
         placement, subproblem = self.propagation.at(self.r), problem.shortcuts.subproblem(side)
@@ -70,7 +70,7 @@ class StepRule(Protocol):
 
 
 def run_penalty_method(
-    problem: Problem, propagation: Propagation, rule: StepRule, start: Positions, history: bool
+    problem: Model, propagation: Propagation, rule: StepRule, start: Positions, history: bool
 ) -> Outcome:
     """Alternate P1-a and P1-b from `start`, dropping each channel as it finishes."""
     iterate = Iterate(propagation, dict(start), dict(start))
@@ -112,7 +112,7 @@ def run_penalty_method(
     )
 
 
-def _without_gradient(problem: Problem, link: Link, resources: Resources) -> Tensor:
+def _without_gradient(problem: Model, link: Link, resources: Resources) -> Tensor:
     """The channels [B] in which no matrix has a finite gradient, and so no step was possible."""
     inner, count = unpooled(problem)[0], len(link.H)
     if inner is not problem:
@@ -126,12 +126,12 @@ def _without_gradient(problem: Problem, link: Link, resources: Resources) -> Ten
 
 def residual(r: Positions, z: Positions) -> Tensor:
     """The largest |r_m - z_m| of any moving antenna, [B]."""
-    return torch.cat([r[side] - z[side] for side in r], 1).norm(dim=2).amax(1)
+    return torch.cat([(r[name] - z[name]).norm(dim=2) for name in r], 1).amax(1)
 
 
 def trace_history(
-    problem: Problem, propagation: Propagation, course: list[tuple[Positions, Positions]]
+    problem: Model, propagation: Propagation, course: list[tuple[Positions, Positions]]
 ) -> History:
     """The History of a list of (r, z)."""
-    metrics = [score(problem, propagation, r).metric for r, _ in course]
+    metrics = [score(problem, propagation.as_given(), r).metric for r, _ in course]
     return History(torch.stack(metrics, 1), torch.stack([residual(r, z) for r, z in course], 1))

@@ -7,20 +7,22 @@ from typing import Any
 
 import torch
 
-from unfold.channels.model import Channels
 from unfold.channels.propagation import Propagation
 from unfold.coefficients import POPULATION
 from unfold.errors import InputError, require_count, require_number
-from unfold.problems.base import Problem
-from unfold.problems.pooled import unpooled
+from unfold.problems.model import Model, Source
+from unfold.problems.pooled import Pool
 from unfold.solvers.base import Solver
+from unfold.solvers.network.completion import free_starts
+from unfold.solvers.network.outcomes import best_of, outcome_of, with_draws
 from unfold.solvers.network.runs import Engine, Run, plan_of, stage
-from unfold.solvers.network.unfolded import FRESH, Unfolded, best_lanes, draws_for, outcome_of
+from unfold.solvers.network.unfolded import FRESH, Unfolded
 from unfold.solvers.scoring import Outcome, better_of, chosen, objective_ceiling, score
 from unfold.solvers.solution import History
 
 _ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
 _ROUNDS_PER_POLISH = 8
+_SCATTERED = 0.25  # the share of the starts whose free variables are random
 KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
 NOISE = 0.2
 _MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
@@ -44,6 +46,13 @@ class UnfoldedSearch(Solver):
     effort: float = 1.0
     seed: int = 0
 
+    needs_link = False
+
+    @property
+    def backend(self) -> str:
+        """That of its layers."""
+        return self.unfolded.backend
+
     def __post_init__(self) -> None:
         if not isinstance(self.unfolded, Unfolded):
             raise InputError("UnfoldedSearch needs an Unfolded. Pass load_solver(problem).")
@@ -60,22 +69,22 @@ class UnfoldedSearch(Solver):
         """How often each of them is changed."""
         return max(1, round(POPULATION * _ROUNDS * self.effort / self.starts))
 
-    def threading(self, problem: Problem, channels: Channels) -> AbstractContextManager[None]:
+    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
         return self.unfolded.threading(problem, channels)
 
     def layouts_per_channel(self) -> int:
         return self.starts * max(1, self.rounds // (2 * _ROUNDS))
 
-    def solve_chunk(self, problem: Problem, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
         engine = self.unfolded.engine(problem, propagation)
-        first = self.unfolded.solved(engine, problem, propagation, None, False)
+        first = self.unfolded.solved(engine, None, False)
         return self._search(engine, problem, propagation, first, history)
 
     def improve_chunk(
-        self, problem: Problem, propagation: Propagation, start: Outcome, history: bool
+        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
     ) -> Outcome:
         engine = self.unfolded.engine(problem, propagation)
-        first = self.unfolded.solved(engine, problem, propagation, start.positions, False)
+        first = self.unfolded.solved(engine, start.positions, False)
         return self._search(engine, problem, propagation, better_of(problem, start, first), history)
 
     def _plan(self, engine: Engine, antennas: int) -> Any:
@@ -92,26 +101,34 @@ class UnfoldedSearch(Solver):
     def _search(
         self,
         engine: Engine,
-        problem: Problem,
+        problem: Model,
         propagation: Propagation,
         first: Outcome,
         history: bool,
     ) -> Outcome:
-        plan = self._plan(engine, max(map(problem.count, problem.moving)))
-        share = max(self.starts, POPULATION * unpooled(problem)[1].starts)
-        ceiling = objective_ceiling(first.score)
-        run = Run(plan, first.positions, share, ceiling=ceiling, history=history)
-        reached = engine.run(run._replace(draws=draws_for(run, problem, propagation, self.seed)))
-        within = ~(reached.score.objective > ceiling.repeat_interleave(share))
-        reached = best_lanes(problem, reached, share, within)
+        plan = self._plan(engine, max(map(problem.count, problem.jumping()), default=1))
+        share = max(self.starts, POPULATION * getattr(problem, "pool", Pool()).starts)
+        start = {name: x.repeat_interleave(share, 0) for name, x in first.positions.items()}
+        start |= free_starts(problem, propagation, share, round(_SCATTERED * share), self.seed)
+        run = Run(plan, start, share, ceiling=objective_ceiling(first.score), history=history)
+        reached = best_of(engine, with_draws(run, engine, self.seed))
+        if first.redone is not None:
+            reached = reached._replace(
+                redone=first.redone if reached.redone is None else first.redone | reached.redone
+            )
         found = better_of(problem, first, outcome_of(reached, len(plan), None))
         if not history:
             return found
-        best, course = first.score, [first.score.metric]
+        truth = propagation.as_given()
+        best, last = (
+            each.score if propagation.removed is None else score(problem, truth, each.positions)
+            for each in (first, found)
+        )
+        course = [best.metric]
         for _, layouts in reached.course[-len(plan) : -1]:  # of the start that has won
-            now = score(problem, propagation, layouts)
-            wins = (now.merit(problem) > best.merit(problem)) & (
-                now.merit(problem) <= found.score.merit(problem)
+            now = score(problem, truth, layouts)
+            wins = now.rank(problem).beats(best.rank(problem)) & ~now.rank(problem).beats(
+                last.rank(problem)
             )
             best = replace(
                 best,
@@ -119,5 +136,5 @@ class UnfoldedSearch(Solver):
                 violation=chosen(wins, now.violation, best.violation),
             )
             course.append(best.metric)
-        metrics = torch.stack([*course, found.score.metric], 1)
+        metrics = torch.stack([*course, last.metric], 1)
         return replace(found, history=History(metrics, torch.zeros_like(metrics)))

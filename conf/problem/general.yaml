@@ -1,0 +1,2 @@
+_target_: unfold.systems.general.General  # what the general model is trained on
+left_out: []  # families of systems, to be tested on afterwards

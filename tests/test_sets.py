@@ -1,0 +1,72 @@
+"""Each set's projection: it lands in the set, and no point of the set is nearer."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import unfold
+
+CASES = {
+    "ball": (unfold.Ball((2, 2), 1.5), lambda x: np.linalg.norm(x) <= 1.5 + 1e-12),
+    "phases": (unfold.Phases(3), lambda x: np.allclose(abs(x), 1, rtol=0, atol=1e-12)),
+    "box": (
+        unfold.Box(3, [-1, 0, 2], [1, 0, 5]),
+        lambda x: all(x.clip([-1, 0, 2], [1, 0, 5]) == x),
+    ),
+    "points": (unfold.Points(2, [0, -1], [3, 1]), lambda x: (abs(x - [1.5, 0]) <= [1.5, 1]).all()),
+    "simplex": (unfold.Simplex(4, 2.0), lambda x: x.min() >= 0 and abs(x.sum() - 2) < 1e-9),
+    **{
+        f"cone of {angle}": (
+            unfold.Cone(2, angle),
+            lambda x, angle=angle: (
+                np.allclose(np.linalg.norm(x, axis=1), 1)
+                and min(x[:, 1]) >= math.cos(angle) - 1e-12
+            ),
+        )
+        for angle in (0.0, 0.4, 2.0, math.pi)
+    },
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@given(seed=st.integers(0, 2**31), scale=st.sampled_from([0, 1e-200, 1e-3, 1, 3, 1e5]))
+def test_the_projection_is_the_nearest_point_of_the_set(name, seed, scale):
+    (variable, holds), generator = CASES[name], torch.Generator().manual_seed(seed)
+    form, domain = variable.form(), variable.domain()
+    draws = torch.rand(2001, form.elements, form.width, generator=generator, dtype=torch.float64)
+    target, others = scale * (2 * draws[:1] - 1), domain.scattered(2 * draws[1:] - 1)
+    nearest = domain.confine(target)
+    assert all(holds(x.numpy()) for x in form.declared(torch.cat([nearest, others[:20]])))
+    torch.testing.assert_close(domain.confine(nearest), nearest, rtol=0, atol=1e-9)
+    rivals = torch.cat([others, domain.confine(torch.lerp(nearest, others, 0.01))])
+    distance = (nearest - target).norm()
+    assert (rivals - target).flatten(1).norm(dim=1).min() >= distance * (1 - 1e-12) - 1e-12
+
+
+class Nearest(unfold.System):
+    def __init__(self, variable):
+        self.variable = variable
+
+    def variables(self):
+        return {"x": self.variable}
+
+    def objective(self, x, data):
+        gap = x["x"] - data["target"]
+        return (gap * gap.conj()).real.flatten(1).sum(1)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_network_finds_that_point(name, backend):
+    variable, holds = CASES[name]
+    form, generator = variable.form(), torch.Generator().manual_seed(0)
+    target = torch.randn(8, form.elements, form.width, generator=generator, dtype=torch.float64)
+    system, data = Nearest(variable), {"target": form.declared(target)}
+    least = system.objective({"x": form.declared(variable.domain().confine(target))}, data)
+    solution = unfold.solve(system, data, backend=backend)
+    assert all(holds(x.numpy()) for x in solution.variables["x"])
+    torch.testing.assert_close(solution.objective, least, rtol=0, atol=0.01)

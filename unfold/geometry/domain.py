@@ -1,0 +1,91 @@
+"""What solvers need of the set in which a variable lies.
+
+Inside the solvers every variable is real, [B, elements, width]: an antenna or a complex number is
+an element of width 2, and a boresight one of width 3.
+"""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from unfold.constants import AT_BOUND, FEASIBILITY_TOLERANCE
+
+
+class Kind(IntEnum):
+    """The sets that the kernels know."""
+
+    ANTENNAS = 0
+    POINTS = 1
+    BALL = 2
+    PHASES = 3
+    BOX = 4
+    SIMPLEX = 5
+    CONE = 6
+
+
+class Domain(ABC):
+    """A set with a projection, and a unit in which steps are measured."""
+
+    kind: ClassVar[Kind]
+    min_distance: float = 0.0  # between two elements
+
+    @abstractmethod
+    def confine(self, values: Tensor, /) -> Tensor:
+        """Where a gradient step to `values` ends: the nearest point, spacing aside."""
+
+    @abstractmethod
+    def units(self, like: Tensor) -> Tensor:
+        """For each coordinate, the move that counts like a wavelength. It broadcasts to `like`."""
+
+    @abstractmethod
+    def along(self, values: Tensor, gradient: Tensor) -> Tensor:
+        """`gradient` without the part that would carry a descent step out of the set."""
+
+    @abstractmethod
+    def scattered(self, draws: Tensor) -> Tensor:
+        """Points all over the set, from `draws` [B, elements, width] in [-1, 1)."""
+
+    def is_feasible(self, values: Tensor, /, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
+        """Whether each channel's value lies in the set, [B]."""
+        slack = tolerance * values.abs().clamp_min(1)
+        return ((self.confine(values) - values).abs() <= slack).flatten(1).all(1)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether placement moves its elements, and channels of a group share them."""
+        return self.kind in (Kind.ANTENNAS, Kind.POINTS)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the set is finite."""
+        return False
+
+    @property
+    def tether(self) -> tuple[Tensor, float] | None:
+        """The points [B, antennas, 2] near which the antennas must stay, and how near."""
+        return None
+
+    def is_all_sites(self) -> bool:
+        """Whether placement sees every point of the set, so that no step can add anything."""
+        return False
+
+    def select(self, rows: Tensor) -> Any:
+        """The set of the channels with these indices."""
+        return self
+
+    def antenna(self, index: int) -> Any:
+        """The set of one antenna or point."""
+        return self
+
+    def repeated(self, times: int) -> "Domain":
+        """The set of this many independent copies, one after the other along the elements."""
+        return self
+
+
+def within_box(values: Tensor, gradient: Tensor, low: Tensor, high: Tensor, unit: Tensor) -> Tensor:
+    """`Domain.along` for a box."""
+    at_low, at_high = values <= low + AT_BOUND * unit, values >= high - AT_BOUND * unit
+    return torch.where((at_low & (gradient > 0)) | (at_high & (gradient < 0)), 0, gradient)

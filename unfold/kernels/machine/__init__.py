@@ -1,0 +1,1 @@
+"""Runs the programs that the compiler makes of an objective."""

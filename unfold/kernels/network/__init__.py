@@ -1,0 +1,1 @@
+"""The unfolded network and its search, fused into one kernel."""

@@ -1,0 +1,87 @@
+"""Several channels that share their arrays and points, as one model."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.channels.propagation import Link, Propagation
+from unfold.problems.model import Model
+from unfold.problems.pooled import Pool, Pooled
+from unfold.problems.posed import SCALES, Posed
+
+# Without a built-in link, each matrix has variables and a part of the program of its own.
+MOST_COPIES = 48
+_LEAST_WEIGHT = 0.1  # keeps the variables of members above a quantile optimised
+
+
+def shared(
+    problem: Any, flat: Propagation, layouts: int, pool: Pool, same_angles: bool
+) -> tuple[Model, Propagation]:
+    """From the channels of `layouts` groups in a row. The result has no regions yet."""
+    if flat.has_link:
+        return Pooled(problem, pool), stacked(flat, layouts, same_angles)
+    matrices = len(flat) // layouts
+    count = min(matrices, MOST_COPIES)
+    kept = torch.arange(count, device=flat.core.device) * matrices // count
+    extras = {name: x.unflatten(0, (layouts, -1))[:, kept] for name, x in flat.extras.items()}
+    return _Copies(problem, pool, count), Propagation.without_link(extras)
+
+
+def stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
+    """With an axis for the matrices of each of `count` layouts."""
+
+    def split(values: Tensor) -> Tensor:
+        return values.unflatten(0, (count, -1))
+
+    vectors = {s: split(x)[:, : 1 if same_angles else None] for s, x in flat.wavevectors.items()}
+    return Propagation(vectors, split(flat.core), {k: split(x) for k, x in flat.extras.items()})
+
+
+class _Copies(Posed):
+    """Each variable that does not jump has a copy for each matrix.
+
+    The metric is the pooled quality.
+    """
+
+    higher_is_better = True
+
+    def __init__(self, inner: Posed, pool: Pool, copies: int) -> None:
+        table = {
+            name: row
+            if row.domain.jumps
+            else row._replace(domain=row.domain.repeated(copies), start=row.start.repeat(copies, 1))
+            for name, row in inner.table.items()
+        }
+        super().__init__(inner.system, table, inner.recipe, list(inner.moving))
+        self.inner, self.pool, self.copies = inner, pool, copies
+
+    def overrides(self, method: str) -> bool:
+        return method == "metric" or super().overrides(method)
+
+    def quality(self, metric: Tensor) -> Tensor:
+        return metric
+
+    def own(self, method: str, link: Link) -> Tensor:
+        positions = {
+            name: x[:, None].expand(-1, self.copies, -1, -1).flatten(0, 1)
+            if self.table[name].domain.jumps
+            else x.reshape(-1, self.inner.count(name), x.shape[2])
+            for name, x in link.positions.items()
+        }
+        extras = {name: x.flatten(0, 1) for name, x in link.extras.items() if name != SCALES}
+        count = len(link.H)
+        flat = replace(
+            link, H=link.H.new_empty(count * self.copies, 0, 0), positions=positions, extras=extras
+        )
+        values = self.inner.own(method, flat)
+        values = values.reshape(count, values.numel() // count)
+        if method == "constraints":
+            return values
+        if method == "metric":
+            return self.pool.value(self.inner.quality(values))
+        if self.pool.quantile is None:
+            return values.mean(1)
+        weights = self.pool.weights(-values.detach()) + _LEAST_WEIGHT
+        return (weights * values).sum(1) / weights.sum(1)

@@ -1,0 +1,338 @@
+"""A system on its data, as a model that every solver takes.
+
+Solvers see the objective and each constraint divided by its spread over the variables' sets, so
+that nothing depends on their units. Results are reported in the user's own.
+"""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.channels.ports import are_known_at
+from unfold.channels.propagation import DERIVED, Link, Positions, Propagation
+from unfold.constants import CONSTRAINT_TOLERANCE
+from unfold.errors import InputError, require_choice, warn
+from unfold.geometry.domain import Domain
+from unfold.geometry.layouts import half_wavelength_line
+from unfold.geometry.region import Region
+from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
+from unfold.problems.derivatives import Partials, Resources, by_autograd, require_one_per_channel
+from unfold.problems.model import Hold, Model, Posing, held_values
+from unfold.problems.records import Recipe, Records
+from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints
+from unfold.problems.variables import START_TOLERANCE, Form, Variable
+
+HELD, SCALES = f"{DERIVED}held/", f"{DERIVED}scales"
+# Scattered points from which the spreads are taken. Without constraints, the order is all that
+# counts.
+_PROBES, _FEW_PROBES = 7, 1
+_SCALED_TOLERANCE = 1e-9
+# In spreads: how far inside a constraint steps aim, and the penalty at a `smoothing` of 1.
+_MARGIN, _PENALTY = 0.003, 3.0
+_MULTIPLIERS = "multipliers"
+
+
+class Declared(NamedTuple):
+    """One row of the table of variables."""
+
+    form: Form
+    domain: Domain
+    start: Tensor
+    reach: float | None
+
+
+def table_of(system: Any) -> dict[str, Declared]:
+    """The system's variables, checked."""
+    variables, table = system.variables(), {}
+    if not isinstance(variables, Mapping) or not variables:
+        raise InputError(
+            "variables() must return a dictionary such as {'bs': Antennas(4, Panel(2, 2))}."
+        )
+
+    def named(name: Any, work: Callable[[Variable], Any]) -> Any:
+        try:
+            if not isinstance(name, str) or not isinstance(variables[name], Variable):
+                raise InputError("Give it a name as text, and a set such as Antennas or Ball.")
+            return work(variables[name])
+        except InputError as error:
+            raise InputError(f"Variable {name!r}: {error}") from None
+
+    rows = {name: named(name, lambda x: (x.form(), x.domain())) for name in variables}
+    sizes = {
+        "variables": (len(rows), MAX_ARRAYS),
+        "antennas and points": (
+            sum(x.elements for x, y in rows.values() if y.jumps),
+            MAX_SYSTEM_ANTENNAS,
+        ),
+        "real numbers": (sum(x.elements * x.width for x, _ in rows.values()), MAX_NUMBERS),
+    }
+    for what, (size, most) in sizes.items():
+        if size > most:
+            raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
+    for name, (form, domain) in rows.items():
+        start = named(name, lambda x: x.first())
+        table[name] = Declared(form, domain, start, getattr(variables[name], "reach", None))
+    return table
+
+
+def pose(system: Any, data: Any, start: Any, hold: Hold | None) -> Posing:
+    """Held variables join the data. A start need not name every variable."""
+    table, records = table_of(system), Records.of(data)
+    held, given = held_values(hold, list(table)), getattr(start, "variables", start)
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            "start must be a Solution, or a dictionary from variables' names to values."
+        )
+    given = {
+        require_choice("variable in start", name, table): x for name, x in (given or {}).items()
+    }
+    is_warm = bool(given.keys() - held.keys())
+    given |= {name: x for name, x in held.items() if x is not None}
+
+    def value(name: str) -> Tensor:
+        if name not in given:
+            return table[name].start.to(records.device).expand(len(records), -1, -1)
+        what = f"The {'held value' if name in held else 'start'} of {name!r}"
+        values = table[name].form.inside(what, given[name], len(records)).to(records.device)
+        if not table[name].domain.is_feasible(values.detach(), START_TOLERANCE).all():
+            warn(
+                f"{what} lies outside its set, so "
+                f"{'no result is feasible' if name in held else 'it is moved inside'}."
+            )
+        return values
+
+    records = replace(records, derived={HELD + name: value(name) for name in held})
+    model = Posed(system, table, Recipe(records), [name for name in table if name not in held])
+    return Posing(
+        model, records, {name: value(name) for name in model.moving} if is_warm else None, is_warm
+    )
+
+
+class _SystemShortcuts(Shortcuts):
+    steers_by_constraints = True
+
+    def scores(self, link: Link, resources: Resources) -> Scores:
+        objective, metric, constraints = self.problem.own_scores(link)
+        scales = link.extras[SCALES]
+        return Scores(objective * scales[:, 0], metric, _scaled(constraints, scales[:, 1:]))
+
+    def reported(self, link: Link, resources: Resources) -> tuple[Scores, Resources]:
+        problem = self.problem
+        derived = problem.system.resources(*problem.arguments(link))
+        count = len(link.H)
+        if not isinstance(derived, Mapping) or any(
+            not isinstance(x, Tensor) or x.shape[:1] != (count,) for x in derived.values()
+        ):
+            raise InputError(
+                f"The resources of {problem.name} must be a dictionary of tensors [B, ...]."
+            )
+        return problem.own_scores(link), {
+            name: x.resolve_conj().clone() for name, x in derived.items()
+        }
+
+    def first_state(self, link: Link) -> Resources:
+        """The multipliers that steering starts from."""
+        return {_MULTIPLIERS: torch.zeros_like(link.extras[SCALES][:, 1:])}
+
+    def steering(
+        self, scores: Scores, state: Resources, smoothing: Tensor, blend: Tensor
+    ) -> tuple[Tensor, Resources]:
+        """The Lagrangian f + sum_i max(0, m_i + w (c_i + margin))^2 / (2 w), and the next m.
+
+        The penalty w grows with `smoothing`. Each multiplier m moves by `blend` of a full update.
+        """
+        weight, multipliers = _PENALTY * smoothing[:, None], state[_MULTIPLIERS]
+        pull = (multipliers + weight * (scores.constraints + _MARGIN)).clamp_min(0)
+        value = scores.objective + (pull.square() / (2 * weight)).sum(1)
+        moved = torch.lerp(multipliers, pull.detach(), blend[:, None])
+        return value, {_MULTIPLIERS: moved.where(moved * 0 == 0, multipliers)}
+
+    def search_direction(
+        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
+    ) -> tuple[Partials, Resources]:
+        state = dict(previous or self.first_state(link))
+
+        def lagrangian(moved: Link) -> Tensor:
+            problem = self.problem
+            objective = problem.objective(moved, {})
+            scores = Scores(objective, objective, problem.constraints(moved, {}))
+            value, following = self.steering(scores, state, smoothing, blend)
+            state.update(following)
+            return value
+
+        return by_autograd(self.problem.name, link, lagrangian), state
+
+    def true_direction(self, link: Link, previous: Resources | None) -> tuple[Partials, Resources]:
+        one = link.H.real.new_ones(len(link.H))
+        return self.search_direction(link, previous, one, 0.1 * one)
+
+
+def _scaled(constraints: Tensor, scales: Tensor) -> Tensor:
+    """Within CONSTRAINT_TOLERANCE only where one holds both in its spread and in its own unit."""
+    allowed = (CONSTRAINT_TOLERANCE * scales).clamp_max(_SCALED_TOLERANCE)
+    return constraints * scales + (CONSTRAINT_TOLERANCE - allowed)
+
+
+class Posed(Model):
+    """`moving` are the variables that are not held."""
+
+    closed_form, may_be_unattainable, placement_model = True, False, "exact"
+    shortcuts_type = _SystemShortcuts
+
+    def __init__(
+        self, system: Any, table: dict[str, Declared], recipe: Recipe, moving: list[str]
+    ) -> None:
+        self.system, self.table, self.recipe = system, table, recipe
+        vars(self)["moving"] = tuple(moving)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Model.__annotations__:
+            raise AttributeError(name)
+        return getattr(self.system, name)
+
+    @property
+    def author(self) -> Any:
+        return self.system
+
+    def overrides(self, method: str) -> bool:
+        """Whether the user has written this method."""
+        return getattr(self.system, method).__qualname__ != f"System.{method}"
+
+    @property
+    def constrained(self) -> bool:
+        return self.overrides("constraints")
+
+    def arguments(self, link: Link) -> tuple[dict[str, Tensor], Any]:
+        """The `x` and `data` of the user's methods."""
+        return self._values(link.positions, link.extras), self.recipe.data(link.extras)
+
+    def _values(self, positions: Positions, extras: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {
+            name: row.form.declared(positions[name] if name in positions else extras[HELD + name])
+            for name, row in self.table.items()
+        }
+
+    def own(self, method: str, link: Link) -> Tensor:
+        """The user's objective, metric or constraints."""
+        values = getattr(self.system, method)(*self.arguments(link))
+        if method == "constraints":
+            return checked_constraints(self.name, values, len(link.H)).double()
+        require_one_per_channel(self.name, method, values, len(link.H))
+        return values.double()
+
+    def own_scores(self, link: Link) -> Scores:
+        """All three, in the user's units."""
+        objective = self.own("objective", link)
+        usual = -objective if self.higher_is_better else objective
+        metric = self.own("metric", link) if self.overrides("metric") else usual
+        return Scores(objective, metric, self.own("constraints", link))
+
+    def objective(self, link: Link, resources: Resources) -> Tensor:
+        return self.own("objective", link) * link.extras[SCALES][:, 0]
+
+    def metric(self, link: Link, resources: Resources) -> Tensor:
+        return self.own("metric", link)
+
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        return _scaled(self.own("constraints", link), link.extras[SCALES][:, 1:])
+
+    def quality(self, metric: Tensor) -> Tensor:
+        return self.system.quality(metric)
+
+    def count(self, side: str) -> int:
+        return len(self.table[side].start)
+
+    def region_of(self, side: str) -> Any:
+        return self.table[side].domain
+
+    def reaches(self) -> dict[str, float]:
+        return {name: x for name in self.moving if (x := self.table[name].reach) is not None}
+
+    def start_layouts(self) -> Positions:
+        return {name: self.table[name].start for name in self.moving}
+
+    def entries_per_channel(self, channels: Records) -> int:
+        sizes = [row.start.numel() for row in self.table.values()]
+        paths = max(x[0].numel() for x in channels[:1].tensors())
+        return max(sum(sizes), max(map(self.count, self.table)) * min(paths, 256))
+
+    def propagate(self, channels: Records) -> Propagation:
+        return Propagation.without_link(channels.flat())
+
+    def with_regions(self, propagation: Propagation, start: Positions | None) -> Propagation:
+        """Also with the scales: 1 over each value's typical distance from that at the start."""
+        propagation = super().with_regions(propagation, start)
+        with torch.no_grad():
+            count = _PROBES if self.constrained else _FEW_PROBES
+            values = torch.stack([self._probed(propagation, k) for k in range(count + 1)])
+        gaps = (values - values.nanmedian(0).values).abs()
+        spread = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan).nanmedian(0).values
+        size = values[0].abs().nan_to_num(0, 0, 0)
+        spread = spread.where(spread > 1e-12 * size, size.where(size > 0, 1))
+        return replace(propagation, extras={**propagation.extras, SCALES: 1 / spread})
+
+    def scattered(self, count: int, device: torch.device, seed: int) -> Positions:
+        """The same arbitrary value of each variable for `count` channels."""
+        generator, values = torch.Generator().manual_seed(seed), {}
+        for name, start in self.start_layouts().items():
+            draws = torch.rand(
+                1, *start.shape, generator=generator, dtype=start.dtype, device="cpu"
+            )
+            values[name] = (
+                self.region_of(name).scattered(2 * draws - 1).to(device).repeat(count, 1, 1)
+            )
+        return values
+
+    def _probed(self, propagation: Propagation, seed: int) -> Tensor:
+        link = propagation.at(self.scattered(len(propagation), propagation.core.device, seed)).link
+        try:
+            return torch.cat(
+                [self.own("objective", link)[:, None], self.own("constraints", link)], 1
+            )
+        except torch.linalg.LinAlgError:
+            if len(propagation) > 1:
+                halves = torch.arange(len(propagation), device=link.H.device).chunk(2)
+                return torch.cat([self._probed(propagation.select(x), seed) for x in halves])
+            raise
+
+    def holding(self, propagation: Propagation, held: Positions) -> tuple[Model, Propagation]:
+        rest = copy(self)
+        vars(rest)["moving"] = tuple(name for name in self.moving if name not in held)
+        extras = {**propagation.extras, **{HELD + name: x for name, x in held.items()}}
+        regions = {name: propagation.regions[name] for name in rest.moving}
+        return rest, replace(propagation, extras=extras, regions=regions)
+
+    def are_known_at(self, channels: Records, positions: Positions) -> bool:
+        """A link that is given per port must be known at the points of some array."""
+        return all(
+            link.ports is None or any(are_known_at(link, x) for x in positions.values())
+            for link in channels.links().values()
+        )
+
+    def compact(self, side: str, layout: Callable[[int], Tensor]) -> Tensor:
+        """Points stay at their start. An array keeps its spacing, and a line stays on its line."""
+        region, count = self.region_of(side), self.count(side)
+        if not isinstance(region, Region):
+            return self.table[side].start
+        points = half_wavelength_line(count) if min(region.extent) == 0 else layout(count)
+        points = points.flip(1) if region.extent[0] == 0 else points
+        return points * max(1, 2 * region.min_distance)
+
+    def declared(self, positions: Positions, propagation: Propagation) -> dict[str, Tensor]:
+        return {k: x.clone() for k, x in self._values(positions, propagation.extras).items()}
+
+    def arrays(self) -> dict[str, Any]:
+        return {
+            name: row.domain for name, row in self.table.items() if isinstance(row.domain, Region)
+        }
+
+    def held_are_feasible(self, propagation: Propagation) -> Tensor | bool:
+        verdict: Any = True
+        for name in self.table.keys() - set(self.moving):
+            values = propagation.extras[HELD + name]
+            verdict = self.table[name].domain.is_feasible(values, START_TOLERANCE) & verdict
+        return verdict

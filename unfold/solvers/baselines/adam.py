@@ -1,0 +1,105 @@
+"""Projected Adam from several starts, `adam`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.randomness import ChannelRandom
+from unfold.errors import require_count, require_positive
+from unfold.geometry.projection import project_from
+from unfold.problems.model import Model
+from unfold.solvers.base import Solver
+from unfold.solvers.network.population import Population
+from unfold.solvers.penalty.constraints import corrected
+from unfold.solvers.scoring import Outcome, score, settled_outcome, start_positions
+from unfold.solvers.solution import History
+
+_STEPS_PER_LOOK = 10  # at the metric; with constraints every step counts
+_RATE_SPREAD = 4.0  # between the starts' smallest and largest rate
+
+
+@dataclass(frozen=True)
+class Adam(Solver):
+    """torch.optim.Adam on all variables, each step followed by the exact projection.
+
+    The first start is the usual one. In the others the arrays and points are random, and in every
+    second all variables. A problem's resources are updated once a step. The best solution that any
+    start passes through is returned.
+
+    Args:
+        starts, steps: the budget is their product, in gradients.
+        rate: in wavelengths, or a variable's own unit. It falls to 0 along a cosine, and the
+            starts have half to twice this rate, so that one setting suits most objectives.
+        seed: with the channel itself, fixes every random choice.
+    """
+
+    starts: int = 8
+    steps: int = 300
+    rate: float = 0.06
+    seed: int = 0
+
+    needs_link = False
+
+    def __post_init__(self) -> None:
+        require_count("starts", self.starts, most=10_000)
+        require_count("steps", self.steps)
+        require_count("seed", self.seed, 0)
+        require_positive("rate", self.rate)
+
+    def layouts_per_channel(self) -> int:
+        return self.starts
+
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        lanes = torch.arange(len(propagation) * self.starts, device=propagation.core.device)
+        spread, number = propagation.select(lanes // self.starts), lanes % self.starts
+        x, regions = self._starts(problem, propagation, spread, number), spread.regions
+        factors = _RATE_SPREAD ** ((number * 0.618 + 0.5) % 1 - 0.5)[:, None, None]
+        # Adam moves these from 0, and so tells each step in units.
+        moves = {name: torch.zeros_like(values) for name, values in x.items()}
+        optimiser, state = torch.optim.Adam(moves.values(), self.rate, eps=1e-30), None
+        best, course = Population(x, torch.full_like(factors.flatten(), torch.inf).double()), []
+        for step in range(self.steps):
+            placement = spread.at(x)
+            partials, state = problem.shortcuts.true_direction(placement.link, state)
+            for name, slope in partials.total(placement).items():
+                moves[name].zero_().grad = regions[name].along(x[name], slope.nan_to_num(0, 0, 0))
+            optimiser.step()
+            decay = factors * (1 + math.cos(math.pi * step / self.steps)) / 2
+            r = {k: x[k] + decay * regions[k].units(move) * move for k, move in moves.items()}
+            if problem.constrained and not problem.shortcuts.steers_by_constraints:
+                r = corrected(problem, spread, r, state)
+            x = {name: project_from(x[name], values, regions[name]) for name, values in r.items()}
+            if problem.constrained or (self.steps - 1 - step) % _STEPS_PER_LOOK == 0:
+                link = spread.at(x).link
+                rank = problem.shortcuts.rank(link, problem.update_resources(link, state))
+                best.offer(x, x, rank, best.ceiling)
+                if history:
+                    course.append(
+                        score(problem, propagation.as_given(), self._winners(best)).metric
+                    )
+        outcome = settled_outcome(problem, propagation, self._winners(best))
+        traced = (
+            History(torch.stack(course, 1), 0 * torch.stack(course, 1).nan_to_num(0))
+            if history
+            else None
+        )
+        return replace(outcome, iterations=outcome.iterations + self.steps, history=traced)
+
+    def _starts(
+        self, problem: Model, propagation: Propagation, spread: Propagation, number: torch.Tensor
+    ) -> Positions:
+        random, starts = ChannelRandom(propagation.identity, self.seed), {}
+        for name, usual in start_positions(problem, spread).items():
+            region = spread.regions[name]
+            drawn = region.scattered(
+                2 * random.uniform(self.starts, *usual.shape[1:]).flatten(0, 1) - 1
+            )
+            is_random = number > 0 if region.jumps else number % 2 == 1
+            starts[name] = project_from(usual, drawn.where(is_random[:, None, None], usual), region)
+        return starts
+
+    def _winners(self, best: Population) -> Positions:
+        first = best.rank.order(self.starts)[:, 0]
+        return take(best.kept, first + self.starts * torch.arange(len(first), device=first.device))
