@@ -4,7 +4,8 @@ import tempfile
 from functools import partial
 
 import torch
-from common import PROBLEMS, TUNED_RHO, munich, print_table, quality, run, share_of, timed
+from common import PROBLEMS, TUNED_RHO, munich, quality, run, share_of
+from timing import print_table, timed
 
 import unfold
 from unfold.coefficients import FIRST_WEIGHT

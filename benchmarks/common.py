@@ -2,38 +2,23 @@
 
 import csv
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from timing import median_seconds
+
 import unfold
 from unfold.evaluation.provenance import machine, versions
-from unfold.evaluation.summary import mean_and_interval
+from unfold.statistics import mean_and_interval
 
 ROOT = Path(__file__).parents[1]
 PROBLEMS = {"capacity": unfold.Capacity, "precoding": unfold.Precoding, "latency": unfold.Latency}
 TUNED_RHO = 0.05
-
-
-def median_seconds(tasks: Mapping[Any, Callable[[], object]], rounds: int = 5) -> dict[Any, float]:
-    """Tasks take turns, so that all see the same machine. A turn repeats one for 0.3 s."""
-    times: dict[Any, list[float]] = {name: [] for name in tasks}
-    for task in tasks.values():
-        task()
-    for _ in range(rounds):
-        for name, task in tasks.items():
-            began, calls = time.perf_counter(), 0
-            while time.perf_counter() - began < 0.3:
-                task()
-                calls += 1
-            times[name].append((time.perf_counter() - began) / calls)
-    return {name: statistics.median(values) for name, values in times.items()}
 
 
 def seconds_per_channel(
@@ -42,12 +27,6 @@ def seconds_per_channel(
     """From channels to positions, resources and metric."""
     tasks = {name: partial(solver.solve, problem, channels) for name, solver in solvers.items()}
     return {name: x / len(channels) for name, x in median_seconds(tasks, rounds).items()}
-
-
-def timed(task: Callable[[], Any]) -> tuple[Any, float]:
-    """The result and the seconds of one call."""
-    began = time.perf_counter()
-    return task(), time.perf_counter() - began
 
 
 def quality(solver: Any, problem: unfold.Problem, channels: unfold.Channels, **options: Any) -> Any:
@@ -95,13 +74,6 @@ def munich(**format: Any) -> unfold.Channels:
     """The shipped ray-traced links that have a path."""
     links = unfold.load_channels(ROOT / "examples/data/munich.csv", format=unfold.Format(**format))
     return links[~links.empty_links().view(len(links), -1).any(1)]
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """In Markdown, as the docs show it."""
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
 
 
 def run(*parts: Callable[[], None]) -> None:

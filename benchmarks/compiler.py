@@ -5,16 +5,8 @@ import sys
 from functools import partial
 from unittest.mock import patch
 
-from common import (
-    ROOT,
-    figures,
-    median_seconds,
-    print_table,
-    quality,
-    run,
-    timed,
-    with_interval,
-)
+from common import ROOT, figures, quality, run, with_interval
+from timing import median_seconds, print_table, timed
 
 import unfold
 from unfold.solvers.network import compiled

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 import torch
-from common import in_own_process, median_seconds, munich, print_table, quality, run, with_interval
+from common import in_own_process, munich, quality, run, with_interval
 from plots import Curves, plot_gains
+from timing import median_seconds, print_table
 
 import unfold
 from unfold import CSI, Band, Group, Knowledge

@@ -8,9 +8,9 @@ import torch
 
 from unfold import Unfolded
 from unfold.coefficients import POLICY_UNITS
-from unfold.kernels.exchange import Array, Lanes, load, store
-from unfold.kernels.lanes import WIDTH, double
-from unfold.kernels.matrix import in_single, open_scratch, zero_of
+from unfold.kernels.lanes.exchange import Array, Lanes, load, store
+from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
+from unfold.kernels.lanes.numbers import WIDTH, double
 
 _ROUNDS, _CHAINS = 10_000_000, 12
 

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from unfold.evaluation.style import write_figure
-from unfold.evaluation.summary import mean_and_interval
+from unfold.statistics import mean_and_interval
 
 Curves = Mapping[str, Sequence[Any]]  # for each label and each x, the channels' qualities
 

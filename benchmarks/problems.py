@@ -1,14 +1,7 @@
 """The problems beyond the paper's, at their defaults. Usage: problems.py [part ...]"""
 
-from common import (
-    PROBLEMS,
-    figures,
-    in_own_process,
-    print_table,
-    run,
-    seconds_per_channel,
-    with_interval,
-)
+from common import PROBLEMS, figures, in_own_process, run, seconds_per_channel, with_interval
+from timing import print_table
 
 import unfold
 from unfold.problems.shipped import SHIPPED

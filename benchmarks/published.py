@@ -1,7 +1,7 @@
 """Our baselines beside the means of Ma, Zhu and Zhang, DOI 10.1109/TWC.2023.3307696."""
 
 import numpy as np
-from common import print_table
+from timing import print_table
 
 import unfold
 

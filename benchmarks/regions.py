@@ -2,8 +2,9 @@
 
 from functools import partial
 
-from common import figures, median_seconds, print_table, quality, run, timed
+from common import figures, quality, run
 from plots import plot_gains
+from timing import median_seconds, print_table, timed
 
 import unfold
 

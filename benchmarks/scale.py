@@ -6,7 +6,8 @@ import sys
 import tempfile
 from functools import partial
 
-from common import figures, in_own_process, print_table, run, timed
+from common import figures, in_own_process, run
+from timing import print_table, timed
 
 
 def first_use() -> None:

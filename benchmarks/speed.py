@@ -3,17 +3,9 @@
 from functools import partial
 from unittest.mock import patch
 
-from common import (
-    PROBLEMS,
-    TUNED_RHO,
-    figures,
-    median_seconds,
-    print_table,
-    run,
-    seconds_per_channel,
-    share_of,
-)
+from common import PROBLEMS, TUNED_RHO, figures, run, seconds_per_channel, share_of
 from peak import capacity_flops, peak_flops
+from timing import median_seconds, print_table
 
 import unfold
 from unfold.solvers.network import compiled
@@ -55,7 +47,7 @@ def single() -> None:
         with patch.object(compiled, "share_out", wraps=compiled.share_out) as spy:
             shipped.solve(problem, channel)
         tasks = {
-            "kernel": partial(compiled.share_out, *spy.call_args.args),
+            "kernel": partial(compiled.share_out, *spy.call_args.args, **spy.call_args.kwargs),
             "unfolded": partial(shipped.solve, problem, channel),
             "search": partial(unfold.UnfoldedSearch(shipped).solve, problem, channel),
         }
