@@ -20,8 +20,9 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 # Appended to each command, since a later value replaces an earlier one.
 BRIEF = {
     "train.py": "trainer.max_steps=1 trainer.validation_channels=2 data.varied_scenarios=0 "
-    "data.channels=4 trainer.progress_bar=false",
-    "evaluate.py": "channels.count=2 figures=false pso.iterations=2 sca.max_iterations=1",
+    "data.given_scenarios=1 data.channels=4 trainer.progress_bar=false",
+    "evaluate.py": "channels.count=2 figures=false pso.iterations=2 sca.max_iterations=1 "
+    "adam.steps=2 classical.max_iterations=2 mdd.max_iterations=2",
 }
 
 
