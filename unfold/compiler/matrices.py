@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from unfold.compiler.instructions import Op
-from unfold.compiler.primitives import LONGEST_CHAIN, ONE, Value, from_interleaved, joined
+from unfold.compiler.primitives import LONGEST_CHAIN, ONE, ZERO, Value, from_interleaved, joined
 
 _LARGEST_WRITTEN_OUT, _LARGEST_CHAINED = 2**16, 2**13  # products in one matrix product
+_LARGEST_FACTORED = 16  # rows
 
 
 def _blocks(operation: int, operands: list[Value], count: int, sizes: tuple[int, ...]) -> Value:
@@ -58,21 +59,73 @@ def _chained_product(a: Value, b: Value) -> Value:
         half = inner // 2
         first = _chained_product(a[..., :half], b[..., :half, :])
         return first + _chained_product(a[..., half:], b[..., half:, :])
-    real = imaginary = a.like(0)
+    product = a.like(0)
     for k in range(inner):
-        x, y = a[..., :, k, None], b[..., None, k, :]
-        real = real + x.real * y.real - x.imag * y.imag
-        imaginary = imaginary + x.real * y.imag + x.imag * y.real
-    product = real.plus_j(imaginary)
-    if not _is_gram(a, b):
-        return product
-    below = triangle(product, upper=False, offset=1)
-    return below + below.H + product.real * identity(a, a.shape[-2])
+        product = _plus_product(product, a[..., :, k, None], b[..., None, k, :])
+    return _hermitian(product) if _is_gram(a, b) else product
+
+
+def _plus_product(total: Value, x: Value, y: Value) -> Value:
+    real = total.real + x.real * y.real - x.imag * y.imag
+    return real.plus_j(total.imag + x.real * y.imag + x.imag * y.real)
+
+
+def _hermitian(a: Value, upper: bool = False) -> Value:
+    """The Hermitian matrix that has this triangle of `a`."""
+    outside = triangle(a, upper, 1)
+    return outside + outside.H + a.real * identity(a, a.shape[-1])
+
+
+def _needs_no_pivoting(a: Value) -> bool:
+    """Whether `a` is small, and Hermitian by the way in which it was made.
+
+    Such a matrix is nearly always a covariance. If one is indefinite and meets a pivot of 0,
+    PyTorch disagrees with the result and takes over.
+    """
+    is_small = a.graph.written_out and a.shape[-1] <= _LARGEST_FACTORED
+    return is_small and _is_gram(a, a) and (a.re.diagonal(0, -2, -1) != ZERO).all()
+
+
+def _factors(a: Value) -> tuple[Value, Value]:
+    """L with a diagonal of ones, and the real d [..., size], for which a = L diag(d) L^H."""
+    columns, pivots = [], []
+    for k in range(a.shape[-1]):
+        pivot, below = a[..., :1, :1].real, a[..., 1:, :1]
+        scaled = below * (1 / pivot)
+        a = _plus_product(a[..., 1:, 1:], -scaled, below.H)
+        above = a.like(np.broadcast_to(np.eye(k + 1)[:, k:], (*a.shape[:-2], k + 1, 1)))
+        columns.append(joined([above, scaled], -2))
+        pivots.append(pivot[..., 0])
+    return joined(columns), joined(pivots)
+
+
+def _substituted(lower: Value, b: Value) -> Value:
+    """L^-1 b, for a lower triangle with a diagonal of ones."""
+    rest, rows = b + lower.like(np.zeros((*lower.shape[:-1], 1))), []  # which broadcasts
+    for k in range(lower.shape[-1]):
+        rows.append(rest[..., :1, :])
+        rest = _plus_product(rest[..., 1:, :], -lower[..., k + 1 :, k, None], rows[-1])
+    return joined(rows, -2)
+
+
+def solve(a: Value, b: Value) -> Value:
+    """a^-1 b."""
+    if not _needs_no_pivoting(a):
+        return matmul(inverse(a)[0], b)
+    lower, pivots = _factors(a)
+    halfway = _substituted(lower, b) * (1 / pivots)[..., None]
+    return _substituted(lower.H[..., ::-1, ::-1], halfway[..., ::-1, :])[..., ::-1, :]
 
 
 def inverse(a: Value) -> tuple[Value, Value, Value]:
     """The inverse, log |det| and det / |det|."""
     size = a.shape[-1]
+    if _needs_no_pivoting(a):
+        lower, pivots = _factors(a)
+        undone = _substituted(lower, identity(a, size))
+        whole = _hermitian(_chained_product(undone.H, undone * (1 / pivots)[..., None]))
+        signs = (pivots > 0) - (pivots < 0)
+        return whole, pivots.apply(Op.ABS).apply(Op.LOG).sum(), signs.folded(Value.__mul__)
     flat = _blocks(Op.INVERSE, [a], size**2 + 2, (size,))
     sign = _like_input(flat[..., -1], a)
     return _like_input(_as_matrix(flat, size, size), a), flat[..., -2].real, sign
@@ -85,9 +138,8 @@ def triangle(a: Value, upper: bool, offset: int = 0) -> Value:
 
 def eigh(a: Value, upper: bool = False) -> tuple[Value, Value]:
     """Rising eigenvalues, and eigenvectors, of the Hermitian matrix in a triangle of `a`."""
-    size, outside = a.shape[-1], triangle(a, upper, 1)
-    whole = outside + outside.H + a.real * identity(a, size)
-    flat = _blocks(Op.EIGH, [whole], size**2 + size, (size,))
+    size = a.shape[-1]
+    flat = _blocks(Op.EIGH, [_hermitian(a, upper)], size**2 + size, (size,))
     return flat[..., size**2 :].real, _like_input(_as_matrix(flat, size, size), a)
 
 
@@ -105,7 +157,7 @@ def pseudo_inverse(a: Value) -> Value:
     """Of a matrix of full rank. For any other, PyTorch disagrees with the result and takes over."""
     if a.shape[-2] < a.shape[-1]:
         return pseudo_inverse(a.H).H
-    return matmul(inverse(matmul(a.H, a))[0], a.H)
+    return solve(matmul(a.H, a), a.H)
 
 
 def truncated_inverse(a: Value, absolute: Any, relative: Any) -> Value:

@@ -5,6 +5,7 @@ A number is known by its id, so reshaping and indexing are NumPy's work and cost
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ Ids = NDArray[np.int64]
 ZERO, ONE = 0, 1
 LONGEST_CHAIN = 32
 _MOST_NUMBERS = 20_000_000
+_MOST_SHARED = 1_000_000  # single operations that are remembered, at about 200 bytes each
 
 
 class UnsupportedError(Exception):
@@ -36,6 +38,8 @@ class Graph:
 
     With `written_out`, small matrix products become single operations, and sums become chains that
     fuse with their products. That suits a program that is cut into segments or made machine code.
+    Each single operation is then also shared, whatever its signs: a - b and b - a are worked out
+    once, and so are the two halves of a Hermitian matrix.
     """
 
     def __init__(self, written_out: bool = False) -> None:
@@ -46,6 +50,8 @@ class Graph:
         self._known: dict[Any, Ids] = {}
         self._negation = np.full(1024, -1)
         self._negation[ZERO] = ZERO
+        self._made_by = np.full(1024, Op.CONSTANT, np.int8)  # also for an input
+        self._singles: dict[tuple[int, ...], int] = {}
 
     def fresh(self, count: int) -> Ids:
         """Ids for new numbers."""
@@ -54,6 +60,7 @@ class Graph:
             raise UnsupportedError(f"a computation of over {_MOST_NUMBERS:,} operations")
         if self.count > len(self._negation):
             self._negation = np.concatenate([self._negation, np.full(self.count, -1)])
+            self._made_by = np.pad(self._made_by, (0, self.count), constant_values=Op.CONSTANT)
         return np.arange(self.count - count, self.count)
 
     def constant(self, values: ArrayLike) -> Ids:
@@ -74,10 +81,48 @@ class Graph:
         needed = result < 0
         if needed.any():
             flat = tuple(each[needed] for each in flat)
-            result[needed] = made = self.emit(operation, flat, len(flat[0]))
-            if operation == Op.NEG:
-                self._negation[made], self._negation[flat[0]] = flat[0], made
+            if self.written_out and self.count < _MOST_SHARED:
+                result[needed] = self._with_signs_outside(operation, flat)
+            else:
+                result[needed] = self._elementwise(operation, flat)
         return result.reshape(broadcast[0].shape)
+
+    def _elementwise(self, operation: int, arguments: tuple[Ids, ...]) -> Ids:
+        made = self.emit(operation, arguments, len(arguments[0]))
+        self._made_by[made] = operation
+        if operation == Op.NEG:
+            self._negation[made], self._negation[arguments[0]] = arguments[0], made
+        return made
+
+    def _with_signs_outside(self, operation: int, arguments: tuple[Ids, ...]) -> Ids:
+        """One form for all operations that give the same number, or its negative."""
+        if operation not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SIN, Op.COS):
+            return self._shared(operation, *arguments)
+        negative = np.array([self._made_by[x] == Op.NEG for x in arguments])
+        plain = np.where(negative, self._negation[np.array(arguments)], arguments)
+        if operation in (Op.ADD, Op.SUB):
+            negative[1] ^= operation == Op.SUB
+            order = plain + _MOST_NUMBERS * (self._made_by[plain] == Op.MUL)
+            swapped = order[0] > order[1]  # a product comes second, where it fuses
+            plain, negative = (np.where(swapped, x[::-1], x) for x in (plain, negative))
+            result, alike = np.empty_like(plain[0]), negative[0] == negative[1]
+            result[alike] = self._shared(Op.ADD, *plain[:, alike])
+            result[~alike] = self._shared(Op.SUB, *plain[:, ~alike])
+            flipped = negative[0]
+        else:
+            result = self._shared(operation, *(np.sort(plain, 0) if operation == Op.MUL else plain))
+            flipped = np.logical_xor.reduce(negative) & (operation != Op.COS)
+        if flipped.any():
+            result[flipped] = self.apply(Op.NEG, result[flipped])
+        return result
+
+    def _shared(self, operation: int, *arguments: Ids) -> Ids:
+        """Only those single operations are added that the graph lacks."""
+        keys = list(zip(repeat(operation), *(each.tolist() for each in arguments)))
+        if new := [key for key in dict.fromkeys(keys) if key not in self._singles]:
+            made = self._elementwise(operation, tuple(np.array(new).T[1:]))
+            self._singles.update(zip(new, made.tolist(), strict=True))
+        return np.array([self._singles[key] for key in keys], np.int64)
 
     def emit(
         self, operation: int, arguments: tuple[Ids, ...], count: int, sizes: tuple[int, ...] = ()

@@ -79,8 +79,8 @@ def _divide(a: Value, b: Any, rounding_mode: str | None = None) -> Value:
 
 def _solve(a: Value, b: Value, left: bool = True, check_errors: bool = False) -> Value:
     if len(b.shape) == 1 or b.shape == a.shape[:-1]:
-        return m.matmul(m.inverse(a)[0], b[..., None])
-    return m.matmul(m.inverse(a)[0], b) if left else m.matmul(b, m.inverse(a)[0])
+        return m.solve(a, b[..., None])
+    return m.solve(a, b) if left else m.matmul(b, m.inverse(a)[0])
 
 
 def _solve_triangular(

@@ -28,7 +28,8 @@ from unfold.kernels.width import WIDTH
 
 # Beyond this many operations, translating takes more than a few seconds.
 MOST_OPERATIONS = 60_000
-_PER_FUNCTION = 400  # LLVM's time grows faster than a function's length
+_PER_FUNCTION = 800  # LLVM's time grows faster than a function's length
+_KEPT_READS = 24 if WIDTH == 16 else 10  # of 32 or 16 registers
 _VECTOR = f"<{WIDTH} x float>"
 _FUNCTIONS = {Op.ABS: "fabs", Op.SQRT: "sqrt", Op.FLOOR: "floor"}
 _ARITHMETIC = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
@@ -153,6 +154,7 @@ class _Function:
     def __init__(self, scalars: list[Scalar], readers: Counter[int], lasting: set[int]) -> None:
         self.lines: list[str] = []
         self.values: dict[int, str] = {}
+        self.latest: dict[int, str] = {}
         self.reduced: dict[int, tuple[str, str]] = {}
         inside = Counter(slot for _, _, given in scalars for slot in given)
         for operation, slot, given in scalars:
@@ -175,10 +177,15 @@ class _Function:
         return self._emit(f"getelementptr {_VECTOR}, ptr %slots, i64 {slot}")
 
     def _read(self, slot: int) -> str:
-        """Volatile, since reading again is cheaper than the spill that LLVM would choose."""
-        return self.values.get(slot) or self._emit(
+        """Only the latest reads are kept: reading again is cheaper than LLVM's spill."""
+        if slot in self.values:
+            return self.values[slot]
+        self.latest[slot] = self.latest.pop(slot, None) or self._emit(
             f"load volatile {_VECTOR}, ptr {self._address(slot)}"
         )
+        if len(self.latest) > _KEPT_READS:
+            del self.latest[next(iter(self.latest))]
+        return self.latest[slot]
 
     def _call(self, name: str, *arguments: str) -> str:
         listed = ", ".join(f"{_VECTOR} {each}" for each in arguments)
