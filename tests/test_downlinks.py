@@ -202,3 +202,14 @@ def test_an_array_that_never_has_a_finite_bound_is_refused(side, fewest):
     for kind, sizes in ((unfold.Sensing, (fewest - 1, 1)), (unfold.ISAC, (1, fewest - 1))):
         with pytest.raises(unfold.InputError, match="finite CRB"):
             kind(*sizes, side)
+
+
+def test_a_round_of_settling_is_an_update_of_the_sum_rate(channels):
+    problem = unfold.SumRate(3, 4, weights=[1, 2, 0.5])
+    layout = unfold.solve(problem, channels, "upa").positions
+    link = problem.prepare(channels).at(layout).link
+    first = problem.update_resources(link, None)
+    updated = problem.update_resources(link, first)
+    torch.testing.assert_close(
+        problem.shortcuts.settling_round(link, first), (updated, problem.objective(link, updated))
+    )

@@ -1,6 +1,6 @@
 """From a graph to a program: unused numbers go, products fuse with sums, and slots are reused."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,12 +106,17 @@ class _Slots:
 
 
 def _without_holds(graph: Graph, outputs: Ids) -> tuple[list[Node], Ids]:
-    source, nodes = np.arange(graph.count), []
+    """An operation on held numbers then often repeats another, and goes too."""
+    source, nodes, known = np.arange(graph.count), [], dict[Any, Ids]()
     for node in graph.nodes:
         arguments = tuple(source[each] for each in node.arguments)
+        key = node.operation, node.sizes, *(each.tobytes() for each in arguments)
         if node.operation == Op.HOLD:
             source[node.results] = arguments[0]
+        elif key in known:
+            source[node.results] = known[key]
         else:
+            known[key] = node.results
             nodes.append(node._replace(arguments=arguments))
     return nodes, source[outputs]
 

@@ -139,7 +139,7 @@ class _Recording:
         return scores
 
     def _record_update(self, first: Resources) -> None:
-        previous = {name: _copy(x) for name, x in first.items()}
+        previous, shortcuts = {k: _copy(x) for k, x in first.items()}, self.problem.shortcuts
         storages = {self.tape.watch(x).storage for x in previous.values()}
         with self.tape.recording():
             updated = self.problem.update_resources(self.link, dict(previous))
@@ -150,6 +150,9 @@ class _Recording:
             self.previous = previous
             with self.tape.recording():
                 self._record("next", {name: updated[name] for name in first})
+                if type(shortcuts).settling_round is not Shortcuts.settling_round:
+                    settled = shortcuts.settling_round(self.link, dict(previous))[0]
+                    self._record("settle", {name: settled[name] for name in first})
 
     def _record_direction(self, scores: Scores) -> None:
         shortcuts: Any = self.problem.shortcuts
@@ -228,7 +231,8 @@ class _Recording:
             return Compiled(layout, _entries(extras), [], code | {"value": code["finish"]})
         if "next" in self.results:
             code["begin"] = program(only(first), resources=first_state)
-            code["settle"] = program(scores, resources=kept)
+            settled, state = numbers("settle" if "settle" in self.results else "next")
+            code["settle"] = program(settled, resources=state)
         if "direction" in self.results:
             by_H = replay.read(self.results["direction"]).interleaved()
             code["direction"] = program(only(scores), np.pad(by_H, (0, len(variables))), kept)

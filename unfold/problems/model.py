@@ -93,15 +93,14 @@ class Model(ABC):
         resources = self.update_resources(link, previous)
         if self.closed_form or not resources:
             return resources
-        value = self.objective(link, resources)
+        value, shortcuts = self.objective(link, resources), self.shortcuts
         unsettled = torch.ones_like(value, dtype=torch.bool)
         for _ in range(SETTLING_ROUNDS):
-            updated = self.update_resources(link, resources)
+            (updated, value), before = shortcuts.settling_round(link, resources), value
             resources = {
                 name: torch.where(unsettled.view(-1, *[1] * (new.ndim - 1)), new, resources[name])
                 for name, new in updated.items()
             }
-            value, before = self.objective(link, resources), value
             unsettled = unsettled & ((value - before).abs() > SETTLED * before.abs())
             if not unsettled.any():
                 break

@@ -72,6 +72,11 @@ class Shortcuts:
         """The channels [B] on which closed-form placement and `search_direction` mislead."""
         return None
 
+    def settling_round(self, link: Link, resources: Resources) -> tuple[Resources, Tensor]:
+        """One more update of resources that were made for this very link, and their objective."""
+        updated = self.problem.update_resources(link, resources)
+        return updated, self.problem.objective(link, updated)
+
     def improved(self, link: Link, resources: Resources) -> Resources:
         """Settled resources, or better ones where the update has ended in a poor local optimum."""
         return resources

@@ -20,6 +20,11 @@ _WAITING = 1e-3  # the share of a user who is not served at first, from which WM
 
 
 class _SumRateShortcuts(Shortcuts):
+    def settling_round(self, link: Link, resources: Resources) -> tuple[Resources, Tensor]:
+        """H is as it was, so W need not be formed anew."""
+        updated = self.problem.wmmse_step(link.H, resources["W"])
+        return updated, -self.problem.metric(link, updated)
+
     def improved(self, link: Link, resources: Resources) -> Resources:
         """WMMSE again from the best plain choice, on the channels where that choice is better."""
         problem, H = self.problem, link.H
@@ -62,27 +67,29 @@ class SumRate(Downlink):
             raise InputError("All weights are 0. Give at least one user a positive one.")
 
     def update_resources(self, link: Link, previous: Resources | None) -> Resources:
-        weights = link.H.real.new_tensor(self._weights()).expand(len(link.H), -1)
+        H = link.H
+        if previous is not None:
+            W = self._precoder(H, previous["uplink_power"], previous["amplitude"])
+            return self.wmmse_step(H, W)
+        weights = H.real.new_tensor(self._weights()).expand(len(H), -1)
         power, amplitude = scaled_to(weights, self.power), weights.sqrt()
-        if previous is None:  # on correlated users, WMMSE would stay with all of them
-            alone = self.rates_alone(link.H)
-            is_served = alone >= alone.amax(1, keepdim=True)
-            is_served = is_served & (is_served.cumsum(1) == 1)
-            together = self.metric(link, {"W": self._precoder(link.H, power, amplitude)})
-            shares = torch.where(
-                is_served | (_FEW_STREAMS * together[:, None] >= alone.amax(1, keepdim=True)),
-                1,
-                _WAITING,
-            )
-            power, amplitude = scaled_to(power * shares, self.power), amplitude * shares
-        else:
-            W = self._precoder(link.H, previous["uplink_power"], previous["amplitude"])
-            signal, leakage = couplings(link.H, W)
-            noise = leakage.sum(2) + 1
-            amplitude = weights * signal.sqrt() / noise  # the MSE weight times the receiver
-            power = scaled_to(weights * signal / (noise * (noise + signal)), self.power)
-        W = self._precoder(link.H, power, amplitude)
-        return {"W": W, "uplink_power": power, "amplitude": amplitude}
+        # On correlated users, WMMSE would stay with all of them.
+        alone = self.rates_alone(H)
+        best_alone = alone.amax(1, keepdim=True)
+        is_best = (alone >= best_alone) & ((alone >= best_alone).cumsum(1) == 1)
+        together = self.metric(link, self._resources(H, power, amplitude))
+        shares = torch.where(
+            is_best | (_FEW_STREAMS * together[:, None] >= best_alone), 1, _WAITING
+        )
+        return self._resources(H, scaled_to(power * shares, self.power), amplitude * shares)
+
+    def wmmse_step(self, H: Tensor, W: Tensor) -> Resources:
+        """The resources after one iteration from the precoder W."""
+        weights, (signal, leakage) = H.real.new_tensor(self._weights()), couplings(H, W)
+        noise = leakage.sum(2) + 1
+        amplitude = weights * signal.sqrt() / noise  # the MSE weight times the receiver
+        power = scaled_to(weights * signal / (noise * (noise + signal)), self.power)
+        return self._resources(H, power, amplitude)
 
     def objective(self, link: Link, resources: Resources) -> Tensor:
         # Formed anew, since a W that is held would pin each antenna's phase.
@@ -110,11 +117,7 @@ class SumRate(Downlink):
             amplitude = (
                 sets * (squared_magnitude(mmse_beams(trials.H, power)).sum(1) + TINY).rsqrt()
             )
-            found = {
-                "W": self._precoder(trials.H, power, amplitude),
-                "uplink_power": power,
-                "amplitude": amplitude,
-            }
+            found = self._resources(trials.H, power, amplitude)
             rate, user = self.metric(trials, found).view(count, users).nan_to_num(0).max(1)
             found, served = take(found, every * users + user), sets[every * users + user]
             if record is not None and not (rate > record).any():
@@ -122,6 +125,10 @@ class SumRate(Downlink):
             best, record = found, rate
         assert record is not None
         return best, record
+
+    def _resources(self, H: Tensor, uplink_power: Tensor, amplitude: Tensor) -> Resources:
+        W = self._precoder(H, uplink_power, amplitude)
+        return {"W": W, "uplink_power": uplink_power, "amplitude": amplitude}
 
     def _precoder(self, H: Tensor, uplink_power: Tensor, amplitude: Tensor) -> Tensor:
         W = mmse_beams(H, uplink_power) * scaled_to(amplitude, 1)[:, None]
