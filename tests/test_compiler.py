@@ -10,9 +10,12 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import InputError, Link
-from unfold.compiler.instructions import Output
+from unfold.compiler.instructions import Op, Output
+from unfold.compiler.listing import segments_of
 from unfold.kernels.machine.routines import as_rows, routine_for
 from unfold.kernels.machine.verification import run_program
+from unfold.problems.posed import SCALES
+from unfold.solvers.network.compiled import verified_routine
 
 OBJECTIVES = runpy.run_path(Path(__file__).parents[1] / "examples/objectives.py")["OBJECTIVES"]
 
@@ -40,6 +43,50 @@ def assert_same_as_autograd(problem, tolerance=1e-7):
     expected = np.hstack([as_rows(x) for x in slopes])
     found = run_program(routine, routine.programs.direction, link, state, True)[:, Output.SCORES :]
     assert found == pytest.approx(expected, abs=tolerance * (1 + abs(expected).max()))
+
+
+def as_a_system(function, H):
+    """The value [B] and the gradient of `function` at H, by a system's written-out program."""
+    variables = {"H": unfold.Ball(H.shape[1:], 1.0)}
+    members = {"variables": lambda _: variables, "objective": lambda _, x, data: function(x["H"])}
+    model = type("Given", (unfold.System,), members)().posed({"row": torch.ones(1)}).model
+    ones = torch.ones(len(H), 1, dtype=torch.float64)
+
+    def link(values):
+        numbers = torch.view_as_real(values).flatten(1, 2)
+        extras = {"data/row": ones[: len(values), 0], SCALES: ones[: len(values)]}
+        return Link(values[:, :0, :0], {"H": numbers}, extras)
+
+    usual = torch.randn(H[:1].shape, dtype=H.dtype, generator=torch.Generator().manual_seed(0))
+    routine = routine_for(model, lambda: link(usual))
+    found = run_program(routine, routine.programs.direction, link(H), np.empty((1, 0)), True)
+    return found[:, Output.OBJECTIVE], found[:, Output.SCORES :]
+
+
+def assert_written_out_as_autograd(function, rows=3, cols=3, tolerance=1e-7):
+    generator = torch.Generator().manual_seed(0)
+    H = torch.randn(5, rows, cols, dtype=torch.complex128, generator=generator).requires_grad_()
+    value = function(H)
+    expected = as_rows(torch.autograd.grad(value.sum(), H)[0])
+    found, slopes = as_a_system(function, H.detach())
+    assert found == pytest.approx(value.detach().numpy(), rel=tolerance, abs=1e-10)
+    assert slopes == pytest.approx(expected, abs=tolerance * (1 + abs(expected).max()))
+
+
+def test_a_hermitian_matrix_is_factored_in_line_and_any_other_with_pivots():
+    def operations(matrix):
+        variables = {"H": unfold.Ball((3, 3), 1.0)}
+        members = {
+            "variables": lambda _: variables,
+            "objective": lambda _, x, data: torch.linalg.slogdet(matrix(x["H"]))[1],
+        }
+        model, data, _, _ = type("Given", (unfold.System,), members)().posed({"a": torch.ones(1)})
+        code = verified_routine(model, model.prepare(data)).programs.direction
+        return {x.operation for segment in segments_of(code) for x in segment}
+
+    assert Op.INVERSE not in operations(lambda H: 2 * positive(H) - H[:, :, :1] @ H[:, :, :1].mH)
+    assert Op.INVERSE in operations(lambda H: H + torch.eye(3))
+    assert Op.INVERSE in operations(lambda H: H.tril(-1) + H.tril(-1).mH)
 
 
 @pytest.mark.parametrize("kind", OBJECTIVES, ids=lambda kind: kind.__name__)

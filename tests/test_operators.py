@@ -1,9 +1,18 @@
 """Every rule of the compiler, against PyTorch's value and gradient."""
 
+import math
+
 import pytest
 import torch
 import torch.nn.functional as F
-from test_compiler import assert_same_as_autograd, problem_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_compiler import (
+    as_a_system,
+    assert_same_as_autograd,
+    assert_written_out_as_autograd,
+    problem_of,
+)
 from torch import linalg
 
 from unfold.compiler.rules import RULES
@@ -87,6 +96,13 @@ ANY = {
         for factor in [linalg.cholesky(positive(x), upper=upper)]
     ),
     "determinants": lambda x: linalg.det(square(x)) + torch.mul(*linalg.slogdet(x[:, 1:])),
+    "hermitian inverse": lambda x: linalg.inv(positive(x)) + linalg.inv(positive(x) - 4.5 * EYE),
+    "hermitian solve": lambda x: (
+        linalg.solve(positive(x), x.mT) + linalg.solve(positive(x), x[:, 3])[:, :, None]
+    ),
+    "hermitian determinants": lambda x: (
+        linalg.det(positive(x)) + torch.mul(*linalg.slogdet(positive(x) - 4.5 * EYE))
+    ),
     "eigenvectors": lambda x: (lambda d, v: (v * d[:, None].log()) @ v.mH)(
         *linalg.eigh(positive(x), "U")
     ),
@@ -143,14 +159,52 @@ def weighed(values):
     return (values * torch.exp(1j * turns)).real.sum(1)
 
 
+def scalar(name, is_real):
+    return lambda H: weighed((ANY | REAL)[name](H.real if is_real else H))
+
+
 @pytest.mark.parametrize("name", ANY | REAL)
 def test_on_real_numbers(name):
-    assert_same_as_autograd(problem_of(lambda H: weighed((ANY | REAL)[name](H.real)), 4, 3))
+    assert_same_as_autograd(problem_of(scalar(name, is_real=True), 4, 3))
+    assert_written_out_as_autograd(scalar(name, is_real=True), 4, 3)
 
 
 @pytest.mark.parametrize("name", ANY)
 def test_on_complex_numbers(name):
-    assert_same_as_autograd(problem_of(lambda H: weighed(ANY[name](H)), 4, 3))
+    assert_same_as_autograd(problem_of(scalar(name, is_real=False), 4, 3))
+    assert_written_out_as_autograd(scalar(name, is_real=False), 4, 3)
+
+
+def hard_inputs(seed):
+    """Tiny, huge, negative, whole, sparse and of rank one, [6, 4, 3]."""
+    x = torch.randn(6, 4, 3, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+    parts = torch.view_as_real(x)
+    negative, whole = (torch.view_as_complex(y) for y in (-parts[2].abs(), (2 * parts[3]).round()))
+    sparse, singular = x[4] * (x[4].abs() > 0.8), x[5, :, :1] * x[5, :1].real
+    return torch.stack([1e-9 * x[0], 1e9 * x[1], negative, whole, sparse, singular])
+
+
+def defined(function, H):
+    try:
+        return float(function(H[None]))
+    except linalg.LinAlgError:
+        return math.nan
+
+
+@pytest.mark.parametrize("name", ANY | REAL)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 2**31))
+def test_on_hard_numbers(name, seed):
+    function, inputs = scalar(name, is_real=name in REAL), hard_inputs(seed)
+    if name in ("order", "ranks", "whole division"):  # at a tie, PyTorch promises no result
+        inputs = inputs[[0, 1, 2, 5]]
+    noise = 1e-13 * torch.randn(4, 3, generator=torch.Generator().manual_seed(1)).double()
+    for H, found in zip(inputs, as_a_system(function, inputs)[0], strict=True):
+        expected = defined(function, H)
+        # Near a singular matrix PyTorch's own digits are rounding errors.
+        doubt = abs(defined(function, H + noise * H.abs().max()) - expected) * (name in ANY)
+        if math.isfinite(expected) and doubt < 1e-7 * abs(expected):
+            assert found == pytest.approx(expected, rel=1e-5, abs=1e-12)
 
 
 def test_no_rule_goes_untested():
