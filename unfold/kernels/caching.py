@@ -6,14 +6,15 @@ is full, read-only or damaged only makes the next run compile again.
 """
 
 import ast
+import gc
 import hashlib
 import os
 import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -32,6 +33,7 @@ from unfold.kernels.width import WIDTH
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_BYTES = 32
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 @cache
@@ -120,6 +122,17 @@ class _Progress:
 _progress = _Progress()
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Numba makes so many objects that Python would spend a ninth of the time searching them."""
+    usual = gc.get_threshold()
+    gc.set_threshold(max(usual[0], _OBJECTS_PER_COLLECTION) if usual[0] else 0)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 class _Compiled:
     """A function's machine code for each list of argument types."""
 
@@ -143,7 +156,7 @@ class _Compiled:
         identity = self.digest, self.name, kinds, WIDTH, context.codegen().magic_tuple(), versions
         symbol = f"{self.name[1]}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
         if (stored := read_cached(f"{symbol}.kernel")) is None:
-            with _progress:
+            with _progress, _rare_collections():
                 result = self._compile(kinds)
             write_cached(f"{symbol}.kernel", (list(_called), result._reduce()))
         else:
