@@ -8,7 +8,7 @@ import torch
 import unfold
 from unfold import CSI, Antennas, Ball, Band, Box, Group, InputError, Knowledge, Panel, blocks
 from unfold.kernels.machine import routines
-from unfold.systems import CellFree, Pinching
+from unfold.systems import CellFree, Pinching, Ris
 
 BRIEF = {
     "unfolded": lambda system: unfold.load_solver(system),
@@ -126,6 +126,13 @@ def test_a_start_is_never_worsened_and_a_held_variable_stays(name):
     held = solver.solve(Downlink(), DATA, hold={"bs": best.variables["bs"]})
     assert torch.equal(held.variables["bs"], best.variables["bs"])
     assert held.metric.mean() > best.metric.mean() - 0.05
+
+
+def test_a_solution_given_back_keeps_every_digit():
+    system = Ris(elements=8)
+    data = system.sample(32, torch.Generator().manual_seed(0))
+    best = unfold.solve(system, data, "unfolded_search")
+    assert (unfold.solve(system, data, start=best).metric >= best.metric).all()
 
 
 def test_ports_and_reach_hold_for_each_array():

@@ -58,7 +58,7 @@ class Disc(Region):
 
 def _checked_points(name: str, value: Any, least: int, most: int) -> NDArray[np.float64]:
     try:
-        points = np.array(value, float)
+        points = np.array(value.tolist() if hasattr(value, "tolist") else value, float)
     except (TypeError, ValueError):
         points = np.empty(0)
     if (
