@@ -22,6 +22,8 @@ from unfold.solvers.network.outcomes import with_draws
 from unfold.solvers.network.runs import Run, plan_of, stage
 from unfold.solvers.network.stages import raw_coefficients
 from unfold.solvers.network.table import kernel_table
+from unfold.systems import CellFree, Ris, SixDMA
+from unfold.systems.forms import TwoArrays
 
 SETTINGS = [
     (Capacity(), {}),
@@ -106,6 +108,21 @@ def test_placement_agrees_with_pytorch(problem, kind, placed):
     for side, start in problem.start_layouts().items():  # float32 may break a near tie either way
         assert ((compiled[side] - defined[side]).abs().amax((1, 2)) < 2e-3).sum() >= 34
         assert (defined[side] - start).abs().max() > 0.2
+
+
+@pytest.mark.parametrize(
+    "system",
+    [CellFree(access_points=2), SixDMA(surfaces=3), Ris(elements=6), TwoArrays(precoder="powers")],
+    ids=lambda x: x.name,
+)
+@pytest.mark.parametrize("stages", [[stage(0)], [stage(0, 0), stage(0, 1, kick=0.5, noise=0.2)]])
+def test_jumps_and_reflexes_agree_with_pytorch(system, stages):
+    model, data, _, _ = system.posed(system.sample(40, torch.Generator().manual_seed(4)))
+    solver = unfold.Unfolded(1, 3, 4, refiner_layers=1, points=5)
+    compiled, defined = both_backends(solver, model, data, plan_of(stages))
+    for name, start in model.start_layouts().items():
+        assert ((compiled[name] - defined[name]).abs().amax((1, 2)) < 5e-3).sum() >= 34
+        assert (defined[name] - start).abs().max() > 0.05
 
 
 def table_of(variable):

@@ -154,3 +154,18 @@ def test_a_nan_gradient_gets_a_status(solver, backend, channels):
     with pytest.warns(UserWarning, match="gradient"):
         solution = unfold.solve(Spread(2, 3), channels[:2], solver, backend=backend)
     assert (solution.status == Status.NO_GRADIENT).all()
+
+
+def test_a_metric_without_a_closed_form_gains_from_the_learned_jumps():
+    class MatchedFilter(unfold.Problem):
+        moving = ("tx",)
+
+        def objective(self, link, resources):
+            W = unfold.blocks.with_power(link.H.mH, self.power)
+            return -unfold.blocks.rate(unfold.blocks.sinr(link.H @ W)).sum(1)
+
+    problem, channels = MatchedFilter(4, 6, 3), unfold.sample_channels(128, seed=3)
+    usual, by_hand = (unfold.solve(problem, channels, checkpoint=x) for x in (None, "untrained"))
+    assert (usual.metric - by_hand.metric).mean() > 0.15
+    MatchedFilter.placement_model = "mse"
+    assert not unfold.load_solver(problem).points

@@ -1,5 +1,6 @@
 import pickle
 import shutil
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
+from unfold.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.systems.forms import Downlink
+from unfold.systems.general import FAMILIES, General
 from unfold.training import DataSettings, TrainerSettings, train
 from unfold.training.gradients import search_loss, surrogate_loss
 from unfold.training.scenarios import Scenario, Scenarios
@@ -185,3 +189,31 @@ def test_a_version_2_checkpoint_keeps_its_meaning():
     searched = unfold.UnfoldedSearch(solver, 0.1).solve(problem, channels)
     for name, solution in (("metric", solver.solve(problem, channels)), ("searched", searched)):
         torch.testing.assert_close(solution.metric, channels.extras[name], rtol=1e-6, atol=0)
+
+
+def test_training_on_a_system_leaves_what_only_a_link_reads_alone(tmp_path):
+    system = Downlink(antennas=3, users=2)
+    before, after = (unfold.load_solver(system, "untrained") for _ in range(2))
+    brief = TrainerSettings(3, validation_channels=2, progress_bar=False)
+    with warnings.catch_warnings(action="ignore"):  # three steps may lose
+        train(system, tmp_path, solver=after, trainer=brief)
+    moved = [
+        x.base != y.base
+        for x, y in ((before.refiner, after.refiner), (before.policy, after.policy))
+    ]
+    names = [name for name, x in zip(COEFFICIENTS, moved[0].T, strict=True) if not x.any()]
+    assert names == ["whitening", "expansion"]
+    assert moved[1][:, CLEARANCE:].all()
+    assert not moved[1][:, :CLEARANCE].any()
+
+
+@pytest.mark.parametrize("family", dict(FAMILIES))
+def test_each_family_of_the_general_model_can_be_solved(family):
+    only = General(left_out=[name for name in dict(FAMILIES) if name != family])
+    system = only.variation(torch.Generator().manual_seed(0))
+    data, network = system.sample(8, torch.Generator().manual_seed(0)), unfold.load_solver(system)
+    found, start = (
+        network.solve(system, data),
+        network.solve(system, data, hold=list(system.variables())),
+    )
+    assert found.objective.mean() < start.objective.mean()

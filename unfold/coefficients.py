@@ -78,6 +78,7 @@ PLACEMENT = {
     for index in range(UNIT_WEIGHTS)
 }
 RIDGE, MEMORY, PRIOR, EVENNESS, CLEARANCE, FIRST_WEIGHT = range(6)
+FIRST_BY_CONTEXT = len(PLACEMENT)  # a network for systems has further weights from here on
 # A normalised gain is at least -LOWEST_GAIN, and a point that is not allowed scores far below that.
 LOWEST_GAIN, FORBIDDEN = 8.0, 1000.0
 MOST_CROWDED = 100.0
@@ -88,6 +89,21 @@ BY_CAPACITY, BY_MSE, BY_OBJECTIVE, BY_FIRST_USER, BY_GRADIENT = range(5)
 CUE_STEP, LARGEST_CUE = 0.15, 6.0
 # Beyond this extent, in wavelengths, `expansion` moves no antenna farther than it does there.
 LARGEST_EXPANDED = 8.0
+
+
+class Context(IntEnum):
+    """What the policy of a network for systems knows besides the point that it scores."""
+
+    STAGES_DONE = 0
+    ELEMENTS_DONE = 1  # of this stage, over all variables
+    MOVES = 2  # m / (m + 1), when m of those have jumped
+    GAIN_HERE = 3  # where the element stands
+    FIRST_CUE_HERE = 4
+    MEAN_FIRST_CUE = 5  # over the allowed points
+    MEAN_SECOND_CUE = 6
+
+
+CONTEXTS = len(Context)
 
 
 class Sense(IntEnum):
@@ -101,6 +117,7 @@ class Sense(IntEnum):
     LEVEL = 5  # the running log step size
     STEPS_DONE = 6  # of this stage
     STAGES_DONE = 7
+    PLACED = 8  # 1 if this stage began with a placement
 
 
 class Reaction(IntEnum):
@@ -140,7 +157,7 @@ ADAPTIVE_COEFFICIENTS = _set_to(
     COEFFICIENTS,
     {
         "step": (0.12, 0.08),
-        "taper": (0.97, 0.93),
+        "taper": (1.0, 0.96),
         "momentum": (0.6, 0.6),
         "rho": (0.05, 0.3),
         "blend": (0.2, 0.2),
@@ -151,15 +168,20 @@ ADAPTIVE_PLACEMENT = _set_to(
     PLACEMENT,
     {
         f"unit 0 weight {k}": (x, x)
-        for k, x in enumerate([0.0, 0.8, 0.8, 0.0, 0.0, 0.0, 0.0, 0.0, 0.5])
+        for k, x in enumerate([0.0, 1.25, 1.1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.8])
     },
-)
+) | {
+    f"unit {unit} from {each.name.lower()}": Coefficient(-3.0, 3.0, 0.0, 0.0)
+    for unit in range(POLICY_UNITS)
+    for each in Context
+}
 
 # The columns of a plan, which has a row for each stage: if it PLACES, a placement layer with the
 # policy's row ROW, and then the layers of SCHEDULE (0, or 1 for the refiner's). Before that, the
 # best SURVIVORS of each POPULATION starts replace the others, and an antenna is put anywhere with
 # the probability u KICK, for a uniform u. NOISE disturbs the points' scores. POLISH shortens steps.
-SCHEDULE, PLACES, ROW, KICK, NOISE, SURVIVORS, POLISH = range(7)
+# DONE is the share of the stages that come before.
+SCHEDULE, PLACES, ROW, KICK, NOISE, SURVIVORS, POLISH, DONE = range(8)
 CANDIDATE_STRIDE = 379  # start k begins its jumps this many k candidates later
 POPULATION = 8
 LATTICE_STRIDE = 5  # start k chooses, in stage s, from lattice s + k LATTICE_STRIDE

@@ -76,7 +76,8 @@ def _evaluate(settings: Settings) -> None:
             hold=comparison.held,
             **asdict(output),
         )
-        print(format_table(comparison.problem, rows))
+        problem = comparison.problem
+        print(format_table(problem, rows))
     else:
         for problem, rows in run_sweep(_sweep(settings), Path(settings["out"]), output):
             print(
@@ -84,13 +85,10 @@ def _evaluate(settings: Settings) -> None:
             )
     save_settings(settings, "evaluate")
     untrained = settings["checkpoint"] is None and settings["sweep"]["key"] != "checkpoint"
-    if untrained and "unfolded" in str(settings["solvers"]) and not _is_built_in(settings):
+    untrained = untrained and not has_shipped_model(problem.author, settings["placement"])
+    if untrained and "unfolded" in str(settings["solvers"]):
         print("unfolded ran untrained. Train it with train.py, then pass checkpoint=.")
     print(f"Wrote {settings['out']}")
-
-
-def _is_built_in(settings: Settings) -> bool:
-    return has_shipped_model(problem_class(settings["problem"]))
 
 
 def _inspect(settings: Settings) -> None:

@@ -15,8 +15,7 @@ from unfold.commands.launch import (
 )
 from unfold.commands.study import knowledge_for, study_for
 from unfold.errors import InputError, require_count
-from unfold.solvers.network.checkpoint import ADAPTIVE, load_solver
-from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.network.checkpoint import load_solver, model_to_train
 
 _BUDGET = {"placements", "points", "steps"}  # on which no weight of a network for systems depends
 
@@ -41,14 +40,12 @@ def _train(settings: Settings) -> None:
         return was_typed(f"{group}.{key}") or settings[group][key] != defaults[group][key]
 
     shape = {key: x for key, x in settings["model"].items() if is_set("model", key)}
-    if settings["checkpoint"] is not None or (problem.usual_checkpoint and not shape):
+    if settings["checkpoint"] is not None:
         solver = load_solver(problem, settings["checkpoint"], settings["backend"])
         for key in _BUDGET & shape.keys() if solver.points else ():
             setattr(solver, key, require_count(f"model.{key}", shape[key], most=64))
     else:
-        solver = Unfolded(
-            **(ADAPTIVE if problem.usual_checkpoint else {}) | shape, backend=settings["backend"]
-        )
+        solver = model_to_train(problem, settings["backend"], **shape)
     settings["model"] = {name: getattr(solver, name) for name in settings["model"]}
     single_lines = warnings.formatwarning
     from lightning.pytorch.utilities import rank_zero_only  # Lightning loads slowly

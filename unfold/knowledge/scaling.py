@@ -18,13 +18,15 @@ _CHANNELS, _LAYOUTS, _TOLERANCE = 3, 4, 1e-5
 @torch.no_grad()
 def at_ordinary_scale(problem: Model, propagation: Propagation) -> Propagation:
     """`propagation`, or the same with unusual channels scaled to unit power per link."""
-    if not propagation.has_link:
+    if not propagation.has_link or problem.constrained:
+        return propagation
+    if problem.is_shipped and problem.depends_on_snr:  # type: ignore[attr-defined]
         return propagation
     core = torch.view_as_real(propagation.core.resolve_conj()).flatten(1)
     fixed = [problem.count(side) for side in ("rx", "tx") if side not in problem.moving]
     power = core.square().sum(1) / (propagation.matrices * sum(fixed, not fixed))
     unusual = (power > 0) & ((power < 1 / _ORDINARY) | (power > _ORDINARY))
-    if not unusual.any() or problem.constrained or (problem.is_shipped and problem.depends_on_snr):  # type: ignore[attr-defined]
+    if not unusual.any():
         return propagation
     scaled = propagation.scaled(power.sqrt().where(unusual, 1))
     extreme = (

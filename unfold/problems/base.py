@@ -71,7 +71,7 @@ class Problem(Model):
     # What ranks an antenna's points: "mse", "capacity", "first_user", "exact" or "auto".
     placement_model: ClassVar[str] = "auto"
     shortcuts_type: ClassVar[type[Shortcuts]] = Shortcuts
-    usual_checkpoint: ClassVar[str | None] = None  # without one of its own, it has hand-set weights
+    network_shape: ClassVar[dict[str, int]] = {}  # a new network has the defaults of `Unfolded`
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -141,6 +141,12 @@ class Problem(Model):
     def entries_per_channel(self, channels: Channels) -> int:
         antennas = max(self.num_rx, self.num_tx)
         return antennas * max(antennas, *channels.gains.shape[1:])
+
+    @property
+    def suits_general_model(self) -> bool:
+        """Whether it may lack a closed-form placement, and learned jumps can take its place."""
+        is_plain = self.shortcuts_type is Shortcuts and not self.constrained
+        return is_plain and self.placement_model in ("auto", "exact")
 
     @property
     def power(self) -> float:

@@ -23,7 +23,7 @@ from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
 from unfold.problems.derivatives import Partials, Resources, by_autograd, require_one_per_channel
 from unfold.problems.model import Hold, Model, Posing, held_values
 from unfold.problems.records import Recipe, Records
-from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints
+from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints, largest_of
 from unfold.problems.variables import START_TOLERANCE, Form, Variable
 
 HELD, SCALES = f"{DERIVED}held/", f"{DERIVED}scales"
@@ -31,9 +31,10 @@ HELD, SCALES = f"{DERIVED}held/", f"{DERIVED}scales"
 # counts.
 _PROBES, _FEW_PROBES = 7, 1
 _SCALED_TOLERANCE = 1e-9
-# In spreads: how far inside a constraint steps aim, and the penalty at a `smoothing` of 1.
-_MARGIN, _PENALTY = 0.003, 3.0
-_MULTIPLIERS = "multipliers"
+# In spreads: the least that steps aim inside a constraint, and the penalty at a `smoothing` of 1.
+_MARGIN, _PENALTY = 0.002, 3.0
+_SWING_RATE, _LARGEST_SWING = 0.1, 0.3
+_GROWTH, _DECAY, _LARGEST_EXCESS = 1.06, 0.95, 30.0  # of the penalty, in a step
 
 
 class Declared(NamedTuple):
@@ -112,6 +113,15 @@ def pose(system: Any, data: Any, start: Any, hold: Hold | None) -> Posing:
     )
 
 
+class _Steering(NamedTuple):
+    """What the augmented Lagrangian carries from step to step, each [B, constraints]."""
+
+    multipliers: Tensor
+    last: Tensor  # the constraints' values
+    swings: Tensor  # the running mean of their change in a step
+    excess: Tensor  # the penalty's over its least, as a share of that; one for all constraints
+
+
 class _SystemShortcuts(Shortcuts):
     steers_by_constraints = True
 
@@ -135,21 +145,40 @@ class _SystemShortcuts(Shortcuts):
         }
 
     def first_state(self, link: Link) -> Resources:
-        """The multipliers that steering starts from."""
-        return {_MULTIPLIERS: torch.zeros_like(link.extras[SCALES][:, 1:])}
+        """What steering starts from."""
+        zeros = torch.zeros_like(link.extras[SCALES][:, 1:])
+        return _Steering(zeros, zeros, zeros, zeros[:, :1])._asdict()
 
     def steering(
         self, scores: Scores, state: Resources, smoothing: Tensor, blend: Tensor
     ) -> tuple[Tensor, Resources]:
-        """The Lagrangian f + sum_i max(0, m_i + w (c_i + margin))^2 / (2 w), and the next m.
+        """f + sum_i (max(0, m_i + w (c_i + margin_i))^2 - m_i^2) / (2 w), and the next state.
 
-        The penalty w grows with `smoothing`. Each multiplier m moves by `blend` of a full update.
+        The penalty w is in proportion to `smoothing`, and grows while any constraint is broken.
+        Each multiplier m moves by `blend` of a full update. Steps of any length overshoot, so a
+        margin includes how far its c has lately swung in one.
         """
-        weight, multipliers = _PENALTY * smoothing[:, None], state[_MULTIPLIERS]
-        pull = (multipliers + weight * (scores.constraints + _MARGIN)).clamp_min(0)
-        value = scores.objective + (pull.square() / (2 * weight)).sum(1)
-        moved = torch.lerp(multipliers, pull.detach(), blend[:, None])
-        return value, {_MULTIPLIERS: moved.where(moved * 0 == 0, multipliers)}
+        if not scores.constraints.shape[1]:
+            return scores.objective, state
+        old, now = _Steering(**state), scores.constraints.detach()
+        weight = _PENALTY * smoothing[:, None] * (1 + old.excess)
+        pull = (old.multipliers + weight * (scores.constraints + (old.swings + _MARGIN))).clamp_min(
+            0
+        )
+        value = scores.objective + ((pull.square() - old.multipliers.square()) / (2 * weight)).sum(
+            1
+        )
+        grown, decayed = ((1 + old.excess) * factor - 1 for factor in (_GROWTH, _DECAY))
+        new = _Steering(
+            multipliers=torch.lerp(old.multipliers, pull.detach(), blend[:, None]),
+            last=now,
+            swings=torch.lerp(
+                old.swings, (now - old.last).abs().clamp_max(_LARGEST_SWING), _SWING_RATE
+            ),
+            excess=grown.where(largest_of(now)[:, None] > 0, decayed).clamp(0, _LARGEST_EXCESS),
+        )
+        is_finite = new.multipliers.sum(1, keepdim=True) * 0 == 0
+        return value, {name: x.where(is_finite, state[name]) for name, x in new._asdict().items()}
 
     def search_direction(
         self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor

@@ -28,7 +28,15 @@ class System(ABC):
     quality_name: ClassVar[str] = ""  # set it where `quality` is another scale than the metric's
     higher_is_better: ClassVar[bool] = True
     classical_rho: ClassVar[float] = 0.03  # in the objective's spread per squared wavelength
-    usual_checkpoint: ClassVar[str | None] = "general"
+    # The arguments of `Unfolded` that the general model has.
+    network_shape: ClassVar[dict[str, int]] = {
+        "layers": 1,
+        "steps": 8,
+        "hidden": 16,
+        "refiner_layers": 3,
+        "placements": 12,
+        "points": 10,
+    }
 
     @abstractmethod
     def variables(self) -> dict[str, Variable]:

@@ -1,25 +1,14 @@
-"""What the general model is trained on: the shipped systems at random sizes, and other forms.
+"""What the general model is trained on: the shipped systems and other forms, at random sizes."""
 
-The further systems are what users write first: a precoder that is itself the variable, phases that
-belong to one antenna, powers, and constraints that bind.
-"""
-
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from unfold import blocks
-from unfold.channels.model import Channels
 from unfold.errors import InputError, require_choice
-from unfold.geometry.panel import Panel
-from unfold.geometry.shapes import Disc
-from unfold.problems.system import System, Values
-from unfold.problems.variables import Antennas, Ball, Box, Phases, Simplex, Variable
+from unfold.problems.system import System
 from unfold.systems import (
     CellFree,
     Coupling,
@@ -31,88 +20,7 @@ from unfold.systems import (
     SixDMA,
     UplinkPower,
 )
-from unfold.systems.common import Multipath
-
-
-@dataclass(kw_only=True)
-class Downlink(Multipath):
-    """One array and single-antenna users, in one of several forms.
-
-    Args:
-        precoder: "raw", "analog", "following", zero-forcing with "powers", or an "uplink".
-        aim: the "sum" of the rates, that of their logarithms ("fair"), or a soft minimum, for a
-            stream each ("worst") or one for all ("multicast").
-    """
-
-    antennas: int = 6
-    users: int = 3
-    side: float = 3.0
-    shape: str = "square"
-    precoder: str = "raw"
-    aim: str = "sum"
-    least_rate: float = 1.5
-
-    def variables(self) -> dict[str, Variable]:
-        regions = {
-            "square": Panel(self.side, self.side),
-            "line": Panel(self.side**2, 0),
-            "disc": Disc(1.2 * self.side),
-        }
-        shape = self.antennas, 1 if self.aim == "multicast" else self.users
-        free = {
-            "raw": Ball(shape, math.sqrt(self.power)),
-            "analog": Phases(
-                shape, torch.exp(1j * torch.arange(math.prod(shape)).double().square()).view(shape)
-            ),
-            "powers": Simplex(self.users, self.power),
-            "uplink": Box(self.users, 0.01 * self.power, self.power),
-            "following": blocks.following_beams(self.users),
-        }
-        return {"bs": Antennas(self.antennas, regions[self.shape]), "X": free[self.precoder]}
-
-    def sample(self, count: int, generator: torch.Generator) -> Channels:
-        return self.link(count, generator, self.users)
-
-    def rates(self, x: Values, data: Channels) -> Tensor:
-        """[B, users]."""
-        H, X = blocks.channel_matrix(data, tx=x["bs"]), x["X"]
-        identity = torch.eye(self.users, dtype=H.dtype, device=H.device).expand(len(H), -1, -1)
-        if self.precoder == "uplink":
-            H = H * X.sqrt()[:, :, None]
-            return (
-                -torch.linalg.inv_ex(identity + H @ H.mH)
-                .inverse.diagonal(dim1=1, dim2=2)
-                .real.log2()
-            )
-        if self.precoder == "powers":
-            W = blocks.beams(H, identity, self.power)
-            W = W * ((X[:, None] + 1e-9) / blocks.power_of(W).sum(1, keepdim=True)).sqrt()
-        elif self.precoder == "following":
-            W = blocks.beams(H, X, self.power)
-        else:
-            W = X if self.precoder == "raw" else X * math.sqrt(self.power / X[0].numel())
-        return blocks.rate(
-            blocks.power_of(H @ W).sum(2) if self.aim == "multicast" else blocks.sinr(H @ W)
-        )
-
-    def objective(self, x: Values, data: Any) -> Tensor:
-        rates = self.rates(x, data)
-        if self.aim == "fair":
-            return -(rates + 0.05).log().sum(1)
-        return (
-            (-4 * rates).logsumexp(1) / 4 if self.aim in ("worst", "multicast") else -rates.sum(1)
-        )
-
-
-@dataclass(kw_only=True)
-class Guaranteed(Downlink):
-    """The first user's rate, while the others get `least_rate`."""
-
-    def objective(self, x: Values, data: Any) -> Tensor:
-        return -self.rates(x, data)[:, 0]
-
-    def constraints(self, x: Values, data: Any) -> Tensor:
-        return self.least_rate - self.rates(x, data)[:, 1:]
+from unfold.systems.forms import Downlink, Guaranteed, TwoArrays
 
 
 class _Dice:
@@ -159,6 +67,21 @@ FAMILIES: list[tuple[str, Callable[[_Dice], System]]] = [
     ("analog", lambda d: d.downlink("analog", "sum", "fair", "multicast")),
     ("powers", lambda d: d.downlink(d.one_of("powers", "uplink"), "sum", "fair", "worst")),
     ("following", lambda d: d.downlink("following", "sum", "worst", "guaranteed")),
+    ("regularised", lambda d: d.downlink("regularised", "sum", "worst", "fair", "guaranteed")),
+    ("hybrid", lambda d: d.downlink("hybrid", "sum", "fair")),
+    *[
+        (
+            "two_arrays",
+            lambda d: TwoArrays(
+                **d.link(),
+                antennas=d.whole(2, 6),
+                rx_antennas=d.whole(2, 6),
+                side=d.real(1.3, 3),
+                precoder=d.one_of("equal", "equal", "powers", "raw"),
+            ),
+        )
+    ]
+    * 2,
     *[
         (
             "ris",

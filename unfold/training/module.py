@@ -19,6 +19,8 @@ from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenario, Scenarios
 from unfold.training.settings import TrainerSettings
 
+_SLOW_ADAPTATION = 0.35  # of the learning rate
+
 
 class ScheduleTraining(LightningModule):
     """Trains `solver` in place, from where `progress` stands."""
@@ -104,8 +106,15 @@ class ScheduleTraining(LightningModule):
         if self.logger is not None:
             self.logger.log_metrics({name: float(x) for name, x in values.items()}, step)
 
+    def _groups(self) -> list[dict[str, Any]]:
+        """Reflexes have so many coefficients that adapting them at full rate follows the noise."""
+        weights = dict(self.named_parameters())
+        slow = [weights.pop(x) for x in list(weights) if self.solver.points and "base" not in x]
+        rate = _SLOW_ADAPTATION * self.settings.learning_rate
+        return [{"params": list(weights.values())}, *[{"params": slow, "lr": rate}] * bool(slow)]
+
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.settings.learning_rate)
+        optimiser = torch.optim.Adam(self._groups(), self.settings.learning_rate)
         self.progress.restore(optimiser)
 
         def cosine(done: int) -> float:

@@ -23,7 +23,7 @@ from unfold.formats.records import save_data
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.model import Source
 from unfold.solvers.base import require_task
-from unfold.solvers.network.checkpoint import load_solver
+from unfold.solvers.network.checkpoint import model_to_train
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
@@ -60,7 +60,7 @@ def train(
     `sampler(problem, count, seed)` takes the place of the built-in synthetic channels.
     """
     require_task(problem)
-    model = solver or (load_solver(problem) if problem.usual_checkpoint else Unfolded())
+    model = solver or model_to_train(problem)
     usual: Any = FINE_TUNING if model.points else {"trainer": {}, "data": {}}
     trainer, data = (
         trainer or TrainerSettings(**usual["trainer"]),

@@ -97,6 +97,6 @@ class DataSettings:
 
 # Where these keys are not set, a model that jumps is fine-tuned in a minute or two.
 FINE_TUNING: dict[str, dict[str, float]] = {
-    "trainer": {"max_steps": 120, "learning_rate": 0.01, "validate_every": 40},
-    "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 128},
+    "trainer": {"max_steps": 200, "learning_rate": 0.01, "validate_every": 50},
+    "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 384},
 }

@@ -3,7 +3,16 @@
 from unfold.constants import POWER_FLOOR, RIDGE_RANGE
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.matrix import Matrix, empty, kernel
-from unfold.kernels.lanes.numbers import Real, abs2, complex_from, conj, maximum, minimum, zero_like
+from unfold.kernels.lanes.numbers import (
+    Real,
+    abs2,
+    complex_from,
+    conj,
+    maximum,
+    minimum,
+    sqrt,
+    zero_like,
+)
 
 
 @unit
@@ -100,6 +109,31 @@ def shifted_inverse(gram: Matrix, shift: Real) -> Matrix:
         for j in range(i + 1):
             entry = -gram[i, j]
             gram[j, i], gram[i, j] = conj(entry), entry
+    return gram
+
+
+@unit
+def whitener(gram: Matrix, shift: Real) -> Matrix:
+    """The upper triangle U with U U^H = (gram + shift I)^-1, from gram's lower one.
+
+    It takes the place of `gram`, whose entries below the diagonal then mean nothing.
+    """
+    size = gram.rows
+    for k in range(size):
+        # Row k of the Cholesky factor L. The finished columns of U = L^-H give it without a solve.
+        pivot = gram[k, k].real + shift
+        for j in range(k - 1, -1, -1):
+            total = zero_like(gram[0, 0])
+            for i in range(j + 1):
+                total += gram[k, i] * gram[i, j]
+            gram[k, j], pivot = total, pivot - abs2(total)
+        scale = 1.0 / sqrt(pivot)
+        for i in range(k):
+            total = zero_like(gram[0, 0])
+            for j in range(i, k):
+                total += gram[i, j] * conj(gram[k, j])
+            gram[i, k] = total * -scale
+        gram[k, k] = complex_from(scale, 0.0)
     return gram
 
 

@@ -180,7 +180,7 @@ class _Function:
         """Only the latest reads are kept: reading again is cheaper than LLVM's spill."""
         if slot in self.values:
             return self.values[slot]
-        self.latest[slot] = self.latest.pop(slot, None) or self._emit(
+        self.latest[slot] = self.latest.pop(slot, "") or self._emit(
             f"load volatile {_VECTOR}, ptr {self._address(slot)}"
         )
         if len(self.latest) > _KEPT_READS:

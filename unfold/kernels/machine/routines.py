@@ -3,7 +3,7 @@
 import threading
 import weakref
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,19 +129,23 @@ def _twin(problem: Any) -> Routine | None:
     variables, size = 2 * sum(map(problem.count, problem.moving)), 2 * shape[0] * shape[1]
     layout = Inputs((problem.num_rx, problem.num_tx), variables, numbers, state=0)
 
+    def unpack(values: Any) -> Resources:
+        return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
+
+    return Routine(_twin_programs(kind, layout, size), layout, size, pack, unpack, is_twin=True)
+
+
+@lru_cache(maxsize=16)
+def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
     def code(gradients: int, states: int) -> Any:
         words = header_for(layout, layout.slots, gradients, states) | {Header.TWIN: kind}
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
-    def unpack(values: Any) -> Resources:
-        return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
-
-    programs = Programs(*[_NOTHING] * len(Programs._fields))._replace(
+    return Programs(*[_NOTHING] * len(Programs._fields))._replace(
         value=code(0, 0),
         direction=code(layout.header()[Header.TUNING_SLOT], 0),
-        finish=code(0, size),
+        finish=code(0, resource_size),
     )
-    return Routine(programs, layout, size, pack, unpack, is_twin=True)
 
 
 def _task_constants(problem: Latency, extras: Mapping[str, Tensor]) -> Any:

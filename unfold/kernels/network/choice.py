@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from unfold import coefficients as c
+from unfold.coefficients import Context
 from unfold.constants import CONSTRAINT_TOLERANCE, POWER_FLOOR, REACH_SLACK
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.matrix import (
@@ -36,6 +37,10 @@ class Sweep(NamedTuple):
     length: int
     noise: float
     least_clearance: float
+    stages_done: float
+    elements_before: int  # those of the variables that were placed earlier in this stage
+    elements: int  # of all variables
+    moves: Matrix  # [1, 1], which counts this stage's jumps
 
 
 @unit
@@ -106,16 +111,39 @@ def normalise(table: Matrix) -> Real:
     return scale
 
 
+@kernel
+def _context(sweep: Sweep, table: Matrix, turn: int) -> Matrix:
+    """[CONTEXTS, 1]."""
+    zero, known, moves = zero_of(table), empty(table, c.CONTEXTS, 1), sweep.moves[0, 0]
+    first = second = allowed = zero
+    for g in range(table.rows):
+        is_allowed = table[g, BARRED] == 0.0
+        first += where(is_allowed, table[g, FIRST_CUE], zero)
+        second += where(is_allowed, table[g, SECOND_CUE], zero)
+        allowed += where(is_allowed, 1.0, zero)
+    known[Context.STAGES_DONE.value, 0] = zero + sweep.stages_done
+    known[Context.ELEMENTS_DONE.value, 0] = zero + (sweep.elements_before + turn) / sweep.elements
+    known[Context.MOVES.value, 0] = moves / (moves + 1.0)
+    known[Context.GAIN_HERE.value, 0] = minimum(table[0, GAIN], 0.0)
+    known[Context.FIRST_CUE_HERE.value, 0] = table[0, FIRST_CUE]
+    known[Context.MEAN_FIRST_CUE.value, 0] = first / maximum(allowed, 1.0)
+    known[Context.MEAN_SECOND_CUE.value, 0] = second / maximum(allowed, 1.0)
+    return known
+
+
 @unit
 def best_point(
-    table: Matrix, policy: Matrix, progress: float, noise: float, draws: Matrix
+    sweep: Sweep, table: Matrix, policy: Matrix, turn: int, count: int, draws: Matrix
 ) -> Matrix:
-    """The row [1, 1] with the best score."""
+    """The row [1, 1] with the best score, in a variable's `turn` of `count`."""
     zero, score = zero_of(table), empty(table, table.rows, 1)
     for g in range(table.rows):
         turns = draws[0, 1] + g * draws[0, 2]
-        score[g, 0] = table[g, GAIN] + noise * (turns - rint(turns))
-    for at in range(c.FIRST_WEIGHT, policy.cols, c.UNIT_WEIGHTS):
+        score[g, 0] = table[g, GAIN] + sweep.noise * (turns - rint(turns))
+    has_context = policy.cols > c.FIRST_BY_CONTEXT
+    context = _context(sweep, table, turn) if has_context else empty(table, 0, 1)
+    for hidden in range(c.POLICY_UNITS):
+        at = c.FIRST_WEIGHT + hidden * c.UNIT_WEIGHTS
         by_gain, by_first, by_second = (
             policy[0, at + GAIN],
             policy[0, at + FIRST_CUE],
@@ -126,7 +154,9 @@ def best_point(
             policy[0, at + DEPTH],
             policy[0, at + c.OUTWARD],
         )
-        bias = policy[0, at + c.BIAS] + progress * policy[0, at + c.BY_PROGRESS]
+        bias = policy[0, at + c.BIAS] + turn / count * policy[0, at + c.BY_PROGRESS]
+        for k in range(context.rows):
+            bias += policy[0, c.FIRST_BY_CONTEXT + hidden * c.CONTEXTS + k] * context[k, 0]
         offset = bias + policy[0, at + _STAYS]
         for g in range(table.rows):
             total = (
@@ -142,6 +172,7 @@ def best_point(
     for g in range(table.rows):
         final = where(table[g, BARRED] > 0.0, -c.FORBIDDEN * (1.0 + table[g, BARRED]), score[g, 0])
         best, chosen = where(final > best, final, best), where(final > best, g, chosen)
+    sweep.moves[0, 0] += minimum(chosen, 1.0)
     return filled(table, chosen, 1, 1)
 
 

@@ -156,6 +156,7 @@ def _place_all(job: Job, block: Block, stage: int, draws: Matrix, tuning: Tuning
     _confine_arrays(table, r, block.near_anchors)
     if by_values:
         _restart(job, block)
+    moves = filled(r, zero_of(r), 1, 1)
     position = mark(r)
     for index in range(len(table.variables)):
         variable = table.variables[index]
@@ -172,6 +173,10 @@ def _place_all(job: Job, block: Block, stage: int, draws: Matrix, tuning: Tuning
             length=count,
             noise=network.plan[stage, c.NOISE],
             least_clearance=network.least_clearance,
+            stages_done=network.plan[stage, c.DONE],
+            elements_before=variable.first_element,
+            elements=table.elements,
+            moves=moves,
         )
         policy = band(plan_of(job, block.learned, index, POLICY), row, 1)
         luck = band(draws, variable.first_element, variable.count)
@@ -308,14 +313,8 @@ def _descend(job: Job, block: Block, population: Population, stage: int, layers:
             weights = pull_weights(code_of(codes.value), code_of(codes.nothing), scene, r)
             gradient, value, share = descent(code_of(codes.direction), scene, r, tuning, weights)
             undefined += share * (1 / (depth * network.steps))
-            step(
-                table,
-                motion,
-                layer,
-                gradient,
-                value,
-                (done / (depth * network.steps), stage / len(network.plan)),
-            )
+            steps_done = done / (depth * network.steps)
+            step(table, motion, layer, gradient, value, steps_done, network.plan[stage])
             if field(code_of(codes.violation), Header.SLOTS):
                 _correct(job, block, tuning)
         _project(table, block)

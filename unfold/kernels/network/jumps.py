@@ -107,7 +107,7 @@ def jump(
         take_row(
             own,
             points,
-            best_point(found, policy, turn / variable.count, sweep.noise, band(draws, m, 1)),
+            best_point(sweep, found, policy, turn, variable.count, band(draws, m, 1)),
         )
         if not has_link(prober.scene):
             _put(variable, m, prober, x)

@@ -7,13 +7,14 @@ from unfold.compiler.instructions import Output
 from unfold.constants import POWER_FLOOR, RIDGE_RANGE
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.elementary import log1p
-from unfold.kernels.lanes.linalg import hermitian_product, matmul, shifted_inverse, trace
+from unfold.kernels.lanes.linalg import hermitian_product, matmul, shifted_inverse, trace, whitener
 from unfold.kernels.lanes.matrix import (
     Matrix,
     assign,
     band,
     copy,
     empty,
+    entries_of,
     filled,
     kernel,
     mark,
@@ -21,9 +22,11 @@ from unfold.kernels.lanes.matrix import (
     zero_of,
 )
 from unfold.kernels.lanes.numbers import (
+    Complex,
     Real,
     abs2,
     any_lane,
+    complex_from,
     conj,
     maximum,
     minimum,
@@ -103,7 +106,7 @@ def place(
         if sweep.model == c.BY_OBJECTIVE:
             rank_by_violation(table)
         normalise(table)
-        chosen = best_point(table, policy, turn / own.rows, sweep.noise, band(draws, m, 1))
+        chosen = best_point(sweep, table, policy, turn, own.rows, band(draws, m, 1))
         take_row(band(own, m, 1), points, chosen)
         for s in range(sweep.matrices):
             new = band(field.H, s * own.rows + m, 1)
@@ -189,26 +192,63 @@ def _add_gains(sweep: Sweep, field: _Field, s: int, policy: Matrix, table: Matri
     size, zero, scale = field.H.cols, zero_of(policy), field.scale[s, 0]
     ridge = sweep.ridge * policy[0, c.RIDGE]
     ridge = minimum(maximum(ridge, 10 * RIDGE_RANGE[0] * scale), RIDGE_RANGE[1] * scale)
-    inverse = shifted_inverse(copy(band(field.gram, s * size, size)), ridge)
+    gram, share = copy(band(field.gram, s * size, size)), 1 / sweep.matrices
     rows, weights = band(field.rows, s * table.rows, table.rows), empty(policy, size, 1)
-    plain, share = 1.0 / trace(inverse), 1 / sweep.matrices
-    for k in range(size):
-        even = 1.0 / (size * inverse[k, k].real)
-        weights[k, 0] = plain + policy[0, c.EVENNESS] * (even - plain)
-        if sweep.model == c.BY_FIRST_USER:
-            weights[k, 0] = zero if k else even * size
-    solved = matmul(rows, inverse)
-    for g in range(table.rows):
-        quadratic = energy = zero
+    if sweep.model == c.BY_CAPACITY:
+        forms = _forms(rows, whitener(gram, ridge), band(weights, 0, 0))
+    else:
+        inverse = shifted_inverse(gram, ridge)
+        plain = 1.0 / trace(inverse)
         for k in range(size):
-            quadratic += (solved[g, k] * conj(rows[g, k])).real
-            energy += abs2(solved[g, k]) * weights[k, 0]
-        quadratic = maximum(quadratic, 0.0)
+            even = 1.0 / (size * inverse[k, k].real)
+            weights[k, 0] = plain + policy[0, c.EVENNESS] * (even - plain)
+            if sweep.model == c.BY_FIRST_USER:
+                weights[k, 0] = zero if k else even * size
+        forms = _forms(rows, inverse, weights)
+    for g in range(table.rows):
+        quadratic = maximum(forms[g, 0].real, 0.0)
         rest = share / (1.0 + quadratic)
         table[g, GAIN] += (
-            share * log1p(quadratic) if sweep.model == c.BY_CAPACITY else energy * rest
+            share * log1p(quadratic) if sweep.model == c.BY_CAPACITY else forms[g, 0].imag * rest
         )
         table[g, SECOND_CUE] += quadratic * rest
+
+
+@unit
+def _forms(rows: Matrix, matrix: Matrix, weights: Matrix) -> Matrix:
+    """For each row h, h R h^H + j sum_k w_k |(h R)_k|^2, where `matrix` is R.
+
+    Without `weights` it is R's `whitener`, which halves the work, and only the real part is found.
+    Four rows at a time share each load of the matrix, and their products are never stored.
+    """
+    size, last, zero = rows.cols, rows.rows - 1, zero_of(rows)
+    forms, h, by = empty(rows, rows.rows, 1), entries_of(rows), entries_of(matrix)
+    for g in range(0, rows.rows, 4):
+        at = g, min(g + 1, last), min(g + 2, last), min(g + 3, last)
+        p, q, r, s = at[0] * size, at[1] * size, at[2] * size, at[3] * size
+        first = second = third = fourth = zero
+        for k in range(size):
+            a = b = d = e = zero
+            for j in range(size if weights.rows else k + 1):
+                entry = by[j * size + k]
+                a, b = a + h[p + j] * entry, b + h[q + j] * entry
+                d, e = d + h[r + j] * entry, e + h[s + j] * entry
+            if weights.rows:
+                first += _terms(a, h[p + k], weights[k, 0])
+                second += _terms(b, h[q + k], weights[k, 0])
+                third += _terms(d, h[r + k], weights[k, 0])
+                fourth += _terms(e, h[s + k], weights[k, 0])
+            else:
+                first, second = first + abs2(a), second + abs2(b)
+                third, fourth = third + abs2(d), fourth + abs2(e)
+        forms[at[0], 0], forms[at[1], 0] = first, second
+        forms[at[2], 0], forms[at[3], 0] = third, fourth
+    return forms
+
+
+@kernel
+def _terms(solved: Complex, entry: Complex, weight: Real) -> Complex:
+    return complex_from((solved * conj(entry)).real, abs2(solved) * weight)
 
 
 @unit

@@ -7,6 +7,7 @@ from unfold.coefficients import COEFFICIENTS, GRADIENT_FLOOR, Sense
 from unfold.constants import COINCIDENT, GRADIENT_RANGE
 from unfold.geometry.domain import Kind
 from unfold.kernels.caching import unit
+from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import Matrix, band, copy, empty, entries_of, kernel, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, absolute, any_lane, conj, maximum, sqrt, where
 from unfold.kernels.network.reflexes import Rule, clamp, reacting
@@ -45,9 +46,13 @@ def step(
     layer: Matrix,
     gradient: Matrix,
     value: Real,
-    progress: tuple[float, float],
+    steps_done: float,
+    settings: Array,
 ) -> None:
-    """`layer` [variables, coefficients] is tapered for the next step, and `gradient` is used up."""
+    """`layer` [variables, coefficients] is tapered for the next step, and `gradient` is used up.
+
+    `settings` is the stage's row of the plan.
+    """
     slope, zero, adapts = entries_of(gradient), zero_of(gradient), motion.reflexes.cols > 0
     for index in range(len(table.variables) if adapts else 0):
         along(table, table.variables[index], motion.r, gradient)
@@ -59,10 +64,9 @@ def step(
         has_fallen = (promised < 0.0) & ~(value == 0.0) & (0.0 * (value + before) == 0.0)
         success = where(has_fallen, clamp((value - before) / promised - 0.5, (-1.0, 1.0)), 0.0)
         inputs[Sense.SUCCESS.value, 0] = success
-        inputs[Sense.STEPS_DONE.value, 0], inputs[Sense.STAGES_DONE.value, 0] = (
-            zero + progress[0],
-            zero + progress[1],
-        )
+        inputs[Sense.STEPS_DONE.value, 0] = zero + steps_done
+        inputs[Sense.STAGES_DONE.value, 0] = zero + settings[c.DONE]
+        inputs[Sense.PLACED.value, 0] = zero + settings[c.PLACES]
     for index in range(len(table.variables)):
         variable, own = table.variables[index], entries_of(band(layer, index, 1))
         rule = Rule(own[STEP], own[_MOMENTUM], own[_LOOKBACK], own[_EQUALISATION], own[_RHO])

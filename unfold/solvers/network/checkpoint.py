@@ -22,14 +22,6 @@ from unfold.solvers.network.unfolded import Unfolded
 FORMAT_VERSION = 3
 GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
-ADAPTIVE: dict[str, Any] = {
-    "layers": 1,
-    "steps": 8,
-    "hidden": 12,
-    "refiner_layers": 3,
-    "placements": 12,
-    "points": 10,
-}
 SHALLOW: dict[str, Any] = {
     "layers": 1,
     "steps": 6,
@@ -65,9 +57,16 @@ def save_checkpoint(
         torch.save(contents, scratch)
 
 
-def has_shipped_model(kind: Any) -> bool:
-    """True for the built-in problems, not for their subclasses, and for every system."""
-    return kind in SHIPPED.values() or kind.usual_checkpoint is not None
+def has_shipped_model(problem: Any, placement: bool = True) -> bool:
+    """Whether `load_solver` gives trained weights without a checkpoint."""
+    return _shipped(problem, None, placement) is not None
+
+
+def model_to_train(problem: Any, backend: str = "auto", **shape: int) -> Unfolded:
+    """A network that shares its weights among stages is fine-tuned, unless it gets a new shape."""
+    if problem.network_shape and not shape:
+        return load_solver(problem, backend=backend)
+    return Unfolded(**problem.network_shape | shape, backend=backend)
 
 
 def load_solver(
@@ -80,19 +79,19 @@ def load_solver(
     """The unfolded solver in `checkpoint`, which must have been trained for this kind of problem.
 
     Without a checkpoint it is the shipped model for a built-in problem, the general model for a
-    system, and the hand-set network for any other problem. "general" asks for that model,
-    "untrained" for the hand-set weights, and "shallow" for a much faster network. Without
-    `placement` it is the pure unfolded penalty method.
+    system and for a problem that `suits_general_model`, and else the hand-set network. "general"
+    asks for that model, "untrained" for the hand-set weights, and "shallow" for a much faster
+    network. Without `placement` it is the pure unfolded penalty method.
     """
     require_flag("placement", placement)
     require_task(problem)
-    path, usual = Path(str(checkpoint)).expanduser(), problem.usual_checkpoint
+    path = Path(str(checkpoint)).expanduser()
     if checkpoint is None or (
         checkpoint in ("shallow", "untrained", GENERAL) and not path.exists()
     ):
         shipped = _shipped(problem, checkpoint, placement)
         if shipped is None:
-            shape = ADAPTIVE if usual else SHALLOW if checkpoint == "shallow" else {}
+            shape = problem.network_shape or (SHALLOW if checkpoint == "shallow" else {})
             return _placing(Unfolded(**shape, backend=backend), placement)
         path = shipped
         contents = _read_shipped(path, path.read_bytes())
@@ -123,13 +122,17 @@ def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
     own = next((key for key, kind in SHIPPED.items() if kind is type(problem)), None)
     if checkpoint == "untrained":
         return None
-    if checkpoint == GENERAL or own is None:
-        names = [GENERAL if checkpoint == GENERAL else problem.usual_checkpoint]
+    if checkpoint == GENERAL or problem.network_shape:
+        names = [GENERAL]
+    elif own is None:
+        names = (
+            [GENERAL] if checkpoint is None and placement and problem.suits_general_model else []
+        )
     elif checkpoint == "shallow":
         names = [f"{own}-shallow"]
     else:
         names = [own] if placement else [f"{own}-pure", own]
-    paths = (shipped_folder("checkpoints") / f"{name}.ckpt" for name in names if name)
+    paths = (shipped_folder("checkpoints") / f"{name}.ckpt" for name in names)
     return next((path for path in paths if path.is_file()), None)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold import coefficients as c
+from unfold.coefficients import Context
 from unfold.constants import POWER_FLOOR, REACH_SLACK
 from unfold.geometry.region import distances
 from unfold.problems.ranking import Rank, ranked
@@ -20,6 +21,9 @@ class Sweep(NamedTuple):
     antennas: list[int]  # in the order in which they are placed
     noise: float
     least_clearance: float
+    stages_done: float
+    elements_before: int  # those of the variables that were placed earlier in this stage
+    elements: int  # of all variables
 
 
 class Site(NamedTuple):
@@ -69,18 +73,48 @@ def best_point(
     cues: tuple[Tensor, Tensor],
     site: Site,
     policy: Tensor,
-    progress: float,
+    turn: int,
+    count: int,
     draws: Tensor,
+    moves: Tensor,
 ) -> Tensor:
-    """[B]: by the normalised gain, plus a small network, plus noise from `draws`."""
+    """[B]: by the normalised gain, plus a small network, plus noise from `draws`.
+
+    It is the variable's `turn` of `count`. `moves` [B] counts this stage's jumps, in place.
+    """
     index = torch.arange(gain.shape[1], device=gain.device)
     features = torch.stack(
         [gain, *cues, site.crowding, site.depth, (index == 0).expand_as(gain)], 2
     )
-    units = policy[:, c.FIRST_WEIGHT :].unflatten(1, (c.POLICY_UNITS, c.UNIT_WEIGHTS))
-    bias = units[:, None, :, c.BIAS] + progress * units[:, None, :, c.BY_PROGRESS]
+    units = policy[:, c.FIRST_WEIGHT : c.FIRST_BY_CONTEXT].unflatten(1, (c.POLICY_UNITS, -1))
+    bias = units[:, None, :, c.BIAS] + turn / count * units[:, None, :, c.BY_PROGRESS]
+    if policy.shape[1] > c.FIRST_BY_CONTEXT:
+        by_context = policy[:, c.FIRST_BY_CONTEXT :].unflatten(1, (c.POLICY_UNITS, -1))
+        bias = bias + _context(sweep, gain, cues, site, turn, moves)[:, None] @ by_context.mT
     hidden = torch.baddbmm(bias, features, units[:, :, : c.POINT_FEATURES].mT).relu()
     scores = gain + (hidden @ units[:, :, c.OUTWARD, None])[:, :, 0]
     turns = draws[:, 1:2] + index * draws[:, 2:]
     scores += sweep.noise * (turns - turns.round())
-    return ranked(scores).where(site.barred == 0, -c.FORBIDDEN * (1 + site.barred)).argmax(1)
+    best = ranked(scores).where(site.barred == 0, -c.FORBIDDEN * (1 + site.barred)).argmax(1)
+    moves += best > 0
+    return best
+
+
+def _context(
+    sweep: Sweep, gain: Tensor, cues: tuple[Tensor, Tensor], site: Site, turn: int, moves: Tensor
+) -> Tensor:
+    """[B, CONTEXTS]."""
+    allowed = site.barred == 0
+    first, second = (x.where(allowed, 0).sum(1) / allowed.sum(1).clamp_min(1) for x in cues)
+    known = {
+        Context.STAGES_DONE: torch.full_like(moves, sweep.stages_done),
+        Context.ELEMENTS_DONE: torch.full_like(
+            moves, (sweep.elements_before + turn) / sweep.elements
+        ),
+        Context.MOVES: moves / (moves + 1),
+        Context.GAIN_HERE: gain[:, 0].clamp_max(0),
+        Context.FIRST_CUE_HERE: cues[0][:, 0],
+        Context.MEAN_FIRST_CUE: first,
+        Context.MEAN_SECOND_CUE: second,
+    }
+    return torch.stack([known[each] for each in Context], 1)

@@ -118,7 +118,7 @@ class CompiledEngine:
 
     def _evaluations(self, run: Run) -> int:
         """About how many gradients one lane takes."""
-        tactics, elements = self.tactics, sum(map(self.problem.count, self.problem.jumping()))
+        tactics, elements = self.tactics, self.table.elements
         steps = tactics.steps * len(tactics.schedules[1].base)
         return int(len(run.plan) * steps + run.plan[:, c.PLACES].sum() * elements * tactics.points)
 
@@ -171,10 +171,10 @@ class CompiledEngine:
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        parts = np.split(rows, self.table.variables["first"][1:], 1)
+        firsts = self.table.variables["first"].tolist()
         return {
-            name: torch.from_numpy(part.reshape(len(rows), *start.shape).copy())
-            for (name, start), part in zip(self.starts.items(), parts, strict=True)
+            name: torch.from_numpy(rows[:, k : k + x.numel()].reshape(len(rows), *x.shape).copy())
+            for (name, x), k in zip(self.starts.items(), firsts, strict=True)
         }
 
     def _resources(self, rows: Any) -> dict[str, Tensor]:
@@ -203,14 +203,17 @@ class CompiledEngine:
             residual=columns[jobs.RESIDUAL],
             without_gradient=columns[jobs.UNDEFINED] > 0.5,
             course=list(zip(records[::2], records[1::2], strict=True)),
-            too_coarse=_is_lost(columns[Output.OBJECTIVE], columns[jobs.COARSE_OBJECTIVE]),
+            too_coarse=_is_lost(
+                job.scores[:, Output.OBJECTIVE], job.scores[:, jobs.COARSE_OBJECTIVE]
+            ),
         )
 
 
-def _is_lost(exact: Tensor, coarse: Tensor) -> Tensor:
-    has_vanished = (exact != 0) & (exact.abs() < _SMALLEST_COARSE)
-    is_near = (coarse - exact).abs() <= _COARSE_ERROR * (exact.abs() + _COARSE_ERROR)
-    return exact.isfinite() & (has_vanished | ~is_near)
+@np.errstate(invalid="ignore")
+def _is_lost(exact: Any, coarse: Any) -> Tensor:
+    has_vanished = (exact != 0) & (abs(exact) < _SMALLEST_COARSE)
+    is_near = abs(coarse - exact) <= _COARSE_ERROR * (abs(exact) + _COARSE_ERROR)
+    return torch.from_numpy(np.isfinite(exact) & (has_vanished | ~is_near))
 
 
 def _weights(schedule: Schedule) -> Weights:

@@ -55,6 +55,7 @@ def jump(
     first: Tensor,
     policy: Tensor,
     draws: Tensor,
+    moves: Tensor,
 ) -> Tensor:
     """The variable's new value. `first` [B] is each lane's first row of the candidates."""
     name, region, policy = sweep.side, regions[sweep.side], policy.detach()
@@ -93,7 +94,15 @@ def jump(
                 for x in (own_pull, free_pull)
             )
             best = best_point(
-                sweep, gain, (own_cue, free_cue), site, policy, turn / len(own), draws[:, element]
+                sweep,
+                gain,
+                (own_cue, free_cue),
+                site,
+                policy,
+                turn,
+                len(own),
+                draws[:, element],
+                moves,
             )
         own[element] = points[every, best]
     return torch.stack(own, 1)

@@ -83,6 +83,7 @@ def place(
     sites: Tensor,
     policy: Tensor,
     draws: Tensor,
+    moves: Tensor,
     previous: Resources | None,
 ) -> Tensor:
     """The side's new layouts [B, n, 2], from `sites` [B, G, 2] and the antennas' own points.
@@ -122,9 +123,17 @@ def place(
                 gain, novelty = (x.mean(1) for x in both)
                 rank = Rank.of(gain, torch.zeros_like(gain))
             power = (squared_magnitude(rows).sum(3) * field.power_unit).mean(1)
-            gain, progress = normalised(rank, allowed)[0], turn / len(own)
+            gain = normalised(rank, allowed)[0]
             best = best_point(
-                sweep, gain, (power, novelty), site, policy, progress, draws[:, antenna]
+                sweep,
+                gain,
+                (power, novelty),
+                site,
+                policy,
+                turn,
+                len(own),
+                draws[:, antenna],
+                moves,
             )
             field.put(antenna, rows[every, :, best])
         own[antenna] = points[every, best]

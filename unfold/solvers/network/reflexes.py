@@ -26,11 +26,11 @@ class Reflexes:
     def __init__(self, weights: Tensor, names: tuple[str, ...]) -> None:
         self.weights = dict(zip(names, weights.unbind(1), strict=True))
         self.levels = {name: 0 * x[:, 0].detach() for name, x in self.weights.items()}
-        self.begin_stage(0.0)
+        self.begin_stage(0.0, 0.0)
 
-    def begin_stage(self, stages_done: float) -> None:
+    def begin_stage(self, stages_done: float, placed: float) -> None:
         """Forget the last stage's steps."""
-        self.stages_done = stages_done
+        self.stages_done, self.placed = stages_done, placed
         self.levels = {k: x * self.weights[k][:, c.PERSISTENCE] for k, x in self.levels.items()}
         self._pulls = {name: torch.zeros_like(x) for name, x in self.levels.items()}
         self._value = self._predicted = next(iter(self._pulls.values()))
@@ -61,6 +61,7 @@ class Reflexes:
                 Sense.LEVEL: c.LEVEL_SENSE * self.levels[name],
                 Sense.STEPS_DONE: torch.full_like(pull, steps_done),
                 Sense.STAGES_DONE: torch.full_like(pull, self.stages_done),
+                Sense.PLACED: torch.full_like(pull, self.placed),
             }
             inputs = torch.stack([*(senses[each] for each in Sense), torch.ones_like(pull)], 1)
             result[name] = self._reacting(name, layers[name], inputs)

@@ -42,7 +42,7 @@ def stage(
     survivors: int = c.POPULATION,
     polish: bool = False,
 ) -> list[float]:
-    """One row of a plan; see `coefficients`. Without a `row` of the policy, nothing is placed."""
+    """For `plan_of`; see `coefficients`. Without a `row` of the policy, nothing is placed."""
     return [float(x) for x in (schedule, row is not None, row or 0, kick, noise, survivors, polish)]
 
 
@@ -76,9 +76,13 @@ class Tactics(NamedTuple):
         """The network that adapts each step to the variable's history."""
         return next(iter(self.schedules[3:]), None)
 
+    def takes_steps(self, region: Domain) -> bool:
+        """Between a few ports, reflexes leave all moving to the jumps."""
+        return self.reflexes is None or not region.is_all_sites()
+
     def units(self, region: Domain, like: Tensor) -> Tensor:
-        """`Domain.units`. Between a few ports, reflexes leave all moving to the jumps."""
-        return region.units(like) * (self.reflexes is None or not region.is_all_sites())
+        """`Domain.units`, or 0 where no steps are taken."""
+        return region.units(like) * self.takes_steps(region)
 
     def records(self, plan: Any) -> int:
         """The length of a course."""
@@ -120,4 +124,4 @@ class Engine(Protocol):
 
 def plan_of(stages: list[list[float]]) -> Any:
     """The array that a run takes."""
-    return np.array(stages)
+    return np.array([[*each, index / len(stages)] for index, each in enumerate(stages)])

@@ -1,6 +1,7 @@
 """The learned part of the unfolded solver: each layer's coefficients, from scale-free features."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -25,8 +26,11 @@ from unfold.geometry.domain import Kind
 from unfold.problems.model import Model
 
 # Three of the channel and seven of the array. A network with reflexes also sees which set a
-# variable lies in, and whether there are constraints.
-_MEASURED, LINK_FEATURES, ALL_FEATURES = 3, 10, 10 + len(Kind)
+# variable lies in, and three of the whole model.
+_MEASURED, LINK_FEATURES, _OF_THE_MODEL = 3, 10, 3
+_IMBALANCE = _MEASURED + 1
+_FLAGGED = [kind for kind in Kind if kind != Kind.ANTENNAS]
+ALL_FEATURES = LINK_FEATURES + len(_FLAGGED) + _OF_THE_MODEL
 
 
 class Schedule(nn.Module):
@@ -102,16 +106,29 @@ class Policy(Schedule):
         return super().ramp(first, last, 2)[[0] + [1] * (layers - 1)]
 
 
-def problem_features(problem: Any, side: str, has_link: bool) -> list[float]:
-    """Size, imbalance, crowding (twice), aperture, oblongness and spacing, each about [-1, 1].
+def problem_features(problem: Any, regions: Mapping[str, Any], has_link: bool) -> list[list[float]]:
+    """Those that do not depend on the channel, for each variable and each about [-1, 1].
 
-    Then a flag for each set but that of antennas, and one for constraints.
+    After its geometry come a flag for each set but that of antennas, and one for constraints. Last,
+    how many antennas and points the model has, and how many free elements for each.
     """
-    region, count = problem.region_of(side), problem.count(side)
-    flags = [2.0 * (region.kind == kind) for kind in Kind if kind != Kind.ANTENNAS]
-    flags.append(2.0 * problem.constrained)
+    counts = {name: problem.count(name) for name in problem.moving}
+    jumping = max(1, sum(x for name, x in counts.items() if regions[name].jumps))
+    free = math.log(sum(counts.values()) / jumping) - 1
+    whole = [2.0 * problem.constrained, math.log(jumping / 6), free]
+    return [
+        _geometry(problem, name, has_link)
+        + [2.0 * (regions[name].kind == x) for x in _FLAGGED]
+        + whole
+        for name in counts
+    ]
+
+
+def _geometry(problem: Any, name: str, has_link: bool) -> list[float]:
+    """Size, imbalance, crowding (twice), aperture, oblongness and spacing."""
+    region, count = problem.region_of(name), problem.count(name)
     if region.kind != Kind.ANTENNAS:
-        return [0.5 * math.log(count / 6), 0, 0, 0, 0, 0, 0, *flags]
+        return [0.5 * math.log(count / 6), 0, 0, 0, 0, 0, 0]
     (width, height), distance = region.extent, region.min_distance
     crowding = count / ((width / distance + 1) * (height / distance + 1))
     longest = max(width, height, distance)
@@ -123,14 +140,14 @@ def problem_features(problem: Any, side: str, has_link: bool) -> list[float]:
         1.5 * math.log(longest / 3),
         1 - min(width, height) / longest,
         math.log(distance / 0.5),
-        *flags,
     ]
 
 
 def features_of(problem: Any, propagation: Propagation) -> Tensor:
     """[B, variables, ALL_FEATURES]: the link's SNR, paths and spread, then the variable's own."""
     like, rows = propagation.core.real, []
-    for side in problem.moving:
+    given = like.new_tensor(problem_features(problem, propagation.regions, propagation.has_link))
+    for side, own in zip(problem.moving, given, strict=True):
         measured = like.new_zeros(len(like), _MEASURED)
         if propagation.has_link:
             power, entropy, spread, _ = path_statistics(propagation, side)
@@ -140,8 +157,7 @@ def features_of(problem: Any, propagation: Propagation) -> Tensor:
             measured = (measured - like.new_tensor(FEATURE_CENTRES)) * like.new_tensor(
                 FEATURE_SCALES
             )
-        given = like.new_tensor(problem_features(problem, side, propagation.has_link))
-        rows.append(torch.cat([measured, given.expand(len(like), -1)], 1))
+        rows.append(torch.cat([measured, own.expand(len(like), -1)], 1))
     return torch.stack(rows, 1).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
 
 
@@ -152,9 +168,14 @@ def adaptive_schedules(
 
     The policy has a row for the first placement, and one for all others.
     """
-    return (
+    schedules = (
         Schedule(layers, hidden, table=ADAPTIVE_COEFFICIENTS, features=ALL_FEATURES),
         Schedule(refiner_layers, hidden, table=ADAPTIVE_COEFFICIENTS, features=ALL_FEATURES),
         Policy(1, hidden, ADAPTIVE_PLACEMENT, ALL_FEATURES),
         Schedule(1, hidden, table=REFLEXES, features=ALL_FEATURES),
     )
+    with torch.no_grad():
+        for each in schedules:
+            each.input_weight[:_MEASURED] = each.input_weight[_IMBALANCE] = 0  # unseen on systems
+            each.input_weight[LINK_FEATURES:-_OF_THE_MODEL] *= 2  # the sets differ the most
+    return schedules

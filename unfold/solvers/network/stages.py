@@ -80,7 +80,7 @@ class _Stages:
             if settings[c.PLACES] and elements:
                 z = self._placed(index, settings, draws, tuning_of(plan[:, :, 0]))
             if self.reflexes is not None:
-                self.reflexes.begin_stage(index / len(run.plan))
+                self.reflexes.begin_stage(settings[c.DONE], settings[c.PLACES])
             self._descend(z, plan, index == 0)
             self.course.append((population.relaxed, population.champion))
         positions = population.champion
@@ -115,8 +115,8 @@ class _Stages:
             previous = (
                 (first_resources(problem, seen, r) or self.state) if exact or by_gradient else None
             )
-        starts = self.lanes % self.run.share
-        for name in names:
+        starts, moves = self.lanes % self.run.share, draws.new_zeros(len(draws))
+        for number, name in enumerate(names):
             count, policy = (
                 placed_count(problem.count(name), row),
                 self.plans[2][:, problem.moving.index(name), row],
@@ -124,17 +124,25 @@ class _Stages:
             order = [(index * count + turn) % problem.count(name) for turn in range(count)]
             builds = row == 0 and not (exact or by_gradient)
             sweep = Sweep(
-                name, tactics.model, builds, order, settings[c.NOISE], tactics.least_clearance
+                side=name,
+                model=tactics.model,
+                builds=builds,
+                antennas=order,
+                noise=settings[c.NOISE],
+                least_clearance=tactics.least_clearance,
+                stages_done=settings[c.DONE],
+                elements_before=sum(counts[:number]),
+                elements=sum(counts),
             )
             if by_gradient:
                 probe = probe_for(problem, seen, previous, tuning, tactics.points + 1)
                 first = index * count * tactics.points + starts * c.CANDIDATE_STRIDE
-                r[name] = jump(sweep, tactics, probe, regions, r, first, policy, luck[name])
+                r[name] = jump(sweep, tactics, probe, regions, r, first, policy, luck[name], moves)
                 continue
             sites = tactics.sites(self.regions[name]).to(draws.device)
             lattice = (index + starts * c.LATTICE_STRIDE) % len(sites)
             sites = sites[self.owner if regions[name].tether else lattice]
-            r[name] = place(sweep, problem, seen, r, sites, policy, luck[name], previous)
+            r[name] = place(sweep, problem, seen, r, sites, policy, luck[name], moves, previous)
         return {name: project_from(x, r[name], regions[name]) for name, x in z.items()}
 
     def _coefficients(self, settings: list[float], luck: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A model's variables as the plain arrays of `kernels.network.variables`."""
 
 import math
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,49 +19,75 @@ from unfold.solvers.network.schedule import problem_features
 _SIZES = {Kind.BALL: "radius", Kind.SIMPLEX: "total", Kind.CONE: "half_angle"}
 
 
+class _Variable(NamedTuple):
+    """All that a table holds of one variable."""
+
+    domain: Any
+    shape: tuple[int, ...]
+    reach: float
+    takes_steps: bool
+
+
 def kernel_table(
     problem: Any, propagation: Propagation, tactics: Tactics, starts: Positions
 ) -> Table:
     """In the order of `starts`."""
-    rows, numbers, elements = np.zeros(len(starts), VARIABLE), 0, 0
-    points, candidates, by_number = [np.empty((0, 2))], [np.empty(0)], []
-    for row, (name, start) in zip(rows, starts.items(), strict=True):
-        domain, tether = problem.region_of(name), propagation.regions[name].tether
+    regions, variables = propagation.regions, []
+    for name, start in starts.items():
+        reach = (regions[name].tether or (None, math.inf))[1]
+        domain, takes_steps = problem.region_of(name), tactics.takes_steps(regions[name])
+        variables.append(_Variable(domain, start.shape, reach, takes_steps))
+    table = _table_of(tuple(variables), propagation.has_link)._replace(
+        features=np.array(problem_features(problem, regions, propagation.has_link), float)
+    )
+    if tactics.model != c.BY_GRADIENT:
+        return table
+    candidates = [
+        candidates_in(regions[name]).numpy().ravel() if regions[name].jumps else np.empty(0)
+        for name in starts
+    ]
+    rows = table.variables.copy()
+    rows["first_candidate"] = np.cumsum([0, *map(len, candidates[:-1])])
+    return table._replace(variables=rows, candidates=np.hstack(candidates))
+
+
+@lru_cache(maxsize=16)
+def _table_of(variables: tuple[_Variable, ...], has_link: bool) -> Table:
+    """Without features and candidates. Making it takes as long as solving one channel."""
+    rows, numbers, elements = np.zeros(len(variables), VARIABLE), 0, 0
+    points, by_number = [np.empty((0, 2))], []
+    for row, (domain, shape, reach, takes_steps) in zip(rows, variables, strict=True):
         fields = {
             "kind": domain.kind,
             "first": numbers,
-            "count": start.shape[0],
-            "width": start.shape[1],
+            "count": shape[0],
+            "width": shape[1],
             "first_element": elements,
             "group": getattr(domain, "group", 1),
             "size": getattr(domain, _SIZES.get(domain.kind, "min_distance")),
-            "expansion": expansion_share(domain, propagation.has_link),
-            "reach": math.inf if tether is None else tether[1],
-            "first_candidate": sum(map(len, candidates)),
+            "expansion": expansion_share(domain, has_link),
+            "reach": reach,
         }
-        low, high = getattr(domain, "low", start), getattr(domain, "high", start)
+        zeros = torch.zeros(shape, dtype=torch.float64, device="cpu")
+        low, high = getattr(domain, "low", zeros), getattr(domain, "high", zeros)
         if domain.kind == Kind.ANTENNAS:
-            outline, (low, high) = domain.outline, domain.box(start)
+            outline, (low, high) = domain.outline, domain.box(zeros)
             corners, ports, listed = corners_of(outline), outline.ports, sum(map(len, points))
             fields |= {"clearance": clearance(domain.min_distance), "radius": outline.radius}
             fields |= {"is_polygon": len(outline.corners) > 0, "first_corner": listed}
             fields |= {"first_port": listed + len(corners), "ports": len(ports)}
             points += [corners, ports]
-        if domain.jumps and tactics.model == c.BY_GRADIENT:
-            candidates.append(candidates_in(propagation.regions[name]).numpy().ravel())
         for key, value in fields.items():
             row[key] = value
-        each = torch.broadcast_tensors(low, high, tactics.units(domain, start), start)[:3]
+        each = torch.broadcast_tensors(low, high, domain.units(zeros) * takes_steps, zeros)[:3]
         by_number.append(torch.stack(each).flatten(1).numpy())
-        numbers, elements = numbers + start.numel(), elements + len(start) * domain.jumps
+        numbers, elements = numbers + zeros.numel(), elements + shape[0] * domain.jumps
     low, high, units = np.hstack(by_number)
     return Table(
         variables=rows,
-        features=np.array(
-            [problem_features(problem, x, propagation.has_link) for x in starts], float
-        ),
+        features=np.empty((0, 0)),
         points=np.vstack(points).astype(float),
-        candidates=np.hstack(candidates),
+        candidates=np.empty(0),
         low=low,
         high=high,
         units=units.astype(np.float32),

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from unfold.channels.propagation import Propagation
-from unfold.coefficients import POPULATION
+from unfold.coefficients import BY_GRADIENT, POPULATION
 from unfold.errors import InputError, require_count, require_number
 from unfold.problems.model import Model, Source
 from unfold.problems.pooled import Pool
@@ -25,6 +25,8 @@ _ROUNDS_PER_POLISH = 8
 _SCATTERED = 0.25  # the share of the starts whose free variables are random
 KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
 NOISE = 0.2
+# Jumps see few points, and so mend a kick less well than a closed form. They get more rounds too.
+_JUMPS_KICK, _JUMPS_ROUNDS = 0.1, 1.25
 _MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
 
 
@@ -88,13 +90,16 @@ class UnfoldedSearch(Solver):
         return self._search(engine, problem, propagation, better_of(problem, start, first), history)
 
     def _plan(self, engine: Engine, antennas: int) -> Any:
-        rounds = max(1, round(self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
+        kick, more = (
+            (_JUMPS_KICK, _JUMPS_ROUNDS) if engine.tactics.model == BY_GRADIENT else (KICK, 1)
+        )
+        rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
         polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
         exploring, row = rounds - polished, len(engine.tactics.schedules[2].base) - 1
         stages = [stage(1, 0, **FRESH)]
         for index in range(1, exploring):
             stages.append(
-                stage(1, row, KICK, NOISE, math.ceil(POPULATION * (1 - index / exploring)))
+                stage(1, row, kick, NOISE, math.ceil(POPULATION * (1 - index / exploring)))
             )
         return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
 

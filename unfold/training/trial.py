@@ -1,0 +1,105 @@
+"""The network on one batch, and the slopes of its quality in each channel's raw coefficients."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.knowledge.batches import Batch
+from unfold.problems.ranking import Rank
+from unfold.solvers.network.runs import Reached, Run
+from unfold.solvers.network.stages import raw_coefficients
+from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.reporting import true_report
+
+FIRST, REFINER, POLICY = range(3)  # the order of a network's schedules
+_LARGEST_WEIGHT = 3.0
+
+
+def _where_met(rank: Rank) -> Tensor:
+    """The quality, or NaN where a constraint is broken."""
+    return rank.quality.where((rank.violation == 0) & rank.quality.isfinite(), torch.nan)
+
+
+class Trial:
+    """`raw` is [B, variables, all]: the rows of all schedules, one after the other."""
+
+    def __init__(self, solver: Unfolded, batch: Batch) -> None:
+        self.solver, self.batch = solver, batch
+        with torch.no_grad():
+            self.problem, self.propagation = batch.as_seen(None)
+            self.engine = solver.engine(self.problem, self.propagation)
+        self.raw = raw_coefficients(self.engine.tactics, self.problem, self.propagation)
+        self.search_row = len(self.engine.tactics.schedules[POLICY].base) - 1
+
+    def mask(self, schedule: int, rows: Any = slice(None), columns: Any = slice(None)) -> Tensor:
+        """[all]: one schedule, or some of its rows or columns."""
+        parts = [torch.zeros_like(x.base, dtype=torch.bool) for x in self.engine.tactics.schedules]
+        parts[schedule][rows, columns] = True
+        return torch.cat([each.flatten() for each in parts]).to(self.raw.device)
+
+    def normal(self, varied: Tensor, rng: np.random.Generator) -> Tensor:
+        """Like `raw`: normal where the mask `varied` [all] is set, and 0 elsewhere."""
+        draws = torch.zeros_like(self.raw)
+        shape = *draws.shape[:2], int(varied.sum())
+        draws[:, :, varied] = torch.from_numpy(rng.standard_normal(shape)).to(draws)
+        if self.propagation.has_link:
+            return draws
+        # Variables of one kind share their draws: the effects then add up, and not the noise.
+        kinds = [self.problem.region_of(name).kind for name in self.problem.moving]
+        return draws[:, list(map(kinds.index, kinds))] * self._read_without_link()
+
+    def _read_without_link(self) -> Tensor:
+        """[variables, all]. A coefficient that has no effect would only drift."""
+        of_a_link = [list(COEFFICIENTS).index(name) for name in ("whitening", "expansion")]
+        unread = self.mask(FIRST, columns=of_a_link) | self.mask(REFINER, columns=of_a_link)
+        unread |= self.mask(POLICY, columns=slice(CLEARANCE))  # the closed forms'
+        jumps = unread.new_tensor([self.problem.region_of(x).jumps for x in self.problem.moving])
+        return ~unread & (jumps[:, None] | ~self.mask(POLICY))
+
+    def rank(self, reached: Reached) -> Rank:
+        """Of each layout, on the true channels."""
+        batch = self.batch
+        if batch.sees_truth:
+            return reached.score.rank(self.problem)
+        violation, quality = true_report(batch, reached.positions).score.rank(batch.problem)
+        return Rank.of(batch.pooled(quality), violation.view(-1, batch.members).amax(1))
+
+    def surrogates(self, slopes: Tensor) -> Tensor:
+        """[B], whose gradient in the weights is that of the loss."""
+        return -(slopes * self.raw).sum((1, 2))
+
+    @torch.no_grad()
+    def smoothed_slopes(
+        self, run: Run, draws: Tensor, noise: float, floor: Rank | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each channel is solved with c + noise e and c - noise e, for its own `draws` e.
+
+        The mean of (the qualities' difference) e is proportional to the smoothed gradient in c. A
+        result counts as no worse than its `floor`. The mean qualities are returned too.
+        """
+        runs = (run._replace(perturbation=size * draws) for size in (noise, -noise))
+        ranks = [self.rank(self.engine.run(each)) for each in runs]
+        up, down = ranks if floor is None else (x.where(x.beats(floor), floor) for x in ranks)
+        qualities = torch.stack([_where_met(up), _where_met(down)])
+        difference = qualities[0] - qualities[1]
+        # Scenarios then count alike whatever their units, and no single channel takes over.
+        typical = difference.abs().nanmean() + 1e-9 * qualities[0].abs().nanmean()
+        weights = (difference / typical).nan_to_num(0).clamp(-_LARGEST_WEIGHT, _LARGEST_WEIGHT)
+        verdict = up.beats(down).double() - down.beats(up).double()
+        weights = weights.where(~difference.isnan(), _LARGEST_WEIGHT * verdict)
+        return weights[:, None, None].to(draws) * draws, qualities.mean(0)
+
+    def exact_slopes(self, run: Run) -> tuple[Tensor, Tensor]:
+        """By backpropagation through the PyTorch layers, each channel's at no more than typical."""
+        shift = torch.zeros_like(self.raw, requires_grad=True)
+        engine = self.solver.engine(self.problem, self.propagation, "torch")
+        quality = _where_met(self.rank(engine.run(run._replace(perturbation=shift))))
+        if not quality.requires_grad:
+            return torch.zeros_like(shift), quality
+        total = quality.nansum()
+        slopes = torch.autograd.grad(total, shift, materialize_grads=True)[0].nan_to_num(0, 0, 0)
+        sizes = slopes.flatten(1).norm(dim=1)
+        return slopes / (sizes.clamp_min(sizes.median()) + 1e-300)[:, None, None], quality.detach()
