@@ -4,11 +4,12 @@ import tempfile
 from functools import partial
 
 import torch
-from common import PROBLEMS, TUNED_RHO, munich, quality, run, share_of
+from common import PROBLEMS, TUNED_RHO, munich, quality, run, seconds_per_channel, share_of
 from timing import print_table, timed
 
 import unfold
 from unfold.coefficients import FIRST_WEIGHT
+from unfold.problems.shipped import SHIPPED
 from unfold.training import DataSettings, TrainerSettings, train
 from unfold.training.scenarios import Scenarios
 
@@ -97,6 +98,25 @@ def methods() -> None:
     print_table(["200 steps", "Untrained", "evolution", "backprop"], rows)
 
 
+def history() -> None:
+    """Each shipped model against one with reflexes that is trained for these very sizes."""
+    data = DataSettings(given_scenarios=1, varied_scenarios=0, channels=256, refiner_channels=0)
+    settings = TrainerSettings(300, 0.02, validation_channels=8, progress_bar=False)
+    rows = []
+    for name, kind in SHIPPED.items():
+        problem, shipped = kind(), unfold.load_solver(kind())
+        # It has a stage more, so it gets fewer steps in each.
+        steps = round(0.7 * shipped.steps)
+        adaptive = unfold.Unfolded(1, steps, 8, "auto", 2, shipped.placements, points=10)
+        with tempfile.TemporaryDirectory() as folder:
+            train(problem, folder, solver=adaptive, trainer=settings, data=data)
+        share = share_of(problem, TEST, effort=1)
+        seconds = seconds_per_channel({"old": shipped, "new": adaptive}, problem, TEST, 2)
+        cells = share(shipped), share(adaptive), seconds["new"] / seconds["old"]
+        rows.append([name, *(f"{x:.3f}" for x in cells)])
+    print_table(["Problem", "Shipped", "With history", "Its time over the shipped"], rows)
+
+
 def generalisation() -> None:
     """The shipped models against classical on 60 random settings from the training ranges."""
     rows, data = [], DataSettings(given_scenarios=0, varied_scenarios=1, channels=100)
@@ -113,4 +133,4 @@ def generalisation() -> None:
 
 
 if __name__ == "__main__":
-    run(learning, methods, generalisation)
+    run(learning, methods, history, generalisation)

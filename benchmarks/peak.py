@@ -1,18 +1,22 @@
-"""This CPU's float32 peak, measured, and the arithmetic that the capacity kernel must do."""
+"""This CPU's float32 peak, measured, and the arithmetic that the kernels must do."""
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
 import numpy as np
 import torch
 
 from unfold import Unfolded
-from unfold.coefficients import POLICY_UNITS
+from unfold.coefficients import PLACES, POLICY_UNITS, SCHEDULE
+from unfold.compiler.instructions import Header, Op, Segment, joint_segment
+from unfold.compiler.listing import segments_of
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import WIDTH, double
 
 _ROUNDS, _CHAINS = 10_000_000, 12
+_FLOPS = {Op.MULTIPLY_ADD: 2, Op.MULTIPLY_SUB: 2, Op.SIN: 15, Op.COS: 15, Op.NEG: 0}  # others: 1
 
 
 @numba.njit(nogil=True)
@@ -58,7 +62,18 @@ def capacity_flops(network: Unfolded, antennas: int, paths: int, sites: int) -> 
         + (response + 6 + 7) * 2 * n * paths
     )  # with the path's gain and the chain rule
     survey = sites * (paths * (response + 8 * n) + 8 * triangle)  # H's rows, and their mean
-    point = 8 * n * n + 9 * n + 5 * n + 12 * POLICY_UNITS  # its gain, distances and score
-    placement = 2 * (survey + n * (8 * triangle * n + sites * point))
+    point = 8 * triangle + 4 * n + 5 * n + 12 * POLICY_UNITS  # its gain, distances and score
+    placement = 2 * (survey + n * (8 * n**3 // 3 + sites * point))
     layers = network.layers + (network.placements - 1) * network.refiner_layers
     return layers * network.steps * step + network.placements * placement
+
+
+def system_flops(network: Unfolded, code: Any) -> int:
+    """Those of a system's program for one channel, without the steps' own and the policy's."""
+    flops = [sum(_FLOPS.get(x.operation, 1) * len(x.results) for x in y) for y in segments_of(code)]
+    elements, plan = int(code[Header.ELEMENTS]), network.plan()
+    joint = joint_segment(elements)
+    sweep = sum(flops[Segment.FIRST_ELEMENT :]) + (elements - 1) * sum(flops[joint : joint + 2])
+    layers = sum((network.layers, network.refiner_layers)[int(x)] for x in plan[:, SCHEDULE])
+    steps = layers * network.steps * sum(flops[Segment.FREE :])
+    return steps + int(plan[:, PLACES].sum()) * (network.points + 1) * sweep

@@ -5,10 +5,11 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 
-from timing import median_seconds, print_table
+from timing import median_seconds, print_table, timed
 
 import unfold
 
@@ -40,6 +41,14 @@ def measured_in(folder: Path) -> dict[str, list[float]]:
     return json.loads(subprocess.check_output([sys.executable, __file__], env=environment))
 
 
+def first_run_in(folder: Path) -> float:
+    """Seconds from starting Python to a result, with an empty kernel cache."""
+    program = "import unfold as u; u.solve(u.Capacity(), u.sample_channels(1))"
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
+        return timed(partial(subprocess.run, [sys.executable, "-c", program], **options))[1]
+
+
 def compare(other: Path) -> None:
     runs = [(measured_in(other), measured_in(ROOT)) for _ in range(ROUNDS)]
     rows = [
@@ -50,6 +59,7 @@ def compare(other: Path) -> None:
         ]
         for name in runs[0][0]
     ]
+    rows.append(["first run", f"{first_run_in(other) / first_run_in(ROOT):.2f}x", ""])
     print_table(["Case", "Speed over the other's", "Metric less the other's"], rows)
 
 

@@ -1,13 +1,22 @@
 """Time and peak memory against the problem's size. Usage: scale.py [part ...]"""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from common import figures, in_own_process, run
+from systems import drawn
 from timing import print_table, timed
+
+import unfold
+from unfold.systems import MuMimo
 
 
 def first_use() -> None:
@@ -20,6 +29,26 @@ def first_use() -> None:
             call = partial(subprocess.run, command, env=os.environ | variables, check=True)
             seconds.append(f"{timed(call)[1]:.1f}")
     print_table(["In this order", *names], [["Seconds", *seconds]])
+
+
+def interruption() -> None:
+    """Seconds from Ctrl-C until a large solve has stopped, at worst over several moments."""
+    large, system = unfold.Capacity(128, 128, 9), MuMimo(antennas=64, users=4, side=7)
+    cases = {
+        "capacity, 128 x 128": (large, unfold.sample_channels(64, 100)),
+        "mu_mimo, 64 antennas": (system, drawn(system, 1024)),
+    }
+
+    def delay(problem: Any, data: Any, after: float) -> float:
+        threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
+        began = time.perf_counter()
+        with suppress(KeyboardInterrupt):
+            while True:
+                unfold.solve(problem, data, "unfolded_search")
+        return time.perf_counter() - began - after
+
+    worst = (max(delay(*case, after) for after in (1, 2, 3, 5, 8)) for case in cases.values())
+    print_table(["Ctrl-C", *cases], [["Seconds", *(f"{x:.1f}" for x in worst)]])
 
 
 def size() -> None:
@@ -41,4 +70,4 @@ def size() -> None:
 
 
 if __name__ == "__main__":
-    run(first_use, size)
+    run(first_use, interruption, size)

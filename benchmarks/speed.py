@@ -4,11 +4,13 @@ from functools import partial
 from unittest.mock import patch
 
 from common import PROBLEMS, TUNED_RHO, figures, run, seconds_per_channel, share_of
-from peak import capacity_flops, peak_flops
+from peak import capacity_flops, peak_flops, system_flops
+from systems import drawn
 from timing import median_seconds, print_table
 
 import unfold
 from unfold.solvers.network import compiled
+from unfold.systems import Ris
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)
 
@@ -60,11 +62,20 @@ def single() -> None:
 def peak() -> None:
     """Useful float32 work in a whole call, against a loop of fused multiply-adds."""
     problem, shipped = unfold.Capacity(), unfold.load_solver(unfold.Capacity())
-    seconds = median_seconds({0: partial(shipped.solve, problem, CHANNELS), 1: peak_flops})
     sites = shipped.engine(problem, problem.prepare(CHANNELS)).tactics.sites(problem.panel).shape[1]
-    reached = len(CHANNELS) * capacity_flops(shipped, 6, 10, sites) / seconds[0]
-    most = peak_flops() / seconds[1]
-    print(f"Capacity: {reached / 1e9:.0f} of {most / 1e9:.0f} GFLOP/s, {reached / most:.0%}\n")
+    system, general = Ris(), unfold.load_solver(Ris())
+    model, data, _, _ = system.posed(drawn(system, len(CHANNELS)))
+    code = general.engine(model, model.prepare(data)).routine.programs.direction
+    flops = {"capacity": capacity_flops(shipped, 6, 10, sites), "ris": system_flops(general, code)}
+    tasks = {
+        "capacity": partial(shipped.solve, problem, CHANNELS),
+        "ris": partial(general.solve, system, data),
+    }
+    seconds = median_seconds(tasks | {"peak": peak_flops})
+    most = peak_flops() / seconds["peak"]
+    for name, each in flops.items():
+        reached = len(CHANNELS) * each / seconds[name]
+        print(f"{name}: {reached / 1e9:.0f} of {most / 1e9:.0f} GFLOP/s, {reached / most:.0%}")
 
 
 if __name__ == "__main__":

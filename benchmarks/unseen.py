@@ -9,81 +9,89 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from common import ROOT, run
 from timing import print_table
 
 import unfold
-from unfold.coefficients import COEFFICIENTS, FIRST_OUTWARD, FIRST_WEIGHT, OUTWARD
+from unfold.coefficients import COEFFICIENTS, FIRST_OUTWARD, FIRST_WEIGHT
+from unfold.kernels.network.choice import FIRST_CUE, SECOND_CUE
 from unfold.systems import SYSTEMS
-from unfold.systems.general import Downlink
+from unfold.systems.forms import Downlink
 from unfold.training import train
 
-UNSEEN = {name: SYSTEMS[name]() for name in ("ris", "cell_free", "rotatable", "coupling")}
-UNSEEN["analog"] = Downlink(precoder="analog")
+UNSEEN = ("ris", "cell_free", "mu_mimo", "rotatable", "coupling")  # every set is left in training
 FOLDER = ROOT / "runs/unseen"
-RECIPE = (
-    "problem=general checkpoint=untrained model.placements=5 "
-    "data.given_scenarios=0 data.varied_scenarios=4 "
-    "data.channels=192 trainer.max_steps=400 trainer.learning_rate=0.02 trainer.noise=0.25 "
-    "trainer.validate_every=50 trainer.validation_channels=128 trainer.progress_bar=false"
+COMMON = (
+    "problem=general data.given_scenarios=0 data.varied_scenarios=4 data.channels=256 "
+    "trainer.validate_every=250 trainer.validation_channels=128 trainer.progress_bar=false"
 )
+PHASES = {
+    "first": "model.placements=5 trainer.max_steps=1600 trainer.learning_rate=0.025 "
+    "trainer.noise=0.28",
+    "second": "model.placements=8 trainer.max_steps=2000 trainer.learning_rate=0.015 "
+    "trainer.noise=0.14 seed=1",
+}
+TESTED, TUNED = 512, 256  # channels
 
 
-def share_of(system: unfold.System, seed: int) -> Callable[[unfold.Unfolded], float]:
-    """A network's mean quality, where `upa`'s is 0 and the shipped search's is 1."""
-    data = system.sample(128, torch.Generator().manual_seed(seed))
-
-    def mean(solver: object) -> float:
-        return float(system.quality(solver.solve(system, data).metric).mean())
-
-    bottom = mean(unfold.PlanarArray())
-    top = mean(unfold.UnfoldedSearch(unfold.load_solver(system)))
-    return lambda solver: (mean(solver) - bottom) / (top - bottom)
+def mean_quality(system: unfold.System, count: int, seed: int) -> Callable[[Any], float]:
+    """Of a solver, on these channels."""
+    data = system.sample(count, torch.Generator().manual_seed(seed))
+    return lambda solver: float(system.quality(solver.solve(system, data).metric).mean())
 
 
 def hand_set_grid(system: unfold.System) -> Iterator[unfold.Unfolded]:
-    """Step size, momentum, the gradient's weight in a jump, and steps with or without history."""
-    names = list(COEFFICIENTS)
-    for step, momentum, cue, history in itertools.product(
-        (-0.8, 0.0, 0.8), (-0.6, 0.0, 0.5), (0.0, 1.0, 3.0), (0.0, 1.0)
+    """Step size, momentum, steps with or without history, and each gradient's weight in a jump."""
+    names, cues = list(COEFFICIENTS), (0.0, 0.4, 1.0, 2.0)
+    for step, momentum, history, own, free in itertools.product(
+        (-0.8, 0.0, 0.8), (-0.6, 0.0, 0.5), (0.0, 1.0), cues, cues
     ):
         network = unfold.load_solver(system, "untrained").requires_grad_(False)
         for schedule in (network.schedule, network.refiner):
             schedule.base[:, names.index("step")] += step
             schedule.base[:, names.index("momentum")] += momentum
-        network.policy.base[:, FIRST_WEIGHT + OUTWARD] *= cue
         network.reflexes.base[:, FIRST_OUTWARD:] *= history
+        network.policy.base[:, FIRST_WEIGHT + FIRST_CUE] *= own
+        network.policy.base[:, FIRST_WEIGHT + SECOND_CUE] *= free
         yield network
 
 
 def trained() -> unfold.Unfolded:
     """The model that has seen none of them, with as many stages as the shipped one."""
-    network = unfold.load_solver(Downlink(), FOLDER)
+    start = "untrained"
+    for name, keys in PHASES.items():
+        if not (FOLDER / name / "train.yaml").exists():
+            own = f"problem.left_out=[{','.join(UNSEEN)}]", f"checkpoint={start}"
+            words = *COMMON.split(), *keys.split(), *own, f"out={FOLDER / name}"
+            subprocess.run([sys.executable, ROOT / "train.py", *words], check=True)
+        start = str(FOLDER / name)
+    network = unfold.load_solver(Downlink(), start)
     network.placements = unfold.load_solver(Downlink()).placements
     return network
 
 
 def unseen() -> None:
-    """All networks have one shape, and so take the same time. The grid picks on the test set."""
-    if not (FOLDER / "model.ckpt").exists():
-        left_out = f"problem.left_out=[{','.join(UNSEEN)}]"
-        command = [sys.executable, ROOT / "train.py", *RECIPE.split(), left_out, f"out={FOLDER}"]
-        subprocess.run(command, check=True)
+    """All networks have one shape, and so take the same time. The grid picks on other channels."""
     rows = {}
-    for name, system in UNSEEN.items():
-        share = share_of(system, 2026)
+    for name in UNSEEN:
+        system = SYSTEMS[name]()
         with tempfile.TemporaryDirectory() as folder:
             tuned = train(system, folder, solver=trained())
-        rows[name] = (
-            share(unfold.load_solver(system, "untrained")),
-            max(map(share, hand_set_grid(system))),
-            share(trained()),
-            share(tuned),
+        networks = (
+            unfold.load_solver(system, "untrained"),
+            max(hand_set_grid(system), key=mean_quality(system, TUNED, 2027)),
+            trained(),
+            tuned,
         )
+        quality = mean_quality(system, TESTED, 2026)
+        bottom = quality(unfold.PlanarArray())
+        top = quality(unfold.UnfoldedSearch(unfold.load_solver(system)))
+        rows[name] = tuple((quality(each) - bottom) / (top - bottom) for each in networks)
     rows["Mean"] = tuple(map(statistics.mean, zip(*rows.values(), strict=True)))
-    header = ["Unseen system", "Untrained", "Best of 54 by hand", "General", "Fine-tuned"]
+    header = ["Unseen system", "Untrained", "Best of 288 by hand", "General", "Fine-tuned"]
     print_table(header, [[name, *(f"{x:.3f}" for x in row)] for name, row in rows.items()])
 
 

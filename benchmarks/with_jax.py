@@ -16,7 +16,7 @@ from timing import median_seconds, print_table
 import unfold
 from unfold import blocks
 from unfold.systems import Ris, UplinkPower
-from unfold.systems.general import Downlink
+from unfold.systems.forms import Downlink
 
 COUNT, FEW, MANY = 256, 8, 72
 
