@@ -18,6 +18,8 @@ from unfold.solvers.solution import History
 
 _STEPS_PER_LOOK = 10  # at the metric; with constraints every step counts
 _RATE_SPREAD = 4.0  # between the starts' smallest and largest rate
+# With PyTorch's long memory, one large gradient of a constraint would stall all later steps.
+_BETAS = (0.8, 0.8)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Adam(Solver):
         factors = _RATE_SPREAD ** ((number * 0.618 + 0.5) % 1 - 0.5)[:, None, None]
         # Adam moves these from 0, and so tells each step in units.
         moves = {name: torch.zeros_like(values) for name, values in x.items()}
-        optimiser, state = torch.optim.Adam(moves.values(), self.rate, eps=1e-30), None
+        optimiser, state = torch.optim.Adam(moves.values(), self.rate, _BETAS, 1e-30), None
         best, course = Population(x, torch.full_like(factors.flatten(), torch.inf).double()), []
         for step in range(self.steps):
             placement = spread.at(x)

@@ -161,8 +161,10 @@ class CompiledEngine:
 
     @property
     def _reported_matrices(self) -> int:
-        """Shared layouts need their resources only to be confirmed."""
-        return self.propagation.matrices * (self.is_generated or not self.propagation.is_shared)
+        """PyTorch makes a generated program's resources anew, and goes on from iterative ones."""
+        if self.is_generated:
+            return self.propagation.matrices * (not self.problem.closed_form)
+        return int(not self.propagation.is_shared)
 
     def _rows(self, given: Positions) -> Any:
         """[B or 1, numbers]. A variable that is not given has its start."""
