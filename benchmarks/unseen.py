@@ -33,6 +33,8 @@ PHASES = {
     "trainer.noise=0.28",
     "second": "model.placements=8 trainer.max_steps=2000 trainer.learning_rate=0.015 "
     "trainer.noise=0.14 seed=1",
+    "third": "model.placements=12 trainer.max_steps=1000 trainer.learning_rate=0.008 "
+    "trainer.noise=0.08 seed=2",
 }
 TESTED, TUNED = 512, 256  # channels
 
@@ -60,7 +62,7 @@ def hand_set_grid(system: unfold.System) -> Iterator[unfold.Unfolded]:
 
 
 def trained() -> unfold.Unfolded:
-    """The model that has seen none of them, with as many stages as the shipped one."""
+    """The model that has seen none of them."""
     start = "untrained"
     for name, keys in PHASES.items():
         if not (FOLDER / name / "train.yaml").exists():
@@ -68,9 +70,7 @@ def trained() -> unfold.Unfolded:
             words = *COMMON.split(), *keys.split(), *own, f"out={FOLDER / name}"
             subprocess.run([sys.executable, ROOT / "train.py", *words], check=True)
         start = str(FOLDER / name)
-    network = unfold.load_solver(Downlink(), start)
-    network.placements = unfold.load_solver(Downlink()).placements
-    return network
+    return unfold.load_solver(Downlink(), start)
 
 
 def unseen() -> None:
