@@ -95,7 +95,7 @@ class DataSettings:
             require_range("data.snr_db", self.snr_db, require_number)
 
 
-# Where these keys are not set, a model that jumps is fine-tuned in a minute or two.
+# Where these keys are not set, a model that jumps is fine-tuned in a few minutes.
 FINE_TUNING: dict[str, dict[str, float]] = {
     "trainer": {"max_steps": 200, "learning_rate": 0.01, "validate_every": 50},
     "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 384},
