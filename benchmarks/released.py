@@ -13,7 +13,7 @@ from timing import median_seconds, print_table, timed
 
 import unfold
 
-ROOT, ROUNDS = Path(__file__).parents[1], 2
+ROOT, ROUNDS = Path(__file__).parents[1], 5
 
 
 def measure() -> None:
@@ -54,7 +54,7 @@ def compare(other: Path) -> None:
     rows = [
         [
             name,
-            f"{statistics.mean(old[name][0] / new[name][0] for old, new in runs):.2f}x",
+            f"{statistics.median(old[name][0] / new[name][0] for old, new in runs):.2f}x",
             f"{runs[0][1][name][1] - runs[0][0][name][1]:+.3f}",
         ]
         for name in runs[0][0]

@@ -80,7 +80,7 @@ def gradients() -> None:
         solve = partial(network.solve, system, data)
         many = drawn(system, 64 * ADAM.starts)
         x = {k: v.repeat_interleave(ADAM.starts, 0) for k, v in solve().variables.items()}
-        search = partial(unfold.UnfoldedSearch(network).solve, system, data)
+        search = partial(unfold.UnfoldedSearch(network).solve, system, drawn(system, 8))
         tasks = {
             "gradient": partial(_on_threads, 1, partial(_gradient, system, many, x)),
             "one": partial(_on_threads, 1, solve),
@@ -89,7 +89,11 @@ def gradients() -> None:
         }
         seconds = median_seconds(tasks, 1)
         adam = ADAM.steps * seconds["gradient"]
-        ratios = adam / seconds["one"], adam / seconds["search"], seconds["one"] / seconds["two"]
+        ratios = (
+            adam / seconds["one"],
+            adam / 64 / (seconds["search"] / 8),
+            seconds["one"] / seconds["two"],
+        )
         rows.append([name, figures(1e3 * seconds["one"] / 64), *(f"{x:.1f}x" for x in ratios)])
     print_table(["System", "ms", "unfolded", "unfolded_search", "Second thread"], rows)
 

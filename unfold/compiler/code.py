@@ -106,7 +106,7 @@ class _Slots:
 
 
 def _without_holds(graph: Graph, outputs: Ids) -> tuple[list[Node], Ids]:
-    """An operation on held numbers then often repeats another, and goes too."""
+    """Without HOLD, an operation on a held number may equal another one, and is then dropped."""
     source, nodes, known = np.arange(graph.count), [], dict[Any, Ids]()
     for node in graph.nodes:
         arguments = tuple(source[each] for each in node.arguments)
