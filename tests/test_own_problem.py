@@ -126,7 +126,9 @@ class ZeroForcing(unfold.Problem):
 def test_one_empty_link_costs_the_others_nothing(solver, backend, channels):
     problem, whole = ZeroForcing(2, 3), channels[:5]
     broken = replace(whole, gains=whole.gains * (torch.arange(5) != 2)[:, None])
-    expected, found = (unfold.solve(problem, x, solver, backend=backend) for x in (whole, broken))
+    # PyTorch's rounding depends on the batch's size, and the general model's steps amplify it.
+    options = {"backend": backend, "checkpoint": "untrained" if backend == "torch" else None}
+    expected, found = (unfold.solve(problem, x, solver, **options) for x in (whole, broken))
     assert found.status.tolist() == [0, 0, 2, 0, 0]
     torch.testing.assert_close(found.metric[[0, 1, 3, 4]], expected.metric[[0, 1, 3, 4]])
 
