@@ -12,11 +12,11 @@ from torch import Tensor
 from unfold.knowledge.batches import batches
 from unfold.solvers.memory import chunk_size
 from unfold.solvers.network.outcomes import with_draws
-from unfold.solvers.network.runs import Run, plan_of, stage
+from unfold.solvers.network.runs import POLICY, REFINER, Run, plan_of, stage
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.search.search import KICK, NOISE
 from unfold.training.scenarios import Scenario
-from unfold.training.trial import POLICY, REFINER, Trial
+from unfold.training.trial import Trial
 
 
 def surrogate_loss(

@@ -9,12 +9,11 @@ from torch import Tensor
 from unfold.coefficients import CLEARANCE, COEFFICIENTS
 from unfold.knowledge.batches import Batch
 from unfold.problems.ranking import Rank
-from unfold.solvers.network.runs import Reached, Run
+from unfold.solvers.network.runs import FIRST, POLICY, REFINER, Reached, Run
 from unfold.solvers.network.stages import raw_coefficients
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.reporting import true_report
 
-FIRST, REFINER, POLICY = range(3)  # the order of a network's schedules
 _LARGEST_WEIGHT = 3.0
 
 
@@ -32,7 +31,7 @@ class Trial:
             self.problem, self.propagation = batch.as_seen(None)
             self.engine = solver.engine(self.problem, self.propagation)
         self.raw = raw_coefficients(self.engine.tactics, self.problem, self.propagation)
-        self.search_row = len(self.engine.tactics.schedules[POLICY].base) - 1
+        self.search_row = self.engine.tactics.search_row
 
     def mask(self, schedule: int, rows: Any = slice(None), columns: Any = slice(None)) -> Tensor:
         """[all]: one schedule, or some of its rows or columns."""

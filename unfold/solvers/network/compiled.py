@@ -18,7 +18,7 @@ from unfold.kernels.network.scene import Sizes
 from unfold.kernels.network.schedule import Weights
 from unfold.kernels.threads import share_out
 from unfold.problems.pooled import merged, unpooled
-from unfold.solvers.network.runs import Reached, Run, Tactics
+from unfold.solvers.network.runs import REFINER, Reached, Run, Tactics
 from unfold.solvers.network.samples import sample_link
 from unfold.solvers.network.schedule import Schedule
 from unfold.solvers.network.table import kernel_table
@@ -119,7 +119,7 @@ class CompiledEngine:
     def _evaluations(self, run: Run) -> int:
         """About how many gradients one lane takes."""
         tactics, elements = self.tactics, self.table.elements
-        steps = tactics.steps * len(tactics.schedules[1].base)
+        steps = tactics.steps * len(tactics.schedules[REFINER].base)
         return int(len(run.plan) * steps + run.plan[:, c.PLACES].sum() * elements * tactics.points)
 
     def run(self, run: Run) -> Reached:

@@ -15,6 +15,7 @@ from unfold.solvers.network.schedule import Schedule
 from unfold.solvers.scoring import Score
 
 _LATTICES = 32
+FIRST, REFINER, POLICY, REFLEXES = range(4)  # the order of a network's schedules
 
 
 class Run(NamedTuple):
@@ -74,7 +75,12 @@ class Tactics(NamedTuple):
     @property
     def reflexes(self) -> Schedule | None:
         """The network that adapts each step to the variable's history."""
-        return next(iter(self.schedules[3:]), None)
+        return next(iter(self.schedules[REFLEXES:]), None)
+
+    @property
+    def search_row(self) -> int:
+        """The policy's row for the search's rounds."""
+        return len(self.schedules[POLICY].base) - 1
 
     def takes_steps(self, region: Domain) -> bool:
         """Between a few ports, reflexes leave all moving to the jumps."""

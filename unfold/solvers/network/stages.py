@@ -15,7 +15,7 @@ from unfold.solvers.network.layers import Layers, first_resources, tuning_of
 from unfold.solvers.network.placement import place
 from unfold.solvers.network.population import Population
 from unfold.solvers.network.reflexes import Reflexes
-from unfold.solvers.network.runs import Reached, Run, Tactics, placed_count
+from unfold.solvers.network.runs import POLICY, REFLEXES, Reached, Run, Tactics, placed_count
 from unfold.solvers.network.schedule import features_of
 from unfold.solvers.penalty.iteration import residual
 from unfold.solvers.scoring import is_feasible, score, start_positions
@@ -65,7 +65,9 @@ class _Stages:
         self.course: list[tuple[Positions, Positions]] = []
         self.undefined = [self.lanes < 0] * (tactics.steps == 0)
         self.reflexes = (
-            None if tactics.reflexes is None else Reflexes(self.plans[3][:, :, 0], problem.moving)
+            None
+            if tactics.reflexes is None
+            else Reflexes(self.plans[REFLEXES][:, :, 0], problem.moving)
         )
         self.state: Resources | None = None  # what steering carries from stage to stage
 
@@ -119,7 +121,7 @@ class _Stages:
         for number, name in enumerate(names):
             count, policy = (
                 placed_count(problem.count(name), row),
-                self.plans[2][:, problem.moving.index(name), row],
+                self.plans[POLICY][:, problem.moving.index(name), row],
             )
             order = [(index * count + turn) % problem.count(name) for turn in range(count)]
             builds = row == 0 and not (exact or by_gradient)

@@ -95,7 +95,7 @@ class UnfoldedSearch(Solver):
         )
         rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
         polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
-        exploring, row = rounds - polished, len(engine.tactics.schedules[2].base) - 1
+        exploring, row = rounds - polished, engine.tactics.search_row
         stages = [stage(1, 0, **FRESH)]
         for index in range(1, exploring):
             stages.append(
