@@ -10,7 +10,7 @@ import torch
 import unfold
 from unfold import CSI, Band, Capacity, Group, InputError, Knowledge, Precoding
 from unfold.evaluation import evaluate
-from unfold.knowledge.batches import true_link
+from unfold.knowledge.beliefs import on_subcarriers
 from unfold.statistics import mean_and_interval
 from unfold.training import DataSettings, TrainerSettings, train
 
@@ -35,7 +35,11 @@ def traced():
 
 def band_error(channels, traced, expected):
     positions = {"tx": torch.tensor(traced.points).double()[None]}
-    H = true_link(PROBLEM, channels, Band(8, 100e6), positions).H[0].permute(1, 2, 0).numpy()
+    H = (
+        PROBLEM.channel_matrix(on_subcarriers(channels, Band(8, 100e6)), positions)
+        .permute(1, 2, 0)
+        .numpy()
+    )
     return np.linalg.norm(H - expected) / np.linalg.norm(expected)
 
 

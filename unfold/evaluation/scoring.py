@@ -11,17 +11,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfold.channels.propagation import take
-from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
-from unfold.knowledge.batches import group_numbers, true_link
+from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.model import Hold, Source, Task, held_values
 from unfold.solvers.base import Solver, posed, repaired_start
 from unfold.solvers.memory import chunk_size
 from unfold.solvers.network.unfolded import Unfolded
-from unfold.solvers.scoring import is_feasible, repeated, true_score
+from unfold.solvers.reporting import true_score
+from unfold.solvers.scoring import is_feasible, repeated
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 
@@ -157,11 +157,9 @@ class Comparison:
         size = max(1, chunk_size(problem, self.channels) // band.subcarriers)
         for rows in scored.split(size) if len(scored) else ():
             channels, positions = self.truth[rows], take(solution.positions, rows)
-            link = true_link(problem, channels, band, positions)
-            result = true_score(problem, link, take(solution.resources, rows))
+            resources = take(solution.resources, rows)
+            metric[rows], met = true_score(problem, channels, band, positions, resources)
+            met &= metric[rows].isfinite() | (not problem.may_be_unattainable)
             regions = problem.prepare(channels, start and take(start, rows))
-            met = ~(result.violation > CONSTRAINT_TOLERANCE)
-            met &= result.metric.isfinite() | (not problem.may_be_unattainable)
-            metric[rows] = result.metric
             feasible[rows] = met & is_feasible(regions, positions, solver.bound_to_panel)
         return replace(solution, metric=metric, feasible=feasible)

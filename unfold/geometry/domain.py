@@ -13,6 +13,10 @@ from torch import Tensor
 
 from unfold.constants import AT_BOUND, FEASIBILITY_TOLERANCE
 
+# A narrow set far from 0 must still take its own values after rounding, so a tolerance always
+# includes this share of the value. At the tolerance for a start, that is float32's precision.
+_ROUNDING_SHARE = 0.02
+
 
 class Kind(IntEnum):
     """The sets that the kernels know."""
@@ -41,6 +45,13 @@ class Domain(ABC):
         """For each coordinate, the move that counts like a wavelength. It broadcasts to `like`."""
 
     @abstractmethod
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        """For each coordinate, a move that is large at `values`. It broadcasts to them.
+
+        Unlike `units` it follows the value: a beam of a microwatt has short ones in any budget.
+        """
+
+    @abstractmethod
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         """`gradient` without the part that would carry a descent step out of the set."""
 
@@ -49,9 +60,12 @@ class Domain(ABC):
         """Points all over the set, from `draws` [B, elements, width] in [-1, 1)."""
 
     def is_feasible(self, values: Tensor, /, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
-        """Whether each channel's value lies in the set, [B]."""
-        slack = tolerance * values.abs().clamp_min(1)
+        """Whether each channel's value lies in the set, [B]. The `tolerance` is relative."""
+        slack = tolerance * (self._tolerance_scale(values) + _ROUNDING_SHARE * values.abs())
         return ((self.confine(values) - values).abs() <= slack).flatten(1).all(1)
+
+    def _tolerance_scale(self, values: Tensor) -> Tensor:
+        return torch.minimum(self.units(values), values.abs().clamp_min(1))
 
     @property
     def jumps(self) -> bool:
@@ -83,6 +97,15 @@ class Domain(ABC):
     def repeated(self, times: int) -> "Domain":
         """The set of this many independent copies, one after the other along the elements."""
         return self
+
+
+def lengths_of_powers(values: Tensor, widths: Tensor | float) -> Tensor:
+    """`Domain.natural_lengths` of numbers that cannot be negative, in intervals of these widths.
+
+    Each is the number itself, but not much less than its neighbours, nor a large part of its range.
+    """
+    sizes = values.abs()
+    return (sizes + 0.1 * sizes.mean((1, 2), keepdim=True) + 1e-6 * widths).clamp(max=widths / 3)
 
 
 def within_box(values: Tensor, gradient: Tensor, low: Tensor, high: Tensor, unit: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from unfold.geometry.domain import Domain, Kind, within_box
 from unfold.geometry.lattice import OVERHANG, lattice_size, unit_lattices
 
 _CANDIDATES_AT_ONCE = 2**21
+_NATURAL_MOVE = 0.15  # wavelengths, which turn a path's phase by up to a radian
 
 
 class Outline(NamedTuple):
@@ -62,6 +63,9 @@ class Region(Domain):
     def units(self, like: Tensor) -> Tensor:
         """A wavelength, and 0 across a line."""
         return like.new_tensor(self.extent).sign()
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return _NATURAL_MOVE * self.units(values)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         low, high = self.box(values)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.constants import AT_BOUND, SMALLEST_SQUARE
-from unfold.geometry.domain import Domain, Kind, within_box
+from unfold.geometry.domain import Domain, Kind, lengths_of_powers, within_box
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -40,6 +40,15 @@ class Intervals(Domain):
     def units(self, like: Tensor) -> Tensor:
         return (self.high - self.low).to(like) / 2
 
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        widths = (self.high - self.low).to(values)
+        return lengths_of_powers(values, widths) if (self.low >= 0).all() else widths / 6
+
+    def _tolerance_scale(self, values: Tensor) -> Tensor:
+        """Each number stands alone, so a small one is held to its own size: no power is below 0."""
+        units = self.units(values)
+        return torch.minimum(units, values.abs() + 1e-9 * units)
+
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         low, high = self.low.to(values), self.high.to(values)
         return within_box(values, gradient, low, high, self.units(values))
@@ -55,6 +64,13 @@ class Space(Intervals):
     """Points that share one box."""
 
     kind = Kind.POINTS
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return (self.high - self.low).to(values) / 6
+
+    def _tolerance_scale(self, values: Tensor) -> Tensor:
+        """A point's coordinates are rounded together, as when it is turned."""
+        return torch.minimum(self.units(values).max(), values.abs().clamp_min(1))
 
     def box(self, like: Tensor) -> Tensor:
         """The lower and upper corner [2, width], with the type and device of `like`."""
@@ -81,6 +97,10 @@ class Balls(Domain):
     def units(self, like: Tensor) -> Tensor:
         return like.new_tensor(1.5 * self.radius / math.sqrt(self.group))
 
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        norms = self._grouped(values).norm(dim=2, keepdim=True)
+        return self.radius * (norms / 2 + 1e-9).repeat_interleave(self.group, 1)
+
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         x, slope = self._grouped(values), gradient.reshape(len(values), -1, 2 * self.group)
         outward = _dot(x, slope).clamp_max(0) * (_dot(x, x) > 1 - AT_BOUND)
@@ -103,6 +123,9 @@ class Circles(Domain):
 
     def units(self, like: Tensor) -> Tensor:
         return like.new_tensor(2.5)
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return values.new_tensor(1.0)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         return gradient - _dot(values, gradient) * values
@@ -128,6 +151,9 @@ class Simplices(Domain):
 
     def units(self, like: Tensor) -> Tensor:
         return like.new_tensor(1.5 * self.total / self.group)
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return lengths_of_powers(values, self.total)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         x, slope = (each.reshape(len(values), -1, self.group) for each in (values, gradient))
@@ -159,6 +185,9 @@ class Caps(Domain):
 
     def units(self, like: Tensor) -> Tensor:
         return like.new_tensor(1.5 * min(self.half_angle, 1.0))
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return values.new_tensor(0.5)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         gradient, ahead = gradient - _dot(values, gradient) * values, values[..., 1:2]

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfold.channels.model import Channels
-from unfold.channels.propagation import Link, Positions, Propagation
+from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError
 from unfold.knowledge.beliefs import (
     drawn,
@@ -16,15 +15,21 @@ from unfold.knowledge.beliefs import (
     require_effect,
     truth_and_belief,
 )
-from unfold.knowledge.scaling import at_ordinary_scale
-from unfold.knowledge.settings import Band, Knowledge
-from unfold.knowledge.shared import shared, stacked
+from unfold.knowledge.scaling import at_ordinary_scale, with_constraint_factors
+from unfold.knowledge.settings import Knowledge
+from unfold.knowledge.shared import shared
 from unfold.problems.model import Model, Source
 from unfold.problems.pooled import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
 _SITE_STARTS = 4
+
+
+def prepared(problem: Model, channels: Source, start: Positions | None) -> Propagation:
+    """Channels that each have a layout of their own, at the scale at which solvers work."""
+    propagation = with_constraint_factors(problem, problem.prepare(channels, start))
+    return at_ordinary_scale(problem, propagation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +60,8 @@ class Batch:
     def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
         """What the solver works on. A reach counts from `start`."""
         whole = self.count == len(self.channels)
-        seen = self.problem.prepare(self.channels if whole else self.channels[self.rows], start)
-        return self.problem, at_ordinary_scale(self.problem, seen)
+        seen = self.channels if whole else self.channels[self.rows]
+        return self.problem, prepared(self.problem, seen, start)
 
     @property
     def subcarriers(self) -> int:
@@ -121,14 +126,13 @@ class SharedBatch(Batch):
             lambda link: on_subcarriers(drawn(link, known.csi, draws), known.band)
         )
         if len(seen) == len(rows):
-            return problem, at_ordinary_scale(problem, problem.prepare(seen, start))
+            return problem, prepared(problem, seen, start)
         turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
         # Alone, a channel's draws are what a quantile is taken over.
         counted = members if members > 1 else draws
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
-        model, together = shared(
-            problem, problem.propagate(seen), len(rows), pool, members == 1 and not turned
-        )
+        flat = with_constraint_factors(problem, problem.propagate(seen))
+        model, together = shared(problem, flat, len(rows), pool, members == 1 and not turned)
         return model, at_ordinary_scale(model, model.with_regions(together, start))
 
     @property
@@ -143,14 +147,6 @@ class SharedBatch(Batch):
                 places,
                 self.problem.prepare(channels.with_links(lambda x: on_subcarriers(x, band))),
             )
-
-
-def true_link(problem: Model, channels: Channels, band: Band, positions: Positions) -> Link:
-    """With an axis of subcarriers after B, if there are several."""
-    propagation = problem.propagate(on_subcarriers(channels, band))
-    if band.subcarriers > 1:
-        propagation = stacked(propagation, len(channels), band.carrier_hz is None)
-    return propagation.at(positions).link
 
 
 def group_numbers(channels: Source, knowledge: Knowledge) -> Tensor | None:

@@ -1,18 +1,62 @@
-"""Channels at an ordinary scale, for problems whose best layouts do not depend on it.
+"""A problem's channels and constraints at an ordinary scale, where its solutions allow that.
 
 Ridges, learned features and the classical rho all assume gains of about 1. Where the SNR matters,
 snr_db goes with the gains. Where it does not, as for the least power, path loss must not reach
-them.
+them. Solvers also take a constraint of 1e-6 as met, so one in watts must be enlarged for them.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Propagation
 from unfold.problems.model import Model
+from unfold.problems.shortcuts import CONSTRAINT_FACTORS
 
 _ORDINARY = 4.0  # a link's power within this factor of 1 is left as it is
 _CHANNELS, _LAYOUTS, _TOLERANCE = 3, 4, 1e-5
+_SMALL_CHANGE = 1e-2  # of a constraint between layouts, below which it is enlarged
+_SHORT_MOVE, _LARGEST_SHORT_CHANGE = 1e-5, 1e-2  # as shares of a natural move, and of its change
+
+
+@torch.no_grad()
+def with_constraint_factors(problem: Model, propagation: Propagation) -> Propagation:
+    """With a power of 2 for each small constraint, by which it changes by about 1 between layouts.
+
+    A constraint that the resources meet with equality changes by its rounding errors alone, and
+    those must not be enlarged. They give themselves away by being no smaller over a short move.
+    """
+    if not (propagation.has_link and problem.constrained) or problem.is_shipped:
+        return propagation
+    generator, starts = torch.Generator().manual_seed(0), problem.start_layouts()
+
+    def values_at(offsets: dict[str, Tensor], share: float) -> Tensor:
+        layouts = {
+            side: (starts[side] + share * x)
+            .to(propagation.core.device)
+            .repeat(len(propagation), 1, 1)
+            for side, x in offsets.items()
+        }
+        link = propagation.at(layouts).link
+        return problem.shortcuts.own_constraints(link, problem.update_resources(link, None))
+
+    far, short = [], []
+    for _ in range(_LAYOUTS):
+        offsets = {
+            side: torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu")
+            * problem.region_of(side).natural_lengths(x)
+            for side, x in starts.items()
+        }
+        far.append(values_at(offsets, 1))
+        short.append(values_at(offsets, 1 + _SHORT_MOVE) - far[-1])
+    change, short_change = torch.stack(far).std(0), torch.stack(short).abs().amax(0)
+    is_smooth = (short_change > 0) & (short_change < _LARGEST_SHORT_CHANGE * change)
+    is_small = is_smooth & (change < _SMALL_CHANGE)
+    if not is_small.any():
+        return propagation
+    factors = (-change.log2().round()).exp2().where(is_small, 1)
+    return replace(propagation, extras={**propagation.extras, CONSTRAINT_FACTORS: factors})
 
 
 @torch.no_grad()

@@ -54,11 +54,12 @@ class _Copies(Posed):
             else row._replace(domain=row.domain.repeated(copies), start=row.start.repeat(copies, 1))
             for name, row in inner.table.items()
         }
-        super().__init__(inner.system, table, inner.recipe, list(inner.moving))
+        super().__init__(inner.system, inner.written, table, inner.recipe, list(inner.moving))
         self.inner, self.pool, self.copies = inner, pool, copies
 
-    def overrides(self, method: str) -> bool:
-        return method == "metric" or super().overrides(method)
+    @property
+    def has_own_metric(self) -> bool:
+        return True
 
     def quality(self, metric: Tensor) -> Tensor:
         return metric

@@ -20,6 +20,7 @@ from unfold.geometry.layouts import start_layout
 from unfold.geometry.region import Region
 from unfold.geometry.settings import for_side, region_from
 from unfold.limits import MAX_ANTENNAS, require_result_size
+from unfold.problems.members import naming_hidden_methods
 from unfold.problems.model import Hold, Model, Posing, held_values
 from unfold.problems.shortcuts import Shortcuts
 
@@ -91,8 +92,9 @@ class Problem(Model):
         require_number("user_spacing", self.user_spacing, 0)
         if isinstance(self.ports, str | PathLike | dict) and "ports" not in vars(type(self)):
             self.ports = with_files_read(self.ports)
-        self.reaches()
-        self.start_layouts()
+        with naming_hidden_methods(self):
+            self.reaches()
+            self.start_layouts()
 
     def extras(self, channels: Channels) -> dict[str, Tensor]:
         """The data besides H that the objective finds in `link.extras`."""

@@ -6,6 +6,7 @@ A `Problem` is a model with H built in. A `System` becomes one when it is posed 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from inspect import getattr_static
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
@@ -16,6 +17,7 @@ from unfold.constants import SETTLED, SETTLING_ROUNDS
 from unfold.errors import InputError, require_choice
 from unfold.geometry.reach import Reach
 from unfold.problems.derivatives import Partials, Resources, by_autograd
+from unfold.problems.members import overrides
 from unfold.problems.shortcuts import Shortcuts
 
 Hold = Sequence[str] | Mapping[str, Any]  # names, or names with the values at which they stay
@@ -67,7 +69,7 @@ class Model(ABC):
         return -value if self.higher_is_better else value
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
-        """Real values [B, C], in any unit, that must be at most 0. They hold to 1e-6."""
+        """Real values [B, C], in any unit, that must be at most 0. See `Solution.feasible`."""
         return link.H.real.new_empty(len(link.H), 0)
 
     def quality(self, metric: Tensor) -> Tensor:
@@ -114,13 +116,19 @@ class Model(ABC):
     def inherits(self, *names: str) -> bool:
         """Whether these members are still those that the shortcuts were derived for."""
         owner = next(kind for kind in type(self).__mro__ if "shortcuts_type" in vars(kind))
-        return all(getattr(type(self), name, None) is getattr(owner, name, None) for name in names)
+        return all(
+            getattr_static(self, name, None) is getattr_static(owner, name, None) for name in names
+        )
+
+    @property
+    def has_own_metric(self) -> bool:
+        """Whether the metric is more than the objective with its sign."""
+        return overrides(self, Model, "metric")
 
     @property
     def constrained(self) -> bool:
         """Whether there are `constraints`."""
-        own: Callable[..., Tensor] = type(self).constraints
-        return own is not Model.constraints and callable(own)
+        return overrides(self, Model, "constraints")
 
     @property
     def author(self) -> Any:

@@ -94,6 +94,9 @@ class _PooledShortcuts(Shortcuts):
     def improved(self, link: Link, resources: Resources) -> Resources:
         return _split(self.inner.improved(flattened(link), merged(resources)), link)
 
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        return self.problem.constraints(link, resources)  # each matrix's are scaled already
+
     def ridge(self) -> float:
         return self.inner.ridge()
 
@@ -190,7 +193,7 @@ class Pooled(Wrapper):
         return self.pool.value(each.view(link.H.shape[:2]))
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
-        each = self.inner.constraints(flattened(link), merged(resources))
+        each = self.inner.shortcuts.constraints(flattened(link), merged(resources))
         return each.reshape(len(link.H), -1)
 
 

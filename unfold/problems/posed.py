@@ -80,8 +80,11 @@ def table_of(system: Any) -> dict[str, Declared]:
     return table
 
 
-def pose(system: Any, data: Any, start: Any, hold: Hold | None) -> Posing:
-    """Held variables join the data. A start need not name every variable."""
+def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | None) -> Posing:
+    """Held variables join the data. A start need not name every variable.
+
+    `written` names those of the methods `constraints` and `metric` that the user has written.
+    """
     table, records = table_of(system), Records.of(data)
     held, given = held_values(hold, list(table)), getattr(start, "variables", start)
     if not isinstance(given, Mapping | None):
@@ -107,7 +110,8 @@ def pose(system: Any, data: Any, start: Any, hold: Hold | None) -> Posing:
         return values
 
     records = replace(records, derived={HELD + name: value(name) for name in held})
-    model = Posed(system, table, Recipe(records), [name for name in table if name not in held])
+    moving = [name for name in table if name not in held]
+    model = Posed(system, written, table, Recipe(records), moving)
     return Posing(
         model, records, {name: value(name) for name in model.moving} if is_warm else None, is_warm
     )
@@ -143,6 +147,16 @@ class _SystemShortcuts(Shortcuts):
         return problem.own_scores(link), {
             name: x.resolve_conj().clone() for name, x in derived.items()
         }
+
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        return self.problem.constraints(link, resources)
+
+    def own_constraints(self, link: Link, resources: Resources) -> Tensor:
+        return self.problem.own("constraints", link)
+
+    def held_variables(self, propagation: Propagation) -> Positions:
+        problem = self.problem
+        return {k: propagation.extras[HELD + k] for k in problem.table if k not in problem.moving}
 
     def first_state(self, link: Link) -> Resources:
         """What steering starts from."""
@@ -213,9 +227,14 @@ class Posed(Model):
     shortcuts_type = _SystemShortcuts
 
     def __init__(
-        self, system: Any, table: dict[str, Declared], recipe: Recipe, moving: list[str]
+        self,
+        system: Any,
+        written: set[str],
+        table: dict[str, Declared],
+        recipe: Recipe,
+        moving: list[str],
     ) -> None:
-        self.system, self.table, self.recipe = system, table, recipe
+        self.system, self.written, self.table, self.recipe = system, written, table, recipe
         vars(self)["moving"] = tuple(moving)
 
     def __getattr__(self, name: str) -> Any:
@@ -227,13 +246,13 @@ class Posed(Model):
     def author(self) -> Any:
         return self.system
 
-    def overrides(self, method: str) -> bool:
-        """Whether the user has written this method."""
-        return getattr(self.system, method).__qualname__ != f"System.{method}"
-
     @property
     def constrained(self) -> bool:
-        return self.overrides("constraints")
+        return "constraints" in self.written
+
+    @property
+    def has_own_metric(self) -> bool:
+        return "metric" in self.written
 
     def arguments(self, link: Link) -> tuple[dict[str, Tensor], Any]:
         """The `x` and `data` of the user's methods."""
@@ -257,7 +276,7 @@ class Posed(Model):
         """All three, in the user's units."""
         objective = self.own("objective", link)
         usual = -objective if self.higher_is_better else objective
-        metric = self.own("metric", link) if self.overrides("metric") else usual
+        metric = self.own("metric", link) if self.has_own_metric else usual
         return Scores(objective, metric, self.own("constraints", link))
 
     def objective(self, link: Link, resources: Resources) -> Tensor:
@@ -361,7 +380,6 @@ class Posed(Model):
 
     def held_are_feasible(self, propagation: Propagation) -> Tensor | bool:
         verdict: Any = True
-        for name in self.table.keys() - set(self.moving):
-            values = propagation.extras[HELD + name]
+        for name, values in self.shortcuts.held_variables(propagation).items():
             verdict = self.table[name].domain.is_feasible(values, START_TOLERANCE) & verdict
         return verdict

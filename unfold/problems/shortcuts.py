@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from unfold.channels.propagation import Link
+from unfold.channels.propagation import DERIVED, Link, Positions, Propagation
 from unfold.errors import InputError
 from unfold.problems.derivatives import (
     Partials,
@@ -13,6 +13,9 @@ from unfold.problems.derivatives import (
     require_one_per_channel,
 )
 from unfold.problems.ranking import Rank
+
+# The extra [B, C] by which solvers multiply a problem's constraints, where those are very small.
+CONSTRAINT_FACTORS = f"{DERIVED}constraint factors"
 
 
 class Scores(NamedTuple):
@@ -57,10 +60,10 @@ class Shortcuts:
         problem, count = self.problem, len(link.H)
         objective = problem.objective(link, resources)
         require_one_per_channel(problem.name, "objective", objective, count)
-        if type(problem).metric.__qualname__ == "Model.metric" and "metric" not in vars(problem):
-            metric = -objective if problem.higher_is_better else objective
-        else:
+        if problem.has_own_metric:
             metric = problem.metric(link, resources)
+        else:
+            metric = -objective if problem.higher_is_better else objective
         require_one_per_channel(problem.name, "metric", metric, count)
         return Scores(objective, metric, self.constraints(link, resources))
 
@@ -103,10 +106,18 @@ class Shortcuts:
         return self.problem
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
-        """[B, C], checked."""
-        return checked_constraints(
-            self.problem.name, self.problem.constraints(link, resources), len(link.H)
-        )
+        """[B, C], checked, and on the scale at which solvers work."""
+        values, factors = self.own_constraints(link, resources), link.extras.get(CONSTRAINT_FACTORS)
+        return values if factors is None else values * factors
+
+    def own_constraints(self, link: Link, resources: Resources) -> Tensor:
+        """[B, C], checked, and in the user's units."""
+        values = self.problem.constraints(link, resources)
+        return checked_constraints(self.problem.name, values, len(link.H))
+
+    def held_variables(self, propagation: Propagation) -> Positions:
+        """The variables that travel with the data, since no solver moves them."""
+        return {}
 
     def largest_constraint(self, link: Link, resources: Resources) -> Tensor:
         """[B], at most 0 where all constraints are met."""

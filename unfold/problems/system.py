@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.problems.members import overrides
 from unfold.problems.model import Hold, Posing
 from unfold.problems.posed import pose
 from unfold.problems.variables import Variable
@@ -47,7 +48,10 @@ class System(ABC):
         """The real value [B] to minimise. Its scale does not matter."""
 
     def constraints(self, x: Values, data: Any) -> Tensor:
-        """Real values [B, C], each in any unit, that must be at most 0. They hold to 1e-6."""
+        """Real values [B, C], each in any unit, that must be at most 0.
+
+        One is met to 1e-6 in its unit, and to 1e-6 of what it changes by when the variables move.
+        """
         like = next(iter(x.values())).real
         return like.new_empty(len(like), 0)
 
@@ -87,6 +91,11 @@ class System(ABC):
         """The name under which checkpoints know this system."""
         return type(self).__name__.lower()
 
+    @name.setter
+    def name(self, _: Any) -> None:
+        raise InputError("A system's name comes from its class. Rename the field 'name'.")
+
     def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
         """On this data, as the solvers take it."""
-        return pose(self, data, start, hold)
+        written = {name for name in ("constraints", "metric") if overrides(self, System, name)}
+        return pose(self, written, data, start, hold)

@@ -13,6 +13,7 @@ from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
+from unfold.problems.members import naming_hidden_methods
 from unfold.problems.model import Hold, Model, Posing, Source, Task
 from unfold.problems.slips import require_sound
 from unfold.solvers.collector import Collector
@@ -49,12 +50,23 @@ class Solver(ABC):
         in the metric, as far as the solver's `knowledge` of the channels goes. `hold` names
         variables that stay at their start, or gives the values at which they stay.
         """
-        model, source, given, is_warm = posed(problem, channels, start, hold)
+        with naming_hidden_methods(problem):
+            posing = posed(problem, channels, start, hold)
+            return self._solve_posed(posing, history, progress, knowledge or _PERFECT)
+
+    def _solve_posed(
+        self,
+        posing: Posing,
+        history: bool,
+        progress: Callable[[int], Any] | None,
+        knowledge: Knowledge,
+    ) -> Solution:
+        model, source, given, is_warm = posing
         require_sound(model, source)
         keep_freed_memory()
         given = given and repaired_start(model, source, given)
         size = chunk_size(model, source)
-        waiting = batches(model, source, knowledge or _PERFECT, size, self.layouts_per_channel())
+        waiting = batches(model, source, knowledge, size, self.layouts_per_channel())
         collected, failure, redone = Collector(len(source)), None, 0
         with torch.no_grad(), self.threading(model, source):
             while waiting:
@@ -145,7 +157,8 @@ def posed(
 ) -> Posing:
     """The user's arguments in the solvers' terms."""
     require_task(problem)
-    return problem.posed(channels, start, hold)
+    with naming_hidden_methods(problem):
+        return problem.posed(channels, start, hold)
 
 
 def repaired_start(problem: Model, channels: Source, start: Positions) -> Positions:

@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from unfold.channels.model import Channels
 from unfold.channels.propagation import Positions, Propagation
-from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch
+from unfold.knowledge.beliefs import on_subcarriers
+from unfold.knowledge.settings import Band
+from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
-from unfold.problems.shortcuts import largest_of
+from unfold.problems.pooled import merged
+from unfold.problems.verdict import verdict_on
 from unfold.solvers.collector import Collector, concatenate, map_tensors
 from unfold.solvers.network.completion import completed
 from unfold.solvers.scoring import Outcome, Score, score
@@ -25,6 +29,7 @@ class Report:
     variables: dict[str, Tensor]
     score: Score
     held_are_feasible: Tensor
+    meets_constraints: Tensor
 
 
 def report_of(
@@ -33,13 +38,15 @@ def report_of(
     """For `positions`, which a solver has valued as `found`."""
     if propagation.removed is not None:
         found = score(problem, propagation.as_given(), positions)
+    violation, is_met = verdict_on(problem, propagation, positions, found.resources)
+    found = replace(found, violation=violation)
     if not propagation.has_link and (
         own := problem.shortcuts.reported(propagation.at(positions).link, {})
     ):
-        (objective, metric, constraints), resources = own
-        found = Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
+        (objective, metric, _), resources = own
+        found = Score(resources, objective, metric, violation)
     held = torch.ones_like(found.metric, dtype=torch.bool) & problem.held_are_feasible(propagation)
-    return Report(problem.declared(positions, propagation), found, held)
+    return Report(problem.declared(positions, propagation), found, held, is_met)
 
 
 def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Report:
@@ -61,8 +68,26 @@ def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Re
     return Report(
         {k: x[:, 0] if problem.region_of(k).jumps else x for k, x in report.variables.items()},
         Score(each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)),
-        report.held_are_feasible[:, 0],
+        report.held_are_feasible.all(1),
+        report.meets_constraints.all(1),
     )
+
+
+def true_score(
+    problem: Model, channels: Channels, band: Band, positions: Positions, resources: Resources
+) -> tuple[Tensor, Tensor]:
+    """A problem's metric [B], and whether it meets the constraints, from a solution's own numbers.
+
+    Over subcarriers, `resources` are [B, S, ...], and the metric is the mean.
+    """
+    count = band.subcarriers
+    propagation = problem.propagate(on_subcarriers(channels, band))
+    positions = {side: x.repeat_interleave(count, 0) for side, x in positions.items()}
+    link, resources = propagation.at(positions).link, merged(resources) if count > 1 else resources
+    resources = resources or problem.best_resources(link)
+    metric = problem.shortcuts.scores(link, resources).metric
+    is_met = verdict_on(problem, propagation, positions, resources).is_met
+    return metric.reshape(-1, count).mean(1), is_met.view(-1, count).all(1)
 
 
 def reported(
@@ -101,9 +126,8 @@ def solution_of(
     )
     positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
-    if problem.constrained:
-        met = result.violation <= CONSTRAINT_TOLERANCE
-        status, feasible = status.where(met, Status.INFEASIBLE), feasible & met
+    status = status.where(report.meets_constraints, Status.INFEASIBLE)
+    feasible = feasible & report.meets_constraints
     undefined = (result.metric * 0).isnan()
     status = status.masked_fill(undefined, int(Status.NOT_FINITE))
     if problem.may_be_unattainable:

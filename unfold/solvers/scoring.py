@@ -11,7 +11,6 @@ from unfold.constants import CONSTRAINT_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.region import smallest_gap
 from unfold.problems.derivatives import Resources, require_one_per_channel
 from unfold.problems.model import Model
-from unfold.problems.pooled import flattened
 from unfold.problems.ranking import Rank, ranked
 from unfold.problems.shortcuts import largest_of
 from unfold.solvers.collector import map_tensors
@@ -61,18 +60,6 @@ def score_link(problem: Model, link: Link, resources: Resources) -> Score:
     """At these resources."""
     objective, metric, constraints = problem.shortcuts.scores(link, resources)
     return Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
-
-
-def true_score(problem: Model, link: Link, resources: Resources | None = None) -> Score:
-    """What is reported. Over subcarriers, [B, S, ...], it is the mean and the worst violation."""
-    if link.H.ndim == 3:
-        return score_link(problem, link, resources or problem.best_resources(link))
-    flat = resources and {name: x.flatten(0, 1) for name, x in resources.items()}
-    each = true_score(problem, flattened(link), flat)
-    each = map_tensors(lambda x: x.unflatten(0, link.H.shape[:2]), each)
-    return Score(
-        each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)
-    )
 
 
 def merit_at(problem: Model, link: Link, warm: Resources | None = None) -> Tensor:

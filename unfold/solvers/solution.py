@@ -48,8 +48,9 @@ class Solution:
         resources: the problem's X at those positions, such as "Q".
         objective: the minimised value, [B].
         metric: the reported figure, [B].
-        feasible: whether spacing and region hold to 1e-9, and the constraints to 1e-6, [B]. A
-            fixed array has no region.
+        feasible: whether spacing and region hold to 1e-9, and the constraints are met, [B]. A
+            fixed array has no region. A constraint is met to 1e-6 in its own unit, and to 1e-6 of
+            what it changes by when the variables move by their natural lengths.
         residual: the largest |r_m - z_m| when the iteration ended, before any repair, [B].
         iterations: outer iterations or layers, [B].
         status: a `Status`, [B].

@@ -10,6 +10,7 @@ from torch import nn
 from unfold.channels.propagation import Positions, Propagation
 from unfold.coefficients import POPULATION
 from unfold.errors import require_choice, require_count
+from unfold.knowledge.scaling import with_constraint_factors
 from unfold.problems.model import Model, Source, Task
 from unfold.problems.pooled import Pool
 from unfold.problems.slips import require_sound
@@ -111,7 +112,7 @@ class Unfolded(nn.Module, Solver):
             return self.solve(problem, channels, history=history)
         model, source, _, _ = posed(problem, channels)
         require_sound(model, source)
-        propagation = model.prepare(source)
+        propagation = with_constraint_factors(model, model.prepare(source))
         outcome = self.solved(self.engine(model, propagation, "torch"), None, history)
         report = report_of(model, propagation, outcome.positions, outcome.score)
         return solution_of(model, outcome, report, None, True)

@@ -1,0 +1,37 @@
+"""What a user's class has put in the place of the members of `Problem` or `System`."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from unfold.errors import InputError
+
+
+def overrides(task: Any, base: type, method: str) -> bool:
+    """Whether `task` has another `method` than `base`, from a subclass or on the instance."""
+    return getattr(getattr(task, method), "__func__", None) is not getattr(base, method)
+
+
+@contextmanager
+def naming_hidden_methods(task: Any) -> Iterator[None]:
+    """Explains the TypeError that comes of calling a method which a field of `task` hides.
+
+    Such a field is harmless as long as nothing calls the method, so it is not refused up front.
+    """
+    try:
+        yield
+    except TypeError as error:
+        hidden = [
+            name
+            for kind in type(task).__mro__
+            for name, member in vars(kind).items()
+            if inspect.isfunction(member)
+            and str(error) == f"{type(getattr(task, name)).__name__!r} object is not callable"
+        ]
+        if not hidden:
+            raise
+        raise InputError(
+            f"The field {hidden[0]!r} of {type(task).__name__} hides the method of that name. "
+            "Rename the field."
+        ) from None
