@@ -73,9 +73,8 @@ def _statistics(
     if solution is None:
         return [math.nan] * len(_STATISTICS)
     if reference is not None:
-        gain = mean_and_interval(
-            *_defined(problem.quality(solution.metric) - problem.quality(reference.metric), units)
-        )
+        ours, theirs = (problem.author.quality(each.metric) for each in (solution, reference))
+        gain = mean_and_interval(*_defined(ours - theirs, units))
     return [
         *mean_and_interval(*_defined(solution.metric, units)),
         *median_and_interval(*_defined(solution.metric, units)),

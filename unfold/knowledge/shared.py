@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link, Propagation
+from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.pooled import Pool, Pooled
 from unfold.problems.posed import SCALES, Posed
@@ -42,7 +43,7 @@ def stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
 class _Copies(Posed):
     """Each variable that does not jump has a copy for each matrix.
 
-    The metric is the pooled quality.
+    Solvers rank by the pooled objective, and a history shows the pooled quality.
     """
 
     higher_is_better = True
@@ -61,10 +62,22 @@ class _Copies(Posed):
     def has_own_metric(self) -> bool:
         return True
 
-    def quality(self, metric: Tensor) -> Tensor:
-        return metric
+    def metric(self, link: Link, resources: Resources) -> Tensor:
+        return self.pool.value(-self._of_each("objective", link))
 
     def own(self, method: str, link: Link) -> Tensor:
+        values = self._of_each(method, link)
+        if method == "constraints":
+            return values
+        if method == "metric":
+            return self.pool.value(self.system.quality(values))
+        if self.pool.quantile is None:
+            return values.mean(1)
+        weights = self.pool.weights(-values.detach()) + _LEAST_WEIGHT
+        return (weights * values).sum(1) / weights.sum(1)
+
+    def _of_each(self, method: str, link: Link) -> Tensor:
+        """What the user's method gives for each matrix, in one row for each layout."""
         positions = {
             name: x[:, None].expand(-1, self.copies, -1, -1).flatten(0, 1)
             if self.table[name].domain.jumps
@@ -77,12 +90,4 @@ class _Copies(Posed):
             link, H=link.H.new_empty(count * self.copies, 0, 0), positions=positions, extras=extras
         )
         values = self.inner.own(method, flat)
-        values = values.reshape(count, values.numel() // count)
-        if method == "constraints":
-            return values
-        if method == "metric":
-            return self.pool.value(self.inner.quality(values))
-        if self.pool.quantile is None:
-            return values.mean(1)
-        weights = self.pool.weights(-values.detach()) + _LEAST_WEIGHT
-        return (weights * values).sum(1) / weights.sum(1)
+        return values.reshape(count, values.numel() // count)

@@ -1,7 +1,8 @@
 """A system on its data, as a model that every solver takes.
 
 Solvers see the objective and each constraint divided by its spread over the variables' sets, so
-that nothing depends on their units. Results are reported in the user's own.
+that nothing depends on their units. Results are reported in the user's own. To solvers the metric
+is minus the objective: the user's `metric` may read the true channel, and must not guide them.
 """
 
 from collections.abc import Callable, Mapping
@@ -130,9 +131,22 @@ class _SystemShortcuts(Shortcuts):
     steers_by_constraints = True
 
     def scores(self, link: Link, resources: Resources) -> Scores:
-        objective, metric, constraints = self.problem.own_scores(link)
-        scales = link.extras[SCALES]
-        return Scores(objective * scales[:, 0], metric, _scaled(constraints, scales[:, 1:]))
+        problem, objective = self.problem, self.problem.own("objective", link)
+        metric = problem.metric(link, resources) if problem.has_own_metric else -objective
+        scaled = objective * link.extras[SCALES][:, 0]
+        return Scores(scaled, metric, problem.constraints(link, resources))
+
+    def own_scores(self, link: Link, resources: Resources) -> Scores:
+        problem, objective = self.problem, self.problem.own("objective", link)
+        usual = -objective if problem.higher_is_better else objective
+        metric = problem.own("metric", link) if "metric" in problem.written else usual
+        return Scores(objective, metric, problem.own("constraints", link))
+
+    def shown_metric(self, propagation: Propagation, positions: Positions, found: Tensor) -> Tensor:
+        problem = self.problem
+        if "metric" in problem.written or problem.has_own_metric:
+            return problem.own("metric", propagation.at(positions).link)
+        return found if problem.higher_is_better else -found
 
     def reported(self, link: Link, resources: Resources) -> tuple[Scores, Resources]:
         problem = self.problem
@@ -144,7 +158,7 @@ class _SystemShortcuts(Shortcuts):
             raise InputError(
                 f"The resources of {problem.name} must be a dictionary of tensors [B, ...]."
             )
-        return problem.own_scores(link), {
+        return self.own_scores(link, resources), {
             name: x.resolve_conj().clone() for name, x in derived.items()
         }
 
@@ -252,7 +266,7 @@ class Posed(Model):
 
     @property
     def has_own_metric(self) -> bool:
-        return "metric" in self.written
+        return False
 
     def arguments(self, link: Link) -> tuple[dict[str, Tensor], Any]:
         """The `x` and `data` of the user's methods."""
@@ -272,24 +286,17 @@ class Posed(Model):
         require_one_per_channel(self.name, method, values, len(link.H))
         return values.double()
 
-    def own_scores(self, link: Link) -> Scores:
-        """All three, in the user's units."""
-        objective = self.own("objective", link)
-        usual = -objective if self.higher_is_better else objective
-        metric = self.own("metric", link) if self.has_own_metric else usual
-        return Scores(objective, metric, self.own("constraints", link))
-
     def objective(self, link: Link, resources: Resources) -> Tensor:
         return self.own("objective", link) * link.extras[SCALES][:, 0]
 
     def metric(self, link: Link, resources: Resources) -> Tensor:
-        return self.own("metric", link)
+        return -self.own("objective", link)
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         return _scaled(self.own("constraints", link), link.extras[SCALES][:, 1:])
 
     def quality(self, metric: Tensor) -> Tensor:
-        return self.system.quality(metric)
+        return metric
 
     def count(self, side: str) -> int:
         return len(self.table[side].start)

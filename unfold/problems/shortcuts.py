@@ -67,6 +67,14 @@ class Shortcuts:
         require_one_per_channel(problem.name, "metric", metric, count)
         return Scores(objective, metric, self.constraints(link, resources))
 
+    def own_scores(self, link: Link, resources: Resources) -> Scores:
+        """As the user's code gives them, on a link that was not scaled for the solvers."""
+        return self.scores(link, resources)
+
+    def shown_metric(self, propagation: Propagation, positions: Positions, found: Tensor) -> Tensor:
+        """The metric [B] that the user knows, where solvers have `found` theirs."""
+        return found
+
     def reported(self, link: Link, resources: Resources) -> tuple[Scores, Resources] | None:
         """The scores and resources in the user's own terms, where solvers work in others."""
         return None

@@ -69,7 +69,7 @@ def _everything(problem: Model, link: Link) -> Tensor:
         resources = problem.update_resources(link, resources)
     own = problem.shortcuts.reported(link, resources)
     scores, derived = own or (problem.shortcuts.scores(link, resources), {})
-    parts = [*scores, problem.quality(scores.metric), *derived.values()]
+    parts = [*scores, problem.author.quality(scores.metric), *derived.values()]
     return torch.cat(
         [x.reshape(len(x), x.numel() // len(x)).to(torch.complex128) for x in parts], 1
     )

@@ -67,7 +67,10 @@ class System(ABC):
         return {}
 
     def metric(self, x: Values, data: Any) -> Tensor:
-        """The figure [B] that is reported and trained on; by default minus the objective."""
+        """The figure [B] that is reported and trained on; by default minus the objective.
+
+        No solver chooses by it, so it may score on data that the objective must not know.
+        """
         value = self.objective(x, data)
         return -value if self.higher_is_better else value
 

@@ -15,6 +15,7 @@ from unfold.knowledge.settings import Band
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.pooled import merged
+from unfold.problems.ranking import Rank, ranked
 from unfold.problems.verdict import verdict_on
 from unfold.solvers.collector import Collector, concatenate, map_tensors
 from unfold.solvers.network.completion import completed
@@ -30,6 +31,15 @@ class Report:
     score: Score
     held_are_feasible: Tensor
     meets_constraints: Tensor
+
+    def rank(self, batch: Batch, quality: Tensor) -> Rank:
+        """Of each of the batch's layouts: by the verdict, then by its channels' `quality`."""
+        broken = self.score.violation.nan_to_num(torch.inf).where(~self.meets_constraints, 0)
+        worst, pooled = (
+            broken.view(-1, batch.members).amax(1),
+            ranked(batch.pooled(ranked(quality))),
+        )
+        return Rank(worst.where((worst > 0) | (pooled > -torch.inf), torch.inf), pooled)
 
 
 def report_of(
@@ -104,14 +114,14 @@ def reported(
         report = report_of(batch.problem, seen, outcome.positions, outcome.score)
     else:
         report = true_report(batch, outcome.positions, backend)
-    if history and outcome.history is None:  # a solver without iterations
-        metric = (report if batch.sees_truth else outcome).score.metric
-        outcome = replace(outcome, history=History(metric[:, None], outcome.residual[:, None]))
     if batch.members > 1:
         outcome, start = (
             map_tensors(lambda x: x.repeat_interleave(batch.members, 0), each)
             for each in (replace(outcome, score=replace(outcome.score, resources={})), start)
         )
+    if history and outcome.history is None:  # a solver without iterations
+        flat = History(report.score.metric[:, None], outcome.residual[:, None])
+        outcome = replace(outcome, history=flat)
     return solution_of(batch.problem, outcome, report, start, bound)
 
 

@@ -62,6 +62,12 @@ def score_link(problem: Model, link: Link, resources: Resources) -> Score:
     return Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
 
 
+def shown_metric(problem: Model, propagation: Propagation, positions: Positions) -> Tensor:
+    """The user's metric [B] on the channels as given, for a history."""
+    given = propagation.as_given()
+    return problem.shortcuts.shown_metric(given, positions, score(problem, given, positions).metric)
+
+
 def merit_at(problem: Model, link: Link, warm: Resources | None = None) -> Tensor:
     """`Rank.as_number` [B], by the fastest way."""
     try:

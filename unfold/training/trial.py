@@ -59,12 +59,14 @@ class Trial:
         return ~unread & (jumps[:, None] | ~self.mask(POLICY))
 
     def rank(self, reached: Reached) -> Rank:
-        """Of each layout, on the true channels."""
-        batch = self.batch
+        """Of each layout, by the user's metric on the true channels."""
+        batch, quality_of = self.batch, self.batch.problem.author.quality
         if batch.sees_truth:
-            return reached.score.rank(self.problem)
-        violation, quality = true_report(batch, reached.positions).score.rank(batch.problem)
-        return Rank.of(batch.pooled(quality), violation.view(-1, batch.members).amax(1))
+            found, shortcuts = reached.score, self.problem.shortcuts
+            metric = shortcuts.shown_metric(self.propagation, reached.positions, found.metric)
+            return Rank.of(quality_of(metric), found.violation)
+        report = true_report(batch, reached.positions)
+        return report.rank(batch, quality_of(report.score.metric))
 
     def surrogates(self, slopes: Tensor) -> Tensor:
         """[B], whose gradient in the weights is that of the loss."""

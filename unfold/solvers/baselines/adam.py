@@ -13,7 +13,7 @@ from unfold.problems.model import Model
 from unfold.solvers.base import Solver
 from unfold.solvers.network.population import Population
 from unfold.solvers.penalty.constraints import corrected
-from unfold.solvers.scoring import Outcome, score, settled_outcome, start_positions
+from unfold.solvers.scoring import Outcome, settled_outcome, shown_metric, start_positions
 from unfold.solvers.solution import History
 
 _STEPS_PER_LOOK = 10  # at the metric; with constraints every step counts
@@ -78,9 +78,7 @@ class Adam(Solver):
                 rank = problem.shortcuts.rank(link, problem.update_resources(link, state))
                 best.offer(x, x, rank, best.ceiling)
                 if history:
-                    course.append(
-                        score(problem, propagation.as_given(), self._winners(best)).metric
-                    )
+                    course.append(shown_metric(problem, propagation, self._winners(best)))
         outcome = settled_outcome(problem, propagation, self._winners(best))
         traced = (
             History(torch.stack(course, 1), 0 * torch.stack(course, 1).nan_to_num(0))

@@ -16,7 +16,7 @@ from unfold.problems.model import Model
 from unfold.problems.ranking import VIOLATED
 from unfold.solvers.base import Solver
 from unfold.solvers.penalty.constraints import joined
-from unfold.solvers.scoring import Outcome, merit_at, score, settled_outcome, start_positions
+from unfold.solvers.scoring import Outcome, merit_at, settled_outcome, shown_metric, start_positions
 from unfold.solvers.solution import History
 
 _REPAIRED = 4
@@ -81,11 +81,11 @@ class PSO(Solver):
             best = torch.where((fitness > record)[:, :, None], x, best)
             record = torch.maximum(fitness, record)
             if history:
-                course.append(score(problem, propagation.as_given(), swarm.by_side(leader)).metric)
+                course.append(shown_metric(problem, propagation, swarm.by_side(leader)))
         top = record.topk(min(_REPAIRED, self.particles)).indices
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
         if history:
-            course.append(score(problem, propagation.as_given(), outcome.positions).metric)
+            course.append(shown_metric(problem, propagation, outcome.positions))
         metrics = torch.stack(course or [outcome.score.metric], 1)
         return replace(
             outcome,

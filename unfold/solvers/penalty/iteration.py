@@ -13,7 +13,7 @@ from unfold.problems.model import Model
 from unfold.problems.pooled import flattened, merged, unpooled
 from unfold.solvers.collector import concatenate
 from unfold.solvers.penalty.constraints import Augmented, joined, restored
-from unfold.solvers.scoring import Outcome, is_feasible, score
+from unfold.solvers.scoring import Outcome, is_feasible, score, shown_metric
 from unfold.solvers.solution import History
 
 
@@ -133,5 +133,5 @@ def trace_history(
     problem: Model, propagation: Propagation, course: list[tuple[Positions, Positions]]
 ) -> History:
     """The History of a list of (r, z)."""
-    metrics = [score(problem, propagation.as_given(), r).metric for r, _ in course]
+    metrics = [shown_metric(problem, propagation, r) for r, _ in course]
     return History(torch.stack(metrics, 1), torch.stack([residual(r, z) for r, z in course], 1))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.propagation import Positions, Propagation
 from unfold.coefficients import BY_GRADIENT, POPULATION
 from unfold.errors import InputError, require_count, require_number
 from unfold.problems.model import Model, Source
@@ -17,7 +18,7 @@ from unfold.solvers.network.completion import free_starts
 from unfold.solvers.network.outcomes import best_of, outcome_of, with_draws
 from unfold.solvers.network.runs import Engine, Run, plan_of, stage
 from unfold.solvers.network.unfolded import FRESH, Unfolded
-from unfold.solvers.scoring import Outcome, better_of, chosen, objective_ceiling, score
+from unfold.solvers.scoring import Outcome, better_of, objective_ceiling, score
 from unfold.solvers.solution import History
 
 _ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
@@ -124,22 +125,23 @@ class UnfoldedSearch(Solver):
         found = better_of(problem, first, outcome_of(reached, len(plan), None))
         if not history:
             return found
-        truth = propagation.as_given()
-        best, last = (
-            each.score if propagation.removed is None else score(problem, truth, each.positions)
-            for each in (first, found)
-        )
-        course = [best.metric]
-        for _, layouts in reached.course[-len(plan) : -1]:  # of the start that has won
-            now = score(problem, truth, layouts)
-            wins = now.rank(problem).beats(best.rank(problem)) & ~now.rank(problem).beats(
-                last.rank(problem)
-            )
-            best = replace(
-                best,
-                metric=chosen(wins, now.metric, best.metric),
-                violation=chosen(wins, now.violation, best.violation),
-            )
-            course.append(best.metric)
-        metrics = torch.stack([*course, last.metric], 1)
+        rounds = [layouts for _, layouts in reached.course[-len(plan) : -1]]
+        metrics = _best_so_far(problem, propagation, [first.positions, *rounds, found.positions])
         return replace(found, history=History(metrics, torch.zeros_like(metrics)))
+
+
+def _best_so_far(problem: Model, propagation: Propagation, course: list[Positions]) -> Tensor:
+    """The metrics [B, rounds] along the winning start's course. None ranks above the last."""
+    given = propagation.as_given()
+    scores = [score(problem, given, layouts) for layouts in course]
+    shown = [
+        problem.shortcuts.shown_metric(given, layouts, each.metric)
+        for layouts, each in zip(course, scores, strict=True)
+    ]
+    record, last, metrics = scores[0].rank(problem), scores[-1].rank(problem), shown[:1]
+    for now, metric in zip(scores[1:-1], shown[1:-1], strict=True):
+        rank = now.rank(problem)
+        wins = rank.beats(record) & ~rank.beats(last)
+        record = rank.where(wins, record)
+        metrics.append(metric.where(wins, metrics[-1]))
+    return torch.stack([*metrics, shown[-1]], 1)
