@@ -121,3 +121,30 @@ def best_of_pairs(problem, first, second, extras):
     own, mixed = (norms + alpha)[::-1] / det, cross / det**2
     noise = (own.sum(0) - alpha * ((own**2).sum(0) + 2 * mixed)) / problem.power
     return np.log2(1 + (1 - alpha * own) ** 2 / (alpha**2 * mixed + noise)).sum(0).max()
+
+
+def on_subcarriers(channels, index, band):
+    """One channel's gains, and by what lengths grow, for each subcarrier."""
+    count = band.subcarriers
+    for s in range(count):
+        offset = (s - (count - 1) / 2) * (band.bandwidth_hz or 0) / count
+        turns = np.exp(-2j * np.pi * offset * channels.extras["delays"][index].numpy())
+        yield channels.gains[index].numpy() * turns, 1 + offset / (band.carrier_hz or np.inf)
+
+
+def users_matrix(channels, index, gains, points, boresights=None):
+    """H [users, antennas] from points (x, z) or (x, y, z), with elements of the gain 10 cos^4."""
+    x, z = channels.tx_directions[index].numpy().T
+    y = np.sqrt(1 - x**2 - z**2) * np.sign(channels.depths["tx"][index].numpy())
+    sources = np.stack([x, y, z], 1)
+    points = np.insert(points, 1, 0, axis=1) if points.shape[1] == 2 else points
+    paths = gains[:, None] * np.exp(2j * np.pi * sources @ points.T)
+    if boresights is not None:
+        paths = paths * np.sqrt(10) * np.maximum(sources @ boresights.T, 0) ** 2
+    owners = channels.path_user[index].numpy()
+    return np.stack([paths[owners == user].sum(0) for user in range(owners.max() + 1)])
+
+
+def sinrs(received):
+    powers = abs(received) ** 2
+    return np.diag(powers) / (powers.sum(1) - np.diag(powers) + 1)

@@ -85,11 +85,16 @@ def _responses(channels: Channels, side: str, points: Tensor | None, gain: Tenso
     """[B, n, L], conjugated at the receiver."""
     directions = channels.directions(side)
     points = directions.new_zeros(1, 2) if points is None else points.to(directions)
+    if points.ndim not in (2, 3) or points.shape[-1] not in (2, 3):
+        raise InputError(
+            f"channel_matrix got {side} of shape {list(points.shape)}. Give points [B, n, 2] as "
+            "(x, z), or [B, n, 3] as (x, y, z)."
+        )
     points = points.expand(len(directions), *points.shape[-2:])
     if points.shape[2] == 2:
         result = response(wavevectors_of(channels, side), points)
     else:
-        lead = points @ channels.sources(side).mT
+        lead = points @ (channels.sources(side) * channels.squint).mT
         if channels.near_field and f"distance_{side}" in channels.extras:
             # The receiver's distance is stored with the sign of its conjugated response.
             distance = channels.extras[f"distance_{side}"][:, None] * (-1 if side == "rx" else 1)

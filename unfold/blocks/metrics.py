@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfold.blocks.links import steering
 from unfold.constants import TINY
+from unfold.errors import InputError
 from unfold.problems.gram import identity_like, squared_magnitude
 from unfold.problems.shipped.sensing import angular_spread
 
@@ -21,6 +22,11 @@ def sinr(received: Tensor) -> Tensor:
 
     `received` = H W is [B, K, streams]. Stream k is user k's, and any further ones interfere.
     """
+    if received.ndim != 3 or received.shape[2] < received.shape[1]:
+        raise InputError(
+            f"sinr takes [B, users, streams] with a stream for each user, not "
+            f"{list(received.shape)}. Where users share a stream, use power_of."
+        )
     powers = squared_magnitude(received)
     others = 1 - torch.eye(*powers.shape[1:], dtype=powers.dtype, device=powers.device)
     return powers.diagonal(dim1=1, dim2=2) / ((powers * others).sum(2) + 1)
@@ -71,6 +77,11 @@ def crb(points: Tensor, snr: float | Tensor) -> Tensor:
     For `points` [B, N, 1] on a line, s is their variance. For [B, N, 2] it is that of `Sensing`,
     for the worse of the two cosines.
     """
+    if points.ndim != 3 or points.shape[2] > 2:
+        raise InputError(
+            f"crb takes points [B, N, 1] on a line or [B, N, 2] in a plane, not "
+            f"{list(points.shape)}. For (x, y, z) on a panel, pass points[:, :, ::2]."
+        )
     planar = torch.nn.functional.pad(points, (0, 2 - points.shape[2]))
     spread = angular_spread(planar, is_plane=points.shape[2] == 2).clamp_min(TINY)
     return 1 / (8 * math.pi**2 * points.shape[1] * snr * spread)

@@ -16,6 +16,7 @@ from unfold.limits import MAX_ANTENNAS, require_channel_size
 
 ANGLE_NAMES = ("theta_rx", "phi_rx", "theta_tx", "phi_tx")
 _PATH_NAMES = (*ANGLE_NAMES, "gains")
+SQUINT = "beam squint"  # the extra [B] that `Channels.stretched` adds
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,14 +176,37 @@ class Channels:
 
     def depth(self, side: str) -> Tensor:
         """The component [B, L] of each path's direction along the panel's normal."""
-        size = (1 - self.directions(side).square().sum(2)).clamp_min(0).sqrt()
+        size = (1 - self._cosines(side).square().sum(2)).clamp_min(0).sqrt()
         given = self.depths.get(side)
         return size if given is None or given.shape != size.shape else size.copysign(given)
 
     def sources(self, side: str) -> Tensor:
         """Unit vectors [B, L, 3] towards the paths' sources, along the panel's x, normal and z."""
-        x, z = (-self.rx_directions if side == "rx" else self.tx_directions).unbind(2)
+        cosines = self._cosines(side)
+        x, z = (-cosines if side == "rx" else cosines).unbind(2)
         return torch.stack([x, self.depth(side), z], 2)
+
+    def _cosines(self, side: str) -> Tensor:
+        return (
+            self.directions(side) / self.squint if SQUINT in self.extras else self.directions(side)
+        )
+
+    @property
+    def squint(self) -> Tensor | float:
+        """By what lengths in wavelengths have grown on this subcarrier: [B, 1, 1], or 1.
+
+        `rx_directions` and `tx_directions` include this factor, and `sources` do not.
+        """
+        return self.extras[SQUINT][:, None, None] if SQUINT in self.extras else 1.0
+
+    def stretched(self, factors: Tensor) -> "Channels":
+        """At a frequency that is `factors` [B] times the carrier's, with the gains unchanged."""
+        return replace(
+            self,
+            rx_directions=self.rx_directions * factors[:, None, None],
+            tx_directions=self.tx_directions * factors[:, None, None],
+            extras={**self.extras, SQUINT: factors},
+        )
 
     @cached_property
     def num_users(self) -> int | None:

@@ -7,7 +7,7 @@ import numpy as np
 from unfold.compiler.instructions import Op
 from unfold.compiler.primitives import LONGEST_CHAIN, ONE, ZERO, Value, from_interleaved, joined
 
-_LARGEST_WRITTEN_OUT, _LARGEST_CHAINED = 2**16, 2**13  # products in one matrix product
+_LARGEST_WRITTEN_OUT, LARGEST_CHAINED = 2**16, 2**13  # products in one matrix product
 _LARGEST_FACTORED = 16  # rows
 
 
@@ -39,7 +39,7 @@ def matmul(a: Value, b: Value) -> Value:
     """a b. Thin, real or sparse products are written out, so that their zeros fold."""
     (rows, inner), cols = a.shape[-2:], b.shape[-1]
     simple = any(x.is_real or ((x.re <= ONE) & (x.im <= ONE)).mean() > 0.6 for x in (a, b))
-    if a.graph.written_out and 0 < rows * inner * cols <= _LARGEST_CHAINED:
+    if a.graph.written_out and 0 < rows * inner * cols <= LARGEST_CHAINED:
         return _chained_product(a, b)
     if inner <= 1 or (simple and rows * inner * cols <= _LARGEST_WRITTEN_OUT):
         return (a[..., :, None, :] * b.T[..., None, :, :]).sum()

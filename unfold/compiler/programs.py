@@ -20,6 +20,7 @@ from unfold.compiler.derivative import gradient
 from unfold.compiler.instructions import Inputs, Output
 from unfold.compiler.primitives import Graph, Ids, UnsupportedError, Value, from_interleaved
 from unfold.compiler.segments import NO_ELEMENT, generate_segmented
+from unfold.compiler.size import require_moderate_size
 from unfold.compiler.trace import Replay, Tape, Traced
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
@@ -59,7 +60,7 @@ class Compiled(NamedTuple):
     code: dict[str, Code]
 
 
-_cache: OrderedDict[Any, Compiled] = OrderedDict()  # by all that they depend on
+_cache: OrderedDict[Any, Compiled | UnsupportedError] = OrderedDict()  # by all that they depend on
 _lock = threading.Lock()
 
 
@@ -77,11 +78,16 @@ def programs_for(problem: Model, link: Link) -> Compiled:
 
 def _remembered(key: Any, make: Callable[[], Compiled]) -> Compiled:
     if key not in _cache:
-        _cache[key] = make()
+        try:
+            _cache[key] = make()
+        except UnsupportedError as error:  # finding that out again for each batch may take long
+            _cache[key] = UnsupportedError(str(error))
         if len(_cache) > _REMEMBERED:
             _cache.popitem(last=False)
     _cache.move_to_end(key)
-    return _cache[key]
+    if isinstance(found := _cache[key], UnsupportedError):
+        raise UnsupportedError(str(found))
+    return found
 
 
 def _whole_state(problem: Model, link: Link) -> bytes | None:
@@ -187,6 +193,7 @@ class _Recording:
         return inputs, tuple(tape.steps), tuple(tape.storages), outputs, self.problem.constrained
 
     def compiled(self) -> Compiled:
+        require_moderate_size(self.problem.name, self.tape)
         link, watch = self.link, self.tape.watch
         graph = Graph(written_out="steering" in self.results)
         replay = Replay(self.tape, graph)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from torch import Tensor
 
 from unfold.evaluation.style import look
 from unfold.solvers.solution import Solution
@@ -27,13 +28,19 @@ def _panels(system: Any, solutions: Solutions, **options: Any) -> tuple[Figure, 
     return figure, panels
 
 
+def _first(values: Tensor, axes: int) -> Tensor:
+    """Of the first channel, with this many `axes`. Of several subcarriers, the middle one's."""
+    own = values[0].detach().cpu()
+    return own if own.ndim == axes else own[len(own) // 2]
+
+
 def pinching_figure(system: Pinching, data: Any, solutions: Solutions) -> Figure:
     """The waveguides, their antennas and the users, from above."""
     figure, panels = _panels(system, solutions)
     users, ends = data["users"][0].numpy(force=True), (-system.length_m / 2, system.length_m / 2)
     for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
         axes.hlines(system.offsets_m(), *ends, color="0.6", linewidth=2, label="waveguide")
-        points = solution.resources["antennas_m"][0].flatten(0, 1).numpy(force=True)
+        points = _first(solution.resources["antennas_m"], 3).flatten(0, 1).numpy()
         axes.plot(*points.T[:2], "|", color=look(name)["color"], markersize=9, label="antenna")
         axes.plot(*users.T, "k*", markersize=6, label="user")
         axes.set(
@@ -47,8 +54,8 @@ def rotatable_figure(system: Rotatable, data: Any, solutions: Solutions) -> Figu
     """The panel from the front. An arrow is a boresight's part within the panel's plane."""
     figure, panels = _panels(system, solutions, aspect="equal")
     for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
-        points = solution.resources["positions"][0].numpy(force=True)
-        arrows = solution.variables["boresight"][0, :, ::2].numpy(force=True)
+        points = _first(solution.resources["positions"], 2).numpy()
+        arrows = _first(solution.variables["boresight"], 2)[:, ::2].numpy()
         style = {"color": look(name)["color"], "angles": "xy", "scale_units": "xy", "scale": 1.5}
         axes.quiver(*points.T, *arrows.T, width=0.012, **style)
         axes.plot(*points.T, "k.")
@@ -62,7 +69,7 @@ def sixdma_figure(system: SixDMA, data: Any, solutions: Solutions) -> Figure:
     figure, panels = _panels(system, solutions, projection="3d")
     corners = 0.5 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
-        centres, normals = (solution.variables[key][0].cpu() for key in ("centres", "normals"))
+        centres, normals = (_first(solution.variables[key], 2) for key in ("centres", "normals"))
         squares = centres.numpy()[:, None] + corners @ tangents(normals).numpy()
         colour, limits = look(name)["color"], (-0.6 * system.side, 0.6 * system.side)
         axes.add_collection3d(

@@ -18,7 +18,7 @@ from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.model import Hold, Source, Task, held_values
 from unfold.solvers.base import Solver, posed, repaired_start
-from unfold.solvers.memory import chunk_size
+from unfold.solvers.memory import room_for
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.reporting import true_score
 from unfold.solvers.scoring import is_feasible, repeated
@@ -154,7 +154,7 @@ class Comparison:
             )
         metric, feasible = solution.metric.clone(), solution.feasible.clone()
         scored = (~metric.isnan()).nonzero()[:, 0]  # the others have no resources
-        size = max(1, chunk_size(problem, self.channels) // band.subcarriers)
+        size = max(1, room_for(problem, self.channels).usual // band.subcarriers)
         for rows in scored.split(size) if len(scored) else ():
             channels, positions = self.truth[rows], take(solution.positions, rows)
             resources = take(solution.resources, rows)

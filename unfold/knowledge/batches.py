@@ -1,29 +1,41 @@
 """The channels cut into batches, each as the solver sees it and as it truly is."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfold.channels.model import Channels
 from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError
-from unfold.knowledge.beliefs import (
-    drawn,
-    on_subcarriers,
-    require_delays,
+from unfold.knowledge.beliefs import drawn, over_band, require_delays, truth_and_belief
+from unfold.knowledge.effects import (
     require_effect,
-    truth_and_belief,
+    require_fitting_estimate,
+    require_shared_variable,
 )
 from unfold.knowledge.scaling import at_ordinary_scale, with_constraint_factors
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.shared import shared
+from unfold.knowledge.shared import MOST_COPIES, shared
+from unfold.knowledge.starts import carrying_start, require_subcarriers
 from unfold.problems.model import Model, Source
 from unfold.problems.pooled import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
 _SITE_STARTS = 4
+# Shared layouts are slow in small batches, so they may take this many times the usual memory.
+_SHARED_MEMORY = 3
+
+
+class Room(NamedTuple):
+    """How many channel matrices are worked on at once."""
+
+    usual: int  # which also keeps the tensors small enough to be fast
+    most: int  # what the objective's tensors leave room for in memory
 
 
 def prepared(problem: Model, channels: Source, start: Positions | None) -> Propagation:
@@ -40,7 +52,12 @@ class Batch:
     channels: Source  # all of them
     rows: slice | Tensor
 
-    sees_truth = True
+    sees_truth = True  # as it is scored: each channel alone, on one carrier
+
+    @property
+    def may_choose_by_truth(self) -> bool:
+        """Whether the solver is entitled to the true channels."""
+        return True
 
     @property
     def count(self) -> int:
@@ -68,10 +85,10 @@ class Batch:
         """How many true matrices each channel has."""
         return 1
 
-    def truths(self) -> Iterator[tuple[Tensor, Propagation]]:
+    def truths(self) -> Iterator[tuple[Tensor, Model, Propagation]]:
         """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
         places = torch.arange(self.count, device=self.channels.device)
-        yield places, self.problem.prepare(self.channels[self.rows])
+        yield places, self.problem, self.problem.prepare(self.channels[self.rows])
 
     def pooled(self, values: Tensor) -> Tensor:
         """What each layout is worth, from a value for each channel."""
@@ -96,9 +113,13 @@ class SharedBatch(Batch):
     belief: Source
     knowledge: Knowledge
     size: int
-    piece: int  # matrices that are scored at once
+    room: Room
 
     sees_truth = False
+
+    @property
+    def may_choose_by_truth(self) -> bool:
+        return self.knowledge.csi.is_perfect
 
     @property
     def members(self) -> int:
@@ -114,17 +135,20 @@ class SharedBatch(Batch):
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""
         entries = self.problem.entries_per_channel(self.belief)
-        most = max(1, _MOST_ENTRIES // (entries * self.subcarriers))
+        matrices = _MOST_ENTRIES // entries
+        if isinstance(self.belief, Channels):  # a system's matrices are thinned further anyway
+            matrices = min(matrices, _SHARED_MEMORY * self.room.most)
+        most = max(1, matrices // self.subcarriers)
         members = min(self.size, most)
         return members, max(1, min(self.knowledge.csi.draws, most // members))
 
     def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
-        (members, draws), known, problem = self.sample(), self.knowledge, self.problem
+        (members, draws), known = self.sample(), self.knowledge
         kept = torch.arange(members, device=self.rows.device) * self.size // members
         rows = self.rows.view(-1, self.size)[:, kept]
-        seen = self.belief[rows.flatten()].with_links(
-            lambda link: on_subcarriers(drawn(link, known.csi, draws), known.band)
-        )
+        seen = self.belief[rows.flatten()].with_links(lambda link: drawn(link, known.csi, draws))
+        seen = over_band(seen, known.band)
+        problem = self.problem.for_data(seen)
         if len(seen) == len(rows):
             return problem, prepared(problem, seen, start)
         turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
@@ -132,21 +156,31 @@ class SharedBatch(Batch):
         counted = members if members > 1 else draws
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
         flat = with_constraint_factors(problem, problem.propagate(seen))
-        model, together = shared(problem, flat, len(rows), pool, members == 1 and not turned)
+        same_angles = members == 1 and not turned
+        model, together = shared(problem, flat, len(rows), self.subcarriers, pool, same_angles)
         return model, at_ordinary_scale(model, model.with_regions(together, start))
 
     @property
     def subcarriers(self) -> int:
         return self.knowledge.band.subcarriers
 
-    def truths(self) -> Iterator[tuple[Tensor, Propagation]]:
+    def truths(self) -> Iterator[tuple[Tensor, Model, Propagation]]:
         every, band = torch.arange(self.count, device=self.rows.device), self.knowledge.band
-        for places in every.split(max(1, self.piece // band.subcarriers)):
-            channels = self.channels[self.rows[places]]
-            yield (
-                places,
-                self.problem.prepare(channels.with_links(lambda x: on_subcarriers(x, band))),
-            )
+        for places in every.split(max(1, self.room.usual // band.subcarriers)):
+            channels = over_band(self.channels[self.rows[places]], band)
+            problem = self.problem.for_data(channels)
+            yield places, problem, problem.prepare(channels)
+
+    def layouts_at_once(self, tries: int) -> int:
+        """How many of these groups make a batch, for a solver that holds `tries` of each."""
+        matrices, size = (
+            math.prod(self.sample()) * self.subcarriers,
+            max(1, self.room.usual // tries),
+        )
+        wanted = max(1, 8 * size // (matrices + 7))
+        wanted = max(wanted, min(size, 16 // tries))  # enough to fill two threads' lanes
+        evaluated = matrices if isinstance(self.belief, Channels) else min(matrices, MOST_COPIES)
+        return max(1, min(wanted, _SHARED_MEMORY * self.room.most // (tries * evaluated)))
 
 
 def group_numbers(channels: Source, knowledge: Knowledge) -> Tensor | None:
@@ -163,18 +197,29 @@ def group_numbers(channels: Source, knowledge: Knowledge) -> Tensor | None:
 
 
 def batches(
-    problem: Model, channels: Source, knowledge: Knowledge, matrices: int, layouts: int
+    problem: Model,
+    channels: Source,
+    knowledge: Knowledge,
+    room: Room,
+    tries: int,
+    start: Positions | None = None,
 ) -> list[Batch]:
-    """Each has at most `matrices` channel matrices, where a solver holds `layouts` of each."""
+    """Each fits the `room`, where a solver holds `tries` layouts of each channel at once.
+
+    `start` is one that the solver is to improve on.
+    """
     if not isinstance(knowledge, Knowledge):
         raise InputError("knowledge must be an unfold.Knowledge, such as Knowledge(Group(4)).")
-    count, size = len(channels), max(1, matrices // layouts)
+    count, size = len(channels), max(1, room.usual // tries)
     groups, band = group_numbers(channels, knowledge), knowledge.band
+    require_subcarriers(channels, start, band)
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
         return [
             Batch(problem, channels, slice(k, min(k + size, count))) for k in range(0, count, size)
         ]
+    channels = carrying_start(problem, channels, start)
     truth, belief = truth_and_belief(problem, channels, knowledge.csi)
+    require_fitting_estimate(problem, truth, belief, knowledge.csi, start)
     if band.subcarriers > 1:
         for data, owner in ((truth, "these channels"), (belief, "their estimates")):
             for name, link in data.links().items():
@@ -182,15 +227,13 @@ def batches(
                     link, band, owner if len(data.links()) == 1 else f"those of {name!r}"
                 )
     require_effect(problem, truth, belief, knowledge)
+    require_shared_variable(problem, knowledge, is_grouped=groups is not None)
     groups = torch.arange(count, device=channels.device) if groups is None else groups
     order = groups.argsort(stable=True)
     sizes, result = groups.bincount()[groups[order]], list[Batch]()
     for members in sizes.unique().tolist():
-        whole = SharedBatch(
-            problem, truth, order[sizes == members], belief, knowledge, members, matrices
-        )
-        seen, draws = whole.sample()
-        at_once = max(1, 8 * size // (seen * draws * band.subcarriers + 7))
-        at_once = max(at_once, min(size, 16 // layouts))  # enough to fill two threads' lanes
-        result += [replace(whole, rows=rows) for rows in whole.rows.split(at_once * members)]
+        rows = order[sizes == members]
+        whole = SharedBatch(problem, truth, rows, belief, knowledge, members, room)
+        pieces = rows.split(whole.layouts_at_once(tries) * members)
+        result += [replace(whole, rows=each) for each in pieces]
     return result

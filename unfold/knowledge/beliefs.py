@@ -11,11 +11,10 @@ from unfold.channels.model import Channels, angles_of, direction
 from unfold.channels.plausibility import check_delays
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
-from unfold.knowledge.settings import CSI, Band, Knowledge
-from unfold.problems.model import Model, Source
+from unfold.knowledge.settings import CSI, Band
+from unfold.problems.model import Source
 
-_PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
-_PROBED = 8  # channels
+PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
 _ESTIMATE, _DRAWS = 11, 12  # streams of random numbers
 
 
@@ -27,7 +26,7 @@ def truth_and_belief(problem: Any, channels: Source, csi: CSI) -> tuple[Source, 
             "Channels. Use csi.angle_error_deg or csi.gain_error."
         )
     belief = channels.with_links(lambda link: _believed(link, csi))
-    drawn = {name: x for name, x in problem.extras(channels).items() if name not in _PATH_EXTRAS}
+    drawn = {name: x for name, x in problem.extras(channels).items() if name not in PATH_EXTRAS}
     truth, belief = (
         data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
         for data in (channels, belief)
@@ -40,56 +39,13 @@ def _believed(channels: Channels, csi: CSI) -> Channels:
     if csi.estimate is not None:
         belief = _matched(csi.estimate.to(channels.device), channels)
     elif csi.has_errors:
-        belief = _with_errors(channels, csi, ChannelRandom(channels.gains, csi.seed, _ESTIMATE), 1)
+        belief = with_errors(channels, csi, ChannelRandom(channels.gains, csi.seed, _ESTIMATE), 1)
     if csi.kind == "instantaneous":
         return belief
     # Rounded, so that no trace of a phase is left in the last digits.
     sizes = belief.gains.abs().float().to(belief.gains.dtype)
     known = _line_of_sight(belief) & (csi.kind == "rician")
     return replace(belief, gains=belief.gains.where(known, sizes))
-
-
-@torch.no_grad()
-def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Knowledge) -> None:
-    """That errors, statistics and subcarriers reach the objective. They act on the paths alone."""
-    if knowledge.csi.is_perfect and knowledge.band.subcarriers == 1:
-        return
-
-    def scores(data: Source) -> Tensor:
-        propagation = problem.prepare(data)
-        layouts = {
-            name: region.confine(x.to(data.device) + 0.05 * x.to(data.device).flip(0).sin())
-            for name, region in propagation.regions.items()
-            for x in [problem.start_layouts()[name].expand(len(data), -1, -1)]
-        }
-        link = propagation.at(layouts).link
-        resources = problem.update_resources(link, None)
-        own = problem.shortcuts.reported(link, resources)
-        found = own[0] if own else problem.shortcuts.scores(link, resources)
-        return torch.column_stack(tuple(found)).nan_to_num(0)
-
-    def disturbed(link: Channels) -> Channels:
-        errors = CSI(angle_error_deg=0 if link.ports is not None else 20, gain_error=0.5)
-        return _with_errors(link, errors, ChannelRandom(link.gains), 1)
-
-    some = truth[:_PROBED]
-    try:
-        usual = scores(some)
-        others = belief[:_PROBED], some.with_links(disturbed)
-        if not all(torch.equal(usual, scores(each)) for each in others):
-            return
-    except torch.linalg.LinAlgError:
-        return
-    if some.links() and some.empty_links().all():
-        return
-    keys = "csi" if not knowledge.csi.is_perfect else "band"
-    cause = (
-        f"The {keys} settings change nothing: they act on the paths of Channels, and "
-        f"{problem.name} does not depend on those."
-    )
-    if not (problem.is_shipped and some.links()):
-        raise InputError(f"{cause} Use link.H or the blocks, or drop {keys}.")
-    warn(cause)  # as for sensing, whose flat curve is the right one
 
 
 def _matched(estimate: Channels, channels: Channels) -> Channels:
@@ -111,7 +67,7 @@ def _matched(estimate: Channels, channels: Channels) -> Channels:
         warn(
             f"The estimate's power is {ratio:+.0f} dB from the channels'. Give both the same scale."
         )
-    shared = {name: x for name, x in channels.extras.items() if name not in _PATH_EXTRAS}
+    shared = {name: x for name, x in channels.extras.items() if name not in PATH_EXTRAS}
     matched = replace(estimate, extras=shared | dict(estimate.extras))
     return matched.with_near_field() if channels.near_field else matched
 
@@ -134,7 +90,8 @@ def _complex_normal(random: ChannelRandom, draws: int, gains: Tensor) -> Tensor:
     return torch.view_as_complex(parts) / math.sqrt(2)
 
 
-def _with_errors(channels: Channels, csi: CSI, random: ChannelRandom, draws: int) -> Channels:
+def with_errors(channels: Channels, csi: CSI, random: ChannelRandom, draws: int) -> Channels:
+    """`draws` channels in a row for each one, with errors of the sizes in `csi`."""
     channels = _each(channels, draws)
     noise = csi.gain_error * _complex_normal(random, draws, channels.gains)
     gains, directions, depths = channels.gains + channels.gains.abs() * noise, [], {}
@@ -161,7 +118,7 @@ def drawn(belief: Channels, csi: CSI, draws: int) -> Channels:
         return belief
     random, shape = ChannelRandom(belief.gains, csi.seed, _DRAWS), belief.gains.shape[1:]
     errors = csi.robust and csi.has_errors
-    result = _with_errors(belief, csi, random, draws) if errors else _each(belief, draws)
+    result = with_errors(belief, csi, random, draws) if errors else _each(belief, draws)
     if csi.kind == "statistical":
         # Each path's phases cover the circle evenly, in an order of their own.
         turns = (random.uniform(draws, *shape).argsort(1) + random.uniform(1, *shape)) / draws
@@ -194,10 +151,14 @@ def on_subcarriers(channels: Channels, band: Band) -> Channels:
     offsets = ((index - (count - 1) / 2) * (band.bandwidth_hz or 0) / count).repeat(len(channels))
     channels = _each(channels, count)
     turns = (-2j * math.pi * offsets[:, None] * channels.extras["delays"]).exp()
-    stretch = 1 + offsets[:, None, None] / (band.carrier_hz or math.inf)
-    return replace(
-        channels,
-        rx_directions=channels.rx_directions * stretch,
-        tx_directions=channels.tx_directions * stretch,
-        gains=channels.gains * turns,
+    channels = replace(channels, gains=channels.gains * turns)
+    return (
+        channels if band.carrier_hz is None else channels.stretched(1 + offsets / band.carrier_hz)
     )
+
+
+def over_band(data: Source, band: Band) -> Source:
+    """`on_subcarriers` for all links of some data. What belongs to a subcarrier goes to its row."""
+    if isinstance(data, Channels):
+        return on_subcarriers(data, band)
+    return data.with_subcarriers(lambda link: on_subcarriers(link, band))

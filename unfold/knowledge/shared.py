@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link, Propagation
+from unfold.knowledge.thinning import even_picks, with_shuffled_band
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.pooled import Pool, Pooled
@@ -18,19 +19,25 @@ _LEAST_WEIGHT = 0.1  # keeps the variables of members above a quantile optimised
 
 
 def shared(
-    problem: Any, flat: Propagation, layouts: int, pool: Pool, same_angles: bool
+    problem: Any, flat: Propagation, layouts: int, subcarriers: int, pool: Pool, same_angles: bool
 ) -> tuple[Model, Propagation]:
     """From the channels of `layouts` groups in a row. The result has no regions yet."""
+    matrices, device = len(flat) // layouts, flat.core.device
     if flat.has_link:
-        return Pooled(problem, pool), stacked(flat, layouts, same_angles)
-    matrices = len(flat) // layouts
-    count = min(matrices, MOST_COPIES)
-    kept = torch.arange(count, device=flat.core.device) * matrices // count
+        if 1 < subcarriers < matrices:
+            firsts = matrices * torch.arange(layouts, device=device)[:, None]
+            order = with_shuffled_band(matrices, subcarriers).to(device)
+            flat = flat.select((firsts + order).flatten())
+        return Pooled(problem, pool), _stacked(flat, layouts, same_angles)
+    most = MOST_COPIES
+    if pool.quantile is not None and pool.members <= most:
+        most -= most % pool.members  # so that each member is judged by the mean of its matrices
+    kept = even_picks(matrices, subcarriers, most).to(device)
     extras = {name: x.unflatten(0, (layouts, -1))[:, kept] for name, x in flat.extras.items()}
-    return _Copies(problem, pool, count), Propagation.without_link(extras)
+    return _Copies(problem, pool, len(kept)), Propagation.without_link(extras)
 
 
-def stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
+def _stacked(flat: Propagation, count: int, same_angles: bool) -> Propagation:
     """With an axis for the matrices of each of `count` layouts."""
 
     def split(values: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ class Posing(NamedTuple):
 
     model: "Model"
     source: Source
-    start: Positions | None  # [B, elements, width], not yet repaired
+    # [B, elements, width], not yet repaired. What a subcarrier has of its own may have S after B.
+    start: Positions | None
     is_warm: bool  # the start is one to improve on, and not only where held variables stay
 
 
@@ -176,6 +177,14 @@ class Model(ABC):
     def jumping(self) -> list[str]:
         """The arrays and points."""
         return [name for name in self.moving if self.region_of(name).jumps]
+
+    def placed_variables(self) -> list[str]:
+        """The same, with those that are held."""
+        return self.jumping()
+
+    def for_data(self, channels: Source) -> "Model":
+        """The model for data whose links have other paths or extras than those it was posed on."""
+        return self
 
     def prepare(self, channels: Source, start: Positions | None = None) -> Propagation:
         """`propagate`, with the regions. A reach counts from `start`, or the start layouts."""

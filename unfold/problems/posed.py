@@ -16,18 +16,19 @@ from torch import Tensor
 from unfold.channels.ports import are_known_at
 from unfold.channels.propagation import DERIVED, Link, Positions, Propagation
 from unfold.constants import CONSTRAINT_TOLERANCE
-from unfold.errors import InputError, require_choice, warn
+from unfold.errors import InputError, warn
 from unfold.geometry.domain import Domain
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.region import Region
-from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
 from unfold.problems.derivatives import Partials, Resources, by_autograd, require_one_per_channel
-from unfold.problems.model import Hold, Model, Posing, held_values
-from unfold.problems.records import Recipe, Records
+from unfold.problems.model import Model
+from unfold.problems.probes import scattered_values
+from unfold.problems.records import BY_SUBCARRIER, Recipe, Records
 from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints, largest_of
-from unfold.problems.variables import START_TOLERANCE, Form, Variable
+from unfold.problems.variables import START_TOLERANCE, Form
 
-HELD, SCALES = f"{DERIVED}held/", f"{DERIVED}scales"
+# Names among the data. The first two are followed by a variable's name.
+HELD, START, SCALES = f"{DERIVED}held/", f"{DERIVED}start/", f"{DERIVED}scales"
 # Scattered points from which the spreads are taken. Without constraints, the order is all that
 # counts.
 _PROBES, _FEW_PROBES = 7, 1
@@ -45,77 +46,7 @@ class Declared(NamedTuple):
     domain: Domain
     start: Tensor
     reach: float | None
-
-
-def table_of(system: Any) -> dict[str, Declared]:
-    """The system's variables, checked."""
-    variables, table = system.variables(), {}
-    if not isinstance(variables, Mapping) or not variables:
-        raise InputError(
-            "variables() must return a dictionary such as {'bs': Antennas(4, Panel(2, 2))}."
-        )
-
-    def named(name: Any, work: Callable[[Variable], Any]) -> Any:
-        try:
-            if not isinstance(name, str) or not isinstance(variables[name], Variable):
-                raise InputError("Give it a name as text, and a set such as Antennas or Ball.")
-            return work(variables[name])
-        except InputError as error:
-            raise InputError(f"Variable {name!r}: {error}") from None
-
-    rows = {name: named(name, lambda x: (x.form(), x.domain())) for name in variables}
-    sizes = {
-        "variables": (len(rows), MAX_ARRAYS),
-        "antennas and points": (
-            sum(x.elements for x, y in rows.values() if y.jumps),
-            MAX_SYSTEM_ANTENNAS,
-        ),
-        "real numbers": (sum(x.elements * x.width for x, _ in rows.values()), MAX_NUMBERS),
-    }
-    for what, (size, most) in sizes.items():
-        if size > most:
-            raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
-    for name, (form, domain) in rows.items():
-        start = named(name, lambda x: x.first())
-        table[name] = Declared(form, domain, start, getattr(variables[name], "reach", None))
-    return table
-
-
-def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | None) -> Posing:
-    """Held variables join the data. A start need not name every variable.
-
-    `written` names those of the methods `constraints` and `metric` that the user has written.
-    """
-    table, records = table_of(system), Records.of(data)
-    held, given = held_values(hold, list(table)), getattr(start, "variables", start)
-    if not isinstance(given, Mapping | None):
-        raise InputError(
-            "start must be a Solution, or a dictionary from variables' names to values."
-        )
-    given = {
-        require_choice("variable in start", name, table): x for name, x in (given or {}).items()
-    }
-    is_warm = bool(given.keys() - held.keys())
-    given |= {name: x for name, x in held.items() if x is not None}
-
-    def value(name: str) -> Tensor:
-        if name not in given:
-            return table[name].start.to(records.device).expand(len(records), -1, -1)
-        what = f"The {'held value' if name in held else 'start'} of {name!r}"
-        values = table[name].form.inside(what, given[name], len(records)).to(records.device)
-        if not table[name].domain.is_feasible(values.detach(), START_TOLERANCE).all():
-            warn(
-                f"{what} lies outside its set, so "
-                f"{'no result is feasible' if name in held else 'it is moved inside'}."
-            )
-        return values
-
-    records = replace(records, derived={HELD + name: value(name) for name in held})
-    moving = [name for name in table if name not in held]
-    model = Posed(system, written, table, Recipe(records), moving)
-    return Posing(
-        model, records, {name: value(name) for name in model.moving} if is_warm else None, is_warm
-    )
+    has_own_start: bool
 
 
 class _Steering(NamedTuple):
@@ -164,6 +95,9 @@ class _SystemShortcuts(Shortcuts):
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         return self.problem.constraints(link, resources)
+
+    def own_objective(self, link: Link, resources: Resources) -> Tensor:
+        return self.problem.own("objective", link)
 
     def own_constraints(self, link: Link, resources: Resources) -> Tensor:
         return self.problem.own("constraints", link)
@@ -330,20 +264,9 @@ class Posed(Model):
         spread = spread.where(spread > 1e-12 * size, size.where(size > 0, 1))
         return replace(propagation, extras={**propagation.extras, SCALES: 1 / spread})
 
-    def scattered(self, count: int, device: torch.device, seed: int) -> Positions:
-        """The same arbitrary value of each variable for `count` channels."""
-        generator, values = torch.Generator().manual_seed(seed), {}
-        for name, start in self.start_layouts().items():
-            draws = torch.rand(
-                1, *start.shape, generator=generator, dtype=start.dtype, device="cpu"
-            )
-            values[name] = (
-                self.region_of(name).scattered(2 * draws - 1).to(device).repeat(count, 1, 1)
-            )
-        return values
-
     def _probed(self, propagation: Propagation, seed: int) -> Tensor:
-        link = propagation.at(self.scattered(len(propagation), propagation.core.device, seed)).link
+        values = scattered_values(self, len(propagation), propagation.core.device, seed)
+        link = propagation.at(values).link
         try:
             return torch.cat(
                 [self.own("objective", link)[:, None], self.own("constraints", link)], 1
@@ -361,6 +284,14 @@ class Posed(Model):
         regions = {name: propagation.regions[name] for name in rest.moving}
         return rest, replace(propagation, extras=extras, regions=regions)
 
+    def for_data(self, channels: Records) -> Model:
+        other = copy(self)
+        other.recipe = Recipe(channels)
+        return other
+
+    def placed_variables(self) -> list[str]:
+        return [name for name, row in self.table.items() if row.domain.jumps]
+
     def are_known_at(self, channels: Records, positions: Positions) -> bool:
         """A link that is given per port must be known at the points of some array."""
         return all(
@@ -372,13 +303,22 @@ class Posed(Model):
         """Points stay at their start. An array keeps its spacing, and a line stays on its line."""
         region, count = self.region_of(side), self.count(side)
         if not isinstance(region, Region):
+            if count > 1 and not self.table[side].has_own_start:
+                warn(
+                    f"The fixed baseline leaves all Points of {side!r} at the centre of their box. "
+                    "If they are antennas, that is no array: give them a start."
+                )
             return self.table[side].start
         points = half_wavelength_line(count) if min(region.extent) == 0 else layout(count)
         points = points.flip(1) if region.extent[0] == 0 else points
         return points * max(1, 2 * region.min_distance)
 
     def declared(self, positions: Positions, propagation: Propagation) -> dict[str, Tensor]:
-        return {k: x.clone() for k, x in self._values(positions, propagation.extras).items()}
+        extras = propagation.extras
+        wideband = {
+            k: extras[key] for k in self.table if (key := HELD + k + BY_SUBCARRIER) in extras
+        }
+        return {k: x.clone() for k, x in self._values(positions | wideband, extras).items()}
 
     def arrays(self) -> dict[str, Any]:
         return {

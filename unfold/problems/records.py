@@ -13,6 +13,7 @@ from unfold.errors import InputError
 
 _BARE = "channels"  # the name of data that is Channels and nothing else
 _PATH_FIELDS = ("rx_directions", "tx_directions", "gains")
+BY_SUBCARRIER = "/by subcarrier"  # ends a derived tensor's name; see `Records.with_values`
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,25 @@ class Records:
         times = len(next(iter(links.values()), self)) // len(self)
         rest = self[torch.arange(len(self), device=self.device).repeat_interleave(times)]
         return replace(rest, entries=rest.entries | links)
+
+    def with_values(self, name: str, values: Tensor) -> "Records":
+        """With a variable's `values` [B, elements, width] under `name` among the derived tensors.
+
+        Values for each subcarrier, [B, S, elements, width], wait under another name for
+        `with_subcarriers`. Until then, the first subcarrier's stand for all.
+        """
+        added = {name: values}
+        if values.ndim == 4:
+            added = {name: values[:, 0], name + BY_SUBCARRIER: values}
+        return replace(self, derived=self.derived | added)
+
+    def with_subcarriers(self, change: Callable[[Channels], Channels]) -> "Records":
+        """`with_links`, where `change` makes a channel of each subcarrier."""
+        waiting = {k: x for k, x in self.derived.items() if k.endswith(BY_SUBCARRIER)}
+        common = {k: x for k, x in self.derived.items() if k not in waiting}
+        spread = replace(self, derived=common).with_links(change)
+        own = {k.removesuffix(BY_SUBCARRIER): x.flatten(0, 1) for k, x in waiting.items()}
+        return replace(spread, derived=spread.derived | own)
 
     def with_groups(self, groups: Tensor) -> "Records":
         """With these numbers [B] as `group`."""

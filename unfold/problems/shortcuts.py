@@ -118,6 +118,10 @@ class Shortcuts:
         values, factors = self.own_constraints(link, resources), link.extras.get(CONSTRAINT_FACTORS)
         return values if factors is None else values * factors
 
+    def own_objective(self, link: Link, resources: Resources) -> Tensor:
+        """[B], in the user's unit."""
+        return self.problem.objective(link, resources)
+
     def own_constraints(self, link: Link, resources: Resources) -> Tensor:
         """[B, C], checked, and in the user's units."""
         values = self.problem.constraints(link, resources)

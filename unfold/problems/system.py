@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.errors import InputError
 from unfold.problems.members import overrides
 from unfold.problems.model import Hold, Posing
-from unfold.problems.posed import pose
+from unfold.problems.posing import pose
 from unfold.problems.variables import Variable
 
 Values = dict[str, Tensor]  # each variable, [B, ...], in float64 or complex128

@@ -35,9 +35,19 @@ class Form(NamedTuple):
         return math.prod(self.shape) // (1 if self.is_complex else self.width)
 
     def declared(self, values: Tensor) -> Tensor:
-        """[B, *shape] from [B, elements, width]."""
+        """[..., *shape] from [..., elements, width]."""
+        leading = values.shape[:-2]
         values = torch.complex(values[..., 0], values[..., 1]) if self.is_complex else values
-        return values.reshape(len(values), *self.shape)
+        return values.reshape(*leading, *self.shape)
+
+    def inside_by_subcarrier(self, what: str, given: Any, count: int) -> Tensor:
+        """As `inside`, but [count, S, elements, width] from values for S subcarriers."""
+        values = as_tensor(what, given)
+        has_axis = values.ndim == len(self.shape) + 2 and values.shape[2:] == self.shape
+        if not has_axis or len(values) not in (1, count):
+            return self.inside(what, values, count)
+        each = values.expand(count, *values.shape[1:]).flatten(0, 1)
+        return self.inside(what, each, len(each)).unflatten(0, (count, -1)).squeeze(1)
 
     def inside(self, what: str, given: Any, count: int = 1) -> Tensor:
         """[count, elements, width], from one value for each channel or one for all."""

@@ -13,13 +13,20 @@ from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
+from unfold.knowledge.starts import carried_start
 from unfold.problems.members import naming_hidden_methods
 from unfold.problems.model import Hold, Model, Posing, Source, Task
 from unfold.problems.slips import require_sound
 from unfold.solvers.collector import Collector
-from unfold.solvers.memory import chunk_size, keep_freed_memory
+from unfold.solvers.memory import chunk_size, keep_freed_memory, room_for
 from unfold.solvers.network.outcomes import warn_of_redone
-from unfold.solvers.reporting import reported, with_failures
+from unfold.solvers.reporting import (
+    no_worse_than_start,
+    report_of,
+    reported,
+    true_report,
+    with_failures,
+)
 from unfold.solvers.scoring import Outcome, better_of, settled_outcome
 from unfold.solvers.solution import Solution, Start
 
@@ -47,7 +54,7 @@ class Solver(ABC):
 
         `start` is an earlier Solution, or a dictionary with a variable's or a side's value for each
         channel or for all. The result is then no worse than a feasible start, in the objective and
-        in the metric, as far as the solver's `knowledge` of the channels goes. `hold` names
+        in a problem's metric, as far as the solver's `knowledge` of the channels goes. `hold` names
         variables that stay at their start, or gives the values at which they stay.
         """
         with naming_hidden_methods(problem):
@@ -62,17 +69,19 @@ class Solver(ABC):
         knowledge: Knowledge,
     ) -> Solution:
         model, source, given, is_warm = posing
-        require_sound(model, source)
-        keep_freed_memory()
         given = given and repaired_start(model, source, given)
-        size = chunk_size(model, source)
-        waiting = batches(model, source, knowledge, size, self.layouts_per_channel())
+        require_sound(model, source, given)
+        keep_freed_memory()
+        # A solver that takes no start may still count a reach from it.
+        improves = is_warm and (self.takes_start or not model.reaches())
+        room, tries = room_for(model, source), self.layouts_per_channel()
+        waiting = batches(model, source, knowledge, room, tries, given if improves else None)
         collected, failure, redone = Collector(len(source)), None, 0
         with torch.no_grad(), self.threading(model, source):
             while waiting:
                 batch = waiting.pop(0)
                 try:
-                    part, count = self._solve_batch(batch, given, is_warm, history)
+                    part, count = self._solve_batch(batch, given, improves, history)
                     collected.add(part, batch.rows)
                     redone += count
                 except torch.linalg.LinAlgError as error:  # find the channel, and spare the rest
@@ -91,7 +100,7 @@ class Solver(ABC):
         return solution
 
     def _solve_batch(
-        self, batch: Batch, given: Positions | None, is_warm: bool, history: bool
+        self, batch: Batch, given: Positions | None, improves: bool, history: bool
     ) -> tuple[Solution, int]:
         start = given and {side: layouts[batch.leaders] for side, layouts in given.items()}
         problem, propagation = batch.as_seen(start)
@@ -102,23 +111,34 @@ class Solver(ABC):
             )
         if not problem.moving:
             outcome = settled_outcome(problem, propagation, {})
-        elif not start or not is_warm or (problem.reaches() and not self.takes_start):
-            outcome = self.solve_chunk(problem, propagation, history)
-        else:
-            copies = {k: x.repeat(1, problem.count(k) // x.shape[1], 1) for k, x in start.items()}
-            first = settled_outcome(problem, propagation, copies)
+        elif start and improves:
+            first = settled_outcome(
+                problem, propagation, start | carried_start(problem, propagation)
+            )
             outcome = better_of(
                 problem, first, self.improve_chunk(problem, propagation, first, history)
             )
-        backend = getattr(self, "backend", "auto")
-        solution = reported(
-            batch, propagation, outcome, start, history, self.bound_to_panel, backend
-        )
+        elif batch.sees_truth:
+            outcome = self.solve_chunk(problem, propagation, history)
+        else:
+            outcome = self.place_chunk(problem, propagation, history)
+        if batch.sees_truth:
+            report = report_of(problem, propagation, outcome.positions, outcome.score)
+        else:
+            report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
+            # The other variables were found anew, and on few matrices, so they may have lost.
+            if start and improves and batch.may_choose_by_truth and not propagation.has_link:
+                report = no_worse_than_start(batch, report, start)
+        solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())
 
     @abstractmethod
     def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
         """The solver itself."""
+
+    def place_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        """`solve_chunk` where only the arrays and points count. The rest is then found anew."""
+        return self.solve_chunk(problem, propagation, history)
 
     def improve_chunk(
         self, problem: Model, propagation: Propagation, start: Outcome, history: bool
@@ -165,13 +185,13 @@ def repaired_start(problem: Model, channels: Source, start: Positions) -> Positi
     """A copy of `start`, repaired where it is not feasible."""
     layouts = {}
     for side, given in start.items():
-        region, pieces = (
-            problem.region_of(side),
-            given.detach().split(chunk_size(problem, channels)),
-        )
+        region = problem.region_of(side)
         if region.min_distance:
             check_layout(
                 f"The start's {side}_positions", given.numpy(force=True), region.min_distance
             )
-        layouts[side] = torch.cat([repaired(piece, region) for piece in pieces])
+        pieces = given.detach().flatten(0, -3).split(chunk_size(problem, channels))
+        layouts[side] = torch.cat([repaired(piece, region) for piece in pieces]).reshape(
+            given.shape
+        )
     return layouts

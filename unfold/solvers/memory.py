@@ -4,17 +4,35 @@ from functools import cache
 
 import torch
 
+from unfold.channels.propagation import Propagation
+from unfold.knowledge.batches import Room
+from unfold.problems.base import Problem
+from unfold.problems.footprint import rows_in_memory
 from unfold.problems.model import Model, Source
 
 # Entries of the largest intermediate tensor of a chunk. This bounds memory whatever the count.
 _CHUNK_ENTRIES = 2**20
 _LARGEST_CHUNK = 8192
+_UNBOUNDED = 2**40
 
 
 def chunk_size(problem: Model, channels: Source) -> int:
-    """How many channel matrices are worked on at once."""
+    """How many channel matrices are worked on at once, by the sizes of variables and paths."""
     entries = problem.entries_per_channel(channels)
     return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
+
+
+def room_for(problem: Model, channels: Source) -> Room:
+    """The same, or fewer if the objective's own tensors ask for that."""
+    most = most_rows(problem, problem.propagate(channels[:1]))
+    return Room(min(chunk_size(problem, channels), most), most)
+
+
+def most_rows(problem: Model, propagation: Propagation) -> int:
+    """`rows_in_memory`. It is not measured for a shipped problem, which H and the paths bound."""
+    if problem.is_shipped and isinstance(problem.author, Problem):
+        return _UNBOUNDED
+    return rows_in_memory(problem, propagation)
 
 
 @cache

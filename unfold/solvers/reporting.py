@@ -1,6 +1,8 @@
 """From what a solver has found to a Solution, scored on the true channels in the user's terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch
 from unfold.knowledge.beliefs import on_subcarriers
 from unfold.knowledge.settings import Band
+from unfold.knowledge.starts import carried_start
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.pooled import merged
@@ -19,7 +22,7 @@ from unfold.problems.ranking import Rank, ranked
 from unfold.problems.verdict import verdict_on
 from unfold.solvers.collector import Collector, concatenate, map_tensors
 from unfold.solvers.network.completion import completed
-from unfold.solvers.scoring import Outcome, Score, score
+from unfold.solvers.scoring import Outcome, Score, chosen, score, settled_outcome
 from unfold.solvers.solution import History, Solution, Status
 
 
@@ -64,11 +67,29 @@ def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Re
 
     Over subcarriers the scores are the mean and the worst violation, and the rest is [B, S, ...].
     """
-    problem, count, parts = batch.problem, batch.subcarriers, []
-    for places, truth in batch.truths():
+    return _on_truth(batch, positions, partial(completed, backend=backend))
+
+
+def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Report:
+    """`report`, but with all of a system's start for each layout where that is better."""
+
+    def as_given(problem: Model, truth: Propagation, given: Positions) -> Outcome:
+        return settled_outcome(problem, truth, given | carried_start(problem, truth))
+
+    first = _on_truth(batch, start, as_given)
+    before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
+    keep = before.beats(after).repeat_interleave(batch.members)
+    return map_tensors(lambda old, new: chosen(keep, old, new), first, report)
+
+
+def _on_truth(
+    batch: Batch, positions: Positions, complete: Callable[[Model, Propagation, Positions], Outcome]
+) -> Report:
+    count, parts = batch.subcarriers, []
+    for places, problem, truth in batch.truths():
         owners = (places // batch.members).repeat_interleave(count)
         given = {name: positions[name][owners] for name in problem.jumping()}
-        outcome = completed(problem, truth, given, backend=backend)
+        outcome = complete(problem, truth, given)
         parts.append(report_of(problem, truth, outcome.positions, outcome.score))
     report = concatenate(parts)
     if count == 1:
@@ -102,18 +123,13 @@ def true_score(
 
 def reported(
     batch: Batch,
-    seen: Propagation,
     outcome: Outcome,
+    report: Report,
     start: Positions | None,
     history: bool,
     bound: bool,
-    backend: str,
 ) -> Solution:
     """A row for each of the batch's channels. `bound` is whether the layouts are in the region."""
-    if batch.sees_truth:
-        report = report_of(batch.problem, seen, outcome.positions, outcome.score)
-    else:
-        report = true_report(batch, outcome.positions, backend)
     if batch.members > 1:
         outcome, start = (
             map_tensors(lambda x: x.repeat_interleave(batch.members, 0), each)
@@ -138,10 +154,15 @@ def solution_of(
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
     status = status.where(report.meets_constraints, Status.INFEASIBLE)
     feasible = feasible & report.meets_constraints
-    undefined = (result.metric * 0).isnan()
+    undefined = ~result.metric.isfinite() | result.objective.isnan()
     status = status.masked_fill(undefined, int(Status.NOT_FINITE))
     if problem.may_be_unattainable:
         status, feasible = status.where(~undefined, Status.INFEASIBLE), feasible & ~undefined
+    elif undefined.any():
+        warn(
+            f"On some channels, {problem.name} is NaN or infinite at the best solution found "
+            "(status 2). Look for a root or logarithm out of range, or a link without paths."
+        )
     if outcome.without_gradient is not None and (outcome.without_gradient & ~undefined).any():
         status = status.where(~outcome.without_gradient | undefined, Status.NO_GRADIENT)
         warn(

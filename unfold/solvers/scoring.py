@@ -147,6 +147,9 @@ def better_of(problem: Model, held: Outcome, new: Outcome) -> Outcome:
     return replace(new, positions=positions, score=result, feasible=feasible)
 
 
-def in_pieces(function: Callable[[Tensor], Tensor], items: Tensor, entries: int) -> Tensor:
-    """`function(items)`, a few rows at a time, where each row needs `entries` numbers."""
-    return torch.cat([function(piece) for piece in items.split(max(1, _PIECE_ENTRIES // entries))])
+def in_pieces(
+    function: Callable[[Tensor], Tensor], items: Tensor, entries: int, most_rows: int
+) -> Tensor:
+    """`function(items)`, a few rows at a time, where each row's H has `entries` numbers."""
+    size = max(1, min(_PIECE_ENTRIES // entries, most_rows))
+    return torch.cat([function(piece) for piece in items.split(size)])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.knowledge.batches import batches
-from unfold.solvers.memory import chunk_size
+from unfold.solvers.memory import room_for
 from unfold.solvers.network.outcomes import with_draws
 from unfold.solvers.network.runs import POLICY, REFINER, Run, plan_of, stage
 from unfold.solvers.network.unfolded import Unfolded
@@ -61,5 +61,5 @@ def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) 
 
 def _trials(solver: Unfolded, scenario: Scenario) -> list[Trial]:
     problem, channels, _, _ = scenario.problem.posed(scenario.channels)
-    size = chunk_size(problem, channels)
-    return [Trial(solver, x) for x in batches(problem, channels, scenario.knowledge, size, 1)]
+    room = room_for(problem, channels)
+    return [Trial(solver, x) for x in batches(problem, channels, scenario.knowledge, room, 1)]

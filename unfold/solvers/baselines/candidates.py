@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link, Positions, Propagation, take
 from unfold.problems.base import Problem
+from unfold.solvers.memory import most_rows
 from unfold.solvers.scoring import in_pieces, merit_at
 
 Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
@@ -19,6 +20,7 @@ class Candidates:
         self.points = {side: x.to(self.device) for side, x in points.items()}
         everywhere = {s: x.expand(len(propagation), -1, -1) for s, x in self.points.items()}
         self.link, self.matrices = propagation.at(everywhere).link, propagation.matrices
+        self.most_rows = most_rows(problem, propagation)
 
     def positions(self, choice: Choice) -> Positions:
         """[C, antennas, 2] for each moving side."""
@@ -46,4 +48,5 @@ class Candidates:
             return merit_at(self.problem, link)
 
         rows = torch.arange(len(channel), device=self.device)
-        return in_pieces(piece, rows, self.matrices * self.problem.num_rx * self.problem.num_tx)
+        entries = self.matrices * self.problem.num_rx * self.problem.num_tx
+        return in_pieces(piece, rows, entries, self.most_rows)

@@ -1,11 +1,11 @@
 """The fixed-position arrays, `fpa` and `upa`."""
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.propagation import Positions, Propagation
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
 from unfold.problems.model import Model
 from unfold.solvers.base import Solver
 from unfold.solvers.network.completion import completed
-from unfold.solvers.scoring import Outcome, repeated
+from unfold.solvers.scoring import Outcome, repeated, settled_outcome, start_positions
 
 
 class FixedArray(Solver):
@@ -23,12 +23,20 @@ class FixedArray(Solver):
         self.backend = backend
 
     def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        positions = self._positions(problem, propagation)
+        return completed(problem, propagation, positions, self.bound_to_panel, self.backend)
+
+    def place_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        positions = start_positions(problem, propagation) | self._positions(problem, propagation)
+        return settled_outcome(problem, propagation, positions, self.bound_to_panel)
+
+    def _positions(self, problem: Model, propagation: Propagation) -> Positions:
         layouts = {side: problem.compact(side, self._layout) for side in problem.jumping()}
         positions = repeated(layouts, propagation)
         for side, region in propagation.regions.items():
             if region.tether is not None and region.tether[1] == 0:  # it is held
                 positions[side] = region.tether[0].clone()
-        return completed(problem, propagation, positions, self.bound_to_panel, self.backend)
+        return positions
 
 
 class PlanarArray(FixedArray):

@@ -11,6 +11,7 @@ import torch
 
 from unfold.channels.propagation import Positions, Propagation
 from unfold.channels.randomness import ChannelRandom
+from unfold.knowledge.starts import carried_start
 from unfold.problems.model import Model
 from unfold.solvers.network.engines import engine_for, tactics_for
 from unfold.solvers.network.outcomes import best_of, warn_of_redone
@@ -33,8 +34,14 @@ def completed(
         return settled_outcome(problem, propagation, given, bound)
     rest, seen = problem.holding(propagation, given)
     engine = engine_for(backend, rest, seen, tactics_for(rest, seen, _schedules(), _STEPS, 1))
-    start = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0)
-    reached = best_of(engine, Run(plan_of([stage(1)] * _STAGES), start, _STARTS))
+    start, lanes = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0), _STARTS
+    if own := carried_start(rest, seen):  # the user's start joins ours
+        start = {
+            name: torch.cat([x.unflatten(0, (-1, _STARTS)), own[name][:, None]], 1).flatten(0, 1)
+            for name, x in start.items()
+        }
+        lanes += 1
+    reached = best_of(engine, Run(plan_of([stage(1)] * _STAGES), start, lanes))
     warn_of_redone(problem, 0 if reached.redone is None else int(reached.redone.sum()))
     found = given | reached.positions
     outcome = settled_outcome(

@@ -18,6 +18,7 @@ from unfold.geometry.region import distances
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.ranking import Rank
+from unfold.solvers.collector import concatenate
 from unfold.solvers.network.choice import Sweep, best_point, described, normalised
 from unfold.solvers.network.runs import Tactics
 
@@ -30,18 +31,25 @@ def probe_for(
     previous: Resources | None,
     tuning: list[Tensor],
     copies: int,
+    most_rows: int,
 ) -> Probe:
-    """From `copies` layouts in a row for each channel to their values and gradients."""
-    rows = torch.arange(len(propagation), device=propagation.core.device).repeat_interleave(copies)
-    spread, previous = propagation.select(rows), previous and take(previous, rows)
+    """From `copies` layouts in a row for each channel to their values and gradients.
+
+    The objective is evaluated on `most_rows` of them at a time.
+    """
+    trials = torch.arange(len(propagation) * copies, device=propagation.core.device)
+
+    def piece(layouts: Positions, rows: Tensor) -> dict[str, Any]:
+        owners = rows // copies
+        placement = propagation.select(owners).at(take(layouts, rows))
+        partials = problem.shortcuts.search_direction(
+            placement.link, previous and take(previous, owners), *(x[owners] for x in tuning)
+        )[0]
+        return {"value": partials.value, "gradient": partials.total(placement)}
 
     def probe(layouts: Positions) -> tuple[Tensor, Positions]:
-        placement = spread.at(layouts)
-        partials = problem.shortcuts.search_direction(
-            placement.link, previous, *(x[rows] for x in tuning)
-        )[0]
-        assert partials.value is not None
-        return partials.value, partials.total(placement)
+        found = concatenate([piece(layouts, rows) for rows in trials.split(most_rows)])
+        return found["value"], found["gradient"]
 
     return probe
 

@@ -85,11 +85,13 @@ def place(
     draws: Tensor,
     moves: Tensor,
     previous: Resources | None,
+    most_rows: int,
 ) -> Tensor:
     """The side's new layouts [B, n, 2], from `sites` [B, G, 2] and the antennas' own points.
 
     `draws` [B, n, 3] has 1 where an antenna must leave its point, and two uniform numbers. The
-    choice is piecewise constant, so gradients pass only through antennas that stay.
+    choice is piecewise constant, so gradients pass only through antennas that stay. The objective
+    is evaluated on `most_rows` layouts at a time.
     """
     own, region = list(layouts[sweep.side].unbind(1)), propagation.regions[sweep.side]
     every, policy = torch.arange(len(sites), device=sites.device), policy.detach()
@@ -114,7 +116,9 @@ def place(
                 link = Link(
                     oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras
                 )
-                rank = _ranks(problem, link, previous, sweep.side, antenna, points, rows, allowed)
+                rank = _ranks(
+                    problem, link, previous, sweep.side, antenna, points, rows, allowed, most_rows
+                )
                 novelty = torch.zeros_like(rank.quality)
             else:
                 both = rank_one_gains(
@@ -149,6 +153,7 @@ def _ranks(
     points: Tensor,
     rows: Tensor,
     allowed: Tensor,
+    most_rows: int,
 ) -> Rank:
     """[B, G], after one update of X with the antenna at each allowed point. H is [B, S, ...]."""
     inner, matrices = unpooled(problem)[0], link.H.shape[1]
@@ -175,5 +180,5 @@ def _ranks(
 
     found = points.new_zeros(*allowed.shape, 2)  # the quality and the violation
     if allowed.any():
-        found[allowed] = in_pieces(piece, allowed.nonzero(), link.H[0].numel()).double()
+        found[allowed] = in_pieces(piece, allowed.nonzero(), link.H[0].numel(), most_rows).double()
     return Rank.of(*found.unbind(2))

@@ -1,5 +1,7 @@
 """The network in PyTorch: stages of placement and penalty layers, of which the best counts."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from unfold.geometry.projection import project_from
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.ranking import Rank
+from unfold.solvers.memory import most_rows
 from unfold.solvers.network.choice import Sweep
 from unfold.solvers.network.jumps import jump, probe_for
 from unfold.solvers.network.layers import Layers, first_resources, tuning_of
@@ -70,6 +73,11 @@ class _Stages:
             else Reflexes(self.plans[REFLEXES][:, :, 0], problem.moving)
         )
         self.state: Resources | None = None  # what steering carries from stage to stage
+
+    @cached_property
+    def _most_rows(self) -> int:
+        """Placement tries many points in each lane, which need not fit in memory together."""
+        return most_rows(self.problem, self.propagation)
 
     def reached(self) -> Reached:
         population, run = self.population, self.run
@@ -137,14 +145,18 @@ class _Stages:
                 elements=sum(counts),
             )
             if by_gradient:
-                probe = probe_for(problem, seen, previous, tuning, tactics.points + 1)
+                probe = probe_for(
+                    problem, seen, previous, tuning, tactics.points + 1, self._most_rows
+                )
                 first = index * count * tactics.points + starts * c.CANDIDATE_STRIDE
                 r[name] = jump(sweep, tactics, probe, regions, r, first, policy, luck[name], moves)
                 continue
             sites = tactics.sites(self.regions[name]).to(draws.device)
             lattice = (index + starts * c.LATTICE_STRIDE) % len(sites)
             sites = sites[self.owner if regions[name].tether else lattice]
-            r[name] = place(sweep, problem, seen, r, sites, policy, luck[name], moves, previous)
+            r[name] = place(
+                sweep, problem, seen, r, sites, policy, luck[name], moves, previous, self._most_rows
+            )
         return {name: project_from(x, r[name], regions[name]) for name, x in z.items()}
 
     def _coefficients(self, settings: list[float], luck: Tensor) -> Tensor:

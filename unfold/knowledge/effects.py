@@ -1,0 +1,139 @@
+"""Whether each setting of the knowledge can change a result.
+
+One that cannot would give a flat curve, which reads as a system that no error can harm.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.model import Channels
+from unfold.channels.propagation import Positions
+from unfold.channels.randomness import ChannelRandom
+from unfold.errors import InputError, warn
+from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
+from unfold.knowledge.settings import CSI, Knowledge
+from unfold.problems.model import Model, Source
+from unfold.problems.probes import values_near_start
+from unfold.problems.slips import require_sound
+
+_PROBED = 8  # channels
+
+
+def require_shared_variable(problem: Model, knowledge: Knowledge, is_grouped: bool) -> None:
+    """Errors and groups decide the arrays and points alone, so some of those must move."""
+    reaches = problem.reaches()
+    if any(reaches.get(name) != 0 for name in problem.jumping()):
+        return
+    keys = ["csi"] * (not knowledge.csi.is_perfect) + ["group"] * is_grouped
+    if not keys:
+        return
+    settings = " and ".join(keys)
+    cause = f"The {settings} settings change nothing: they decide Antennas and Points alone, and"
+    others = "The other variables are optimised for each true channel."
+    if problem.placed_variables():
+        warn(f"{cause} all of those stay where they are. {others}")
+    elif knowledge.csi.is_perfect and knowledge.group.size is None:  # the data names the groups
+        warn(f"{cause} {problem.name} has none. {others}")
+    else:
+        raise InputError(f"{cause} {problem.name} has none. Drop {settings}.")
+
+
+@torch.no_grad()
+def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Knowledge) -> None:
+    """That each setting reaches what solvers choose by. They all act on the paths of Channels."""
+    csi, band, some = knowledge.csi, knowledge.band, truth[:_PROBED]
+    if (csi.is_perfect and band.subcarriers == 1) or (some.links() and some.empty_links().all()):
+        return
+
+    def depends_on(*changes: Callable[[Channels], Channels]) -> bool:
+        return any(not _are_same(usual, problem, some.with_links(each)) for each in changes)
+
+    try:
+        usual, has_effect = _scores(problem, some), {}
+        if csi.angle_error_deg:
+            has_effect["csi.angle_error_deg"] = depends_on(_other_angles)
+        if csi.gain_error:
+            has_effect["csi.gain_error"] = depends_on(_other_gains)
+        if csi.kind != "instantaneous":
+            has_effect["csi.kind"] = depends_on(_other_gains, _other_angles)
+        if csi.estimate is not None:
+            differs = not _are_same(usual, problem, belief[:_PROBED])
+            has_effect["csi.file"] = differs or depends_on(_other_gains, _other_angles)
+        if band.subcarriers > 1:
+            has_effect["band.subcarriers"] = depends_on(_other_gains, _other_angles)
+        if band.subcarriers > 1 and band.carrier_hz is not None:
+            has_effect["band.carrier_hz"] = depends_on(_squinted)
+    except torch.linalg.LinAlgError:
+        return
+    idle = [key for key, found in has_effect.items() if not found]
+    if not idle:
+        return
+    cause = (
+        f"{' and '.join(idle)} can change nothing: {problem.name} does not depend on what that "
+        "does to the paths of Channels."
+    )
+    # A shipped problem's flat curve is the right one, as for sensing.
+    if len(idle) == len(has_effect) and not (problem.is_shipped and some.links()):
+        raise InputError(f"{cause} Use link.H or blocks.channel_matrix, or drop it.")
+    warn(cause)
+
+
+@torch.no_grad()
+def require_fitting_estimate(
+    problem: Model, truth: Source, belief: Source, csi: CSI, start: Positions | None
+) -> None:
+    """That the user's code runs on an estimate, whose paths need not match the true ones.
+
+    An estimate borrows the extras that it lacks. That is wrong for one with a value for each path.
+    """
+    if csi.estimate is None:
+        return
+    (link,), some = truth.links().values(), belief[:_PROBED]
+    paths = {link.directions(side).shape[1:2] for side in ("rx", "tx")}
+    for name in sorted(link.extras.keys() - csi.estimate.extras.keys() - set(PATH_EXTRAS)):
+        if link.extras[name].shape[1:2] in paths and _is_read(problem, some, name):
+            warn(
+                f"The estimate lacks the extra {name!r}, so the solver sees the true channel's. "
+                "If it has a value for each path, add it to the estimate, in that one's order."
+            )
+    require_sound(problem.for_data(belief), belief, start)
+
+
+def _is_read(problem: Model, data: Source, extra: str) -> bool:
+    if problem.is_shipped:  # none reads an extra of the paths but those in PATH_EXTRAS
+        return False
+
+    def without(link: Channels) -> Channels:
+        return replace(link, extras={k: x for k, x in link.extras.items() if k != extra})
+
+    try:
+        return not _are_same(_scores(problem, data), problem, data.with_links(without))
+    except (KeyError, IndexError, RuntimeError):
+        return True
+
+
+def _scores(problem: Model, data: Source) -> Tensor:
+    problem = problem.for_data(data)
+    link = problem.prepare(data).at(values_near_start(problem, len(data), data.device)).link
+    found = problem.shortcuts.scores(link, problem.update_resources(link, None))
+    return torch.column_stack(tuple(found)).nan_to_num(0)
+
+
+def _are_same(scores: Tensor, problem: Model, data: Source) -> bool:
+    return torch.equal(scores, _scores(problem, data))
+
+
+def _other_angles(link: Channels) -> Channels:
+    return with_errors(link, CSI(angle_error_deg=20), ChannelRandom(link.gains), 1)
+
+
+def _other_gains(link: Channels) -> Channels:
+    return with_errors(link, CSI(gain_error=0.5), ChannelRandom(link.gains), 1)
+
+
+def _squinted(link: Channels) -> Channels:
+    # By a power of 2, so that directions which squint leaves alone keep every digit.
+    return link.stretched(link.rx_directions.new_full((len(link),), 2.0))

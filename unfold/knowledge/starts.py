@@ -1,0 +1,39 @@
+"""A start's beams, phases and other variables that each channel or subcarrier has of its own.
+
+They travel with the data, so that they reach the right matrix however the channels are grouped,
+drawn, spread over the band or thinned.
+"""
+
+from unfold.channels.propagation import Positions, Propagation
+from unfold.errors import InputError
+from unfold.knowledge.settings import Band
+from unfold.problems.model import Model, Source
+from unfold.problems.posed import HELD, START
+from unfold.problems.records import BY_SUBCARRIER, Records
+
+
+def require_subcarriers(data: Source, start: Positions | None, band: Band) -> None:
+    """That a start or a held value with an axis of subcarriers has those of `band`."""
+    derived = data.derived if isinstance(data, Records) else {}
+    held = {k.removeprefix(HELD).removesuffix(BY_SUBCARRIER): x for k, x in derived.items()}
+    for name, values in (held | (start or {})).items():
+        if values.ndim == 4 and values.shape[1] != band.subcarriers:
+            raise InputError(
+                f"The {'held value' if name in held else 'start'} of {name!r} is for "
+                f"{values.shape[1]} subcarriers, and band.subcarriers is {band.subcarriers}. "
+                "Set that, or give only the arrays, as solution.positions has them."
+            )
+
+
+def carrying_start(problem: Model, data: Source, start: Positions | None) -> Source:
+    """`data` with those variables of `start` that are no arrays or points."""
+    for name, values in (start or {}).items():
+        if not problem.region_of(name).jumps:
+            data = data.with_values(START + name, values)
+    return data
+
+
+def carried_start(problem: Model, propagation: Propagation) -> Positions:
+    """Those variables again, [B, elements, width]. Shared matrices' copies stand in a row."""
+    extras = propagation.extras
+    return {k: extras[START + k].flatten(1, -2) for k in problem.moving if START + k in extras}
