@@ -39,6 +39,7 @@ class Channels:
             component [B, L] of its unit direction. Without it, all paths come from the front.
         near_field: whether paths are spherical waves; see `with_near_field`.
         ports: the only points [P, 2] at which the channels are known; see `from_ports`.
+        elements: each side and `Element` that `with_elements` has applied, in turn.
     """
 
     rx_directions: Tensor
@@ -50,6 +51,7 @@ class Channels:
     depths: Mapping[str, Tensor] = field(default_factory=dict)
     near_field: bool = False
     ports: NDArray[np.float64] | None = None
+    elements: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
     def from_angles(
@@ -283,6 +285,7 @@ class Channels:
             {side: function(value) for side, value in self.depths.items()},
             self.near_field,
             self.ports,
+            self.elements,
         )
 
 

@@ -192,6 +192,8 @@ class Recipe:
             {key: flat[f"{prefix}/{part}/{key}"] for key in getattr(like, part)}
             for part in ("extras", "depths")
         )
-        link = Channels(rx, tx, gains, owners, extras, {}, depths, like.near_field, like.ports)
+        link = Channels(
+            rx, tx, gains, owners, extras, {}, depths, like.near_field, like.ports, like.elements
+        )
         vars(link)["num_users"] = self.users[name]  # counting them would not compile
         return link
