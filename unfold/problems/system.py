@@ -29,6 +29,9 @@ class System(ABC):
     quality_name: ClassVar[str] = ""  # set it where `quality` is another scale than the metric's
     higher_is_better: ClassVar[bool] = True
     classical_rho: ClassVar[float] = 0.03  # in the objective's spread per squared wavelength
+    # The ends of links that lie on a surface, such as ("feed.rx", "users.tx"). The commands turn
+    # and pattern all other ends, as channels.tx and channels.rx say.
+    surface_ends: ClassVar[tuple[str, ...] | None] = None
     # The arguments of `Unfolded` that the general model has.
     network_shape: ClassVar[dict[str, int]] = {
         "layers": 1,
@@ -81,6 +84,10 @@ class System(ABC):
     def from_links(self, channels: Any) -> Any:
         """The `data` that a file of channels stands for; by default those Channels themselves."""
         return channels
+
+    def result_note(self, solution: Any) -> str:
+        """What a table must say about this `Solution`; by default nothing."""
+        return ""
 
     def variation(self, generator: torch.Generator) -> "System":
         """A system like this one at other sizes, for training to generalise over.
