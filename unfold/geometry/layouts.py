@@ -9,10 +9,12 @@ from torch import Tensor
 
 from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.errors import InputError
-from unfold.geometry.packing import Points, densest_packing, spacing, widest_lattice
+from unfold.geometry.packing import SEARCH_LIMIT, Points, densest_packing, spacing, widest_lattice
 from unfold.geometry.panel import Panel
 from unfold.geometry.region import Region
-from unfold.geometry.spreading import spread_out
+from unfold.geometry.spreading import may_have_room, spread_out
+
+_NEARLY = 0.99  # a quick search that reaches this share of the spacing is worth the whole one
 
 
 def start_layout(count: int, region: Region) -> Tensor:
@@ -44,8 +46,8 @@ def _start_points(count: int, panel: Panel) -> Points:
         return np.zeros((1, 2))
     needed = panel.min_distance - CONSTRUCTION_TOLERANCE / 2
     points = widest_lattice(count, panel.width, panel.height)
-    if spacing(points) < needed:
-        points = densest_packing(count, panel.width, panel.height)
+    if spacing(points) < needed and may_have_room(count, panel):
+        points = _tight_points(count, panel, needed)
     gap = spacing(points)
     if gap < needed:
         raise InputError(_refusal(count, panel))
@@ -53,10 +55,21 @@ def _start_points(count: int, panel: Panel) -> Points:
     return points * min(1.0, max(longest / (longest + gap / 4), panel.min_distance / gap))
 
 
+def _tight_points(count: int, panel: Panel, needed: float) -> Points:
+    """A layout with the `needed` spacing if one is found, and else some narrower one."""
+    points = densest_packing(count, panel.width, panel.height, quick=True)
+    if count > SEARCH_LIMIT:
+        spread = spread_out(count, panel)
+        return points if spread is None else spread.numpy()
+    if _NEARLY * needed < spacing(points) < needed:
+        return densest_packing(count, panel.width, panel.height)
+    return points
+
+
 def _refusal(count: int, panel: Panel) -> str:
     longest = max(panel.width, panel.height)
     shape = (panel.width / longest, panel.height / longest) if longest > 0 else (1.0, 1.0)
-    growth = panel.min_distance / spacing(densest_packing(count, *shape))
+    growth = panel.min_distance / spacing(densest_packing(count, *shape, quick=True))
     width, height = (math.ceil(extent * growth * 1e3 - 1e-8) / 1e3 for extent in shape)
     side = f"{width:g}" if width == height else f"[{width:g},{height:g}]"
     return (

@@ -12,6 +12,10 @@ from unfold.errors import InputError, require_number
 from unfold.geometry.box_projection import nearest_in_box
 from unfold.geometry.region import Outline, Region
 
+# In wavelengths. Within half of it from the origin, float64 rounds a coordinate by less than a
+# third of CONSTRUCTION_TOLERANCE, so antennas that touch still count as far enough apart.
+MAX_SIDE = 1e6
+
 
 @dataclass(frozen=True)
 class Panel(Region):
@@ -27,7 +31,7 @@ class Panel(Region):
 
     def __post_init__(self) -> None:
         for name in ("width", "height"):
-            object.__setattr__(self, name, require_number("side", getattr(self, name), 0, 1e4))
+            object.__setattr__(self, name, require_number("side", getattr(self, name), 0, MAX_SIDE))
         distance = require_number("min_distance", self.min_distance, 1e-6)
         object.__setattr__(self, "min_distance", distance)
 

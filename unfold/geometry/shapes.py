@@ -14,6 +14,7 @@ from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.errors import InputError, require_number
 from unfold.geometry.curves import feet, into_disc
 from unfold.geometry.lattice import MOST_SITES
+from unfold.geometry.panel import MAX_SIDE
 from unfold.geometry.region import Outline, Region
 from unfold.limits import MAX_CORNERS, MAX_PORTS
 
@@ -26,7 +27,7 @@ class Disc(Region):
     min_distance: float = 0.5
 
     def __post_init__(self) -> None:
-        require_number("A disc's side", self.diameter, 1e-6, 1e4)
+        require_number("A disc's side", self.diameter, 1e-6, MAX_SIDE)
         require_number("min_distance", self.min_distance, 1e-6)
 
     @property
@@ -64,9 +65,12 @@ def _checked_points(name: str, value: Any, least: int, most: int) -> NDArray[np.
     if (
         points.shape[1:] != (2,)
         or not least <= len(points) <= most
-        or not (abs(points) < 1e4).all()
+        or not (abs(points) <= MAX_SIDE / 2).all()
     ):
-        raise InputError(f"{name} must be {least} to {most} points [[x, z], ...], in wavelengths.")
+        raise InputError(
+            f"{name} must be {least} to {most} points [[x, z], ...], in wavelengths up to "
+            f"{MAX_SIDE / 2:g}."
+        )
     return points
 
 
@@ -105,16 +109,32 @@ class Polygon(_OfPoints):
     def outline(self) -> Outline:
         return Outline(*self._box, corners=self.points)
 
+    def _edges(self) -> NDArray[np.float64]:
+        """The two ends of each, [E, 2, 2]."""
+        return np.stack([self.points, np.roll(self.points, -1, 0)], 1)
+
+    def _encloses(self, x: Tensor, z: Tensor) -> Tensor:
+        """Whether a ray along +x crosses the boundary an odd number of times."""
+        inside = torch.zeros_like(x, dtype=torch.bool)
+        for (x0, z0), (x1, z1) in self._edges().tolist():
+            if z0 != z1:
+                inside ^= ((z < z0) != (z < z1)) & (x < x0 + (z - z0) * ((x1 - x0) / (z1 - z0)))
+        return inside
+
     def contains(self, layouts: Tensor, tolerance: float = CONSTRUCTION_TOLERANCE) -> Tensor:
-        return (self.clip(layouts) - layouts).norm(dim=-1) <= tolerance
+        x, z = (each.contiguous() for each in layouts.detach().unbind(-1))
+        inside = self._encloses(x, z)
+        for (x0, z0), (x1, z1) in self._edges().tolist():
+            dx, dz = x1 - x0, z1 - z0
+            share = (((x - x0) * dx + (z - z0) * dz) / (dx * dx + dz * dz)).clamp(0, 1)
+            gap = (x0 + share * dx - x).square() + (z0 + share * dz - z).square()
+            inside |= gap <= tolerance**2
+        return inside
 
     def clip(self, layouts: Tensor) -> Tensor:
-        inside, nearest = torch.zeros_like(layouts[..., 0], dtype=torch.bool), layouts
-        least, (x, z) = torch.full_like(layouts[..., 0], torch.inf), layouts.unbind(-1)
-        for ends in np.stack([self.points, np.roll(self.points, -1, 0)], 1):
-            (x0, z0), (x1, z1) = ends.tolist()
-            if z0 != z1:  # a ray along +x crosses the boundary an odd number of times
-                inside ^= ((z < z0) != (z < z1)) & (x < x0 + (z - z0) * ((x1 - x0) / (z1 - z0)))
+        inside, nearest = self._encloses(*layouts.unbind(-1)), layouts
+        least = torch.full_like(layouts[..., 0], torch.inf)
+        for ends in self._edges():
             foot = feet(layouts, layouts.new_tensor(ends))[..., 0, :]
             distance = (foot - layouts).detach().square().sum(-1)
             nearest = foot.where((distance < least)[..., None], nearest)

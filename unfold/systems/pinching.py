@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold import blocks
 from unfold.errors import require_number, require_positive
-from unfold.geometry.panel import Panel
+from unfold.geometry.panel import MAX_SIDE, Panel
 from unfold.problems.system import Values
 from unfold.problems.variables import Antennas, Variable
 from unfold.systems.common import CheckedSystem
@@ -48,7 +48,7 @@ class Pinching(CheckedSystem):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_number("carrier_ghz, in GHz,", self.carrier_ghz, 0.01, 3000)
-        require_number("length_m, at this carrier,", self.length_m, 0, 1e4 * self.wavelength_m)
+        require_number("length_m, at this carrier,", self.length_m, 0, MAX_SIDE * self.wavelength_m)
         require_number("loss_db_per_m", self.loss_db_per_m, 0)
         require_positive("height_m", self.height_m)
 
