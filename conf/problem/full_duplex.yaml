@@ -10,6 +10,7 @@ least_rate: 2.5
 echo_db: -10.0
 clutter_db: 0.0
 leakage_db: 30.0
+independent_clutter: false
 snr_db: 10.0
 paths: 6
 near_far: 2.0

@@ -4,7 +4,7 @@ surfaces: 4
 antennas: 2
 users: 4
 side: 5.0
-min_distance: 1.3
+min_distance: 1.3  # between centres, unless the surfaces' size needs more
 exponent: 4.0
 snr_db: 10.0
 near_far: 2.0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels
-from unfold.errors import InputError, require_choice, require_number
+from unfold.errors import InputError, require_choice, require_number, warn
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,11 @@ class Element:
         return torch.ones_like(x)
 
 
+def has_pattern(channels: Channels, side: str) -> bool:
+    """Whether `with_elements` has weighed the gains by a pattern at this side."""
+    return any(end == side and each.pattern != "isotropic" for end, each in channels.elements)
+
+
 def with_elements(
     channels: Channels, rx: Element | None = None, tx: Element | None = None
 ) -> Channels:
@@ -64,6 +69,11 @@ def with_elements(
         if channels.ports is not None:
             raise InputError(
                 "Channels given per port have no directions. Drop the pattern and facing."
+            )
+        if element.pattern != "isotropic" and has_pattern(channels, side):
+            warn(
+                f"These channels already have a pattern at {side}, so two element gains are "
+                "multiplied. Apply the pattern to the channels without one."
             )
         sources = element.turned(channels.sources(side))
         weights = element.amplitude(sources)
@@ -76,5 +86,6 @@ def with_elements(
             tx_directions=sources[..., ::2] if side == "tx" else channels.tx_directions,
             gains=channels.gains * weights,
             depths={**channels.depths, side: sources[..., 1]},
+            elements=(*channels.elements, (side, element)),
         )
     return channels

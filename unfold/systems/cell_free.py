@@ -21,6 +21,7 @@ class CellFree(Multipath):
 
     The variables are the arrays `ap0`, `ap1`, ..., each one's share `level` of P, and the beams
     `X`. The resource `W` [B, access_points x antennas, users] is the precoder as sent.
+    Each link's departures are in its own access point's axes, so `channels.tx` turns each alike.
 
     Args:
         joint: all access points serve all users. Otherwise they are interfering cells, and user k
@@ -39,6 +40,7 @@ class CellFree(Multipath):
     snr_db: float = 5.0
 
     metric_name = "sum rate (bit/s/Hz)"
+    surface_ends = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

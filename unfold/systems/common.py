@@ -89,6 +89,12 @@ class Multipath(CheckedSystem):
         return posing
 
 
+def has_unit_power(channels: Channels) -> bool:
+    """Whether each link that has any power was scaled to 1."""
+    powers = channels.link_powers()
+    return bool((((powers - 1).abs() < 1e-9) | (powers == 0)).all())
+
+
 def users_of(channels: Channels, first: int, count: int) -> Channels:
     """`count` users from `first` on, numbered from 0. The other users' paths lose their gain."""
     owner: Any = channels.path_user

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from unfold import blocks
 from unfold.channels.model import Channels
-from unfold.errors import require_number
+from unfold.errors import require_number, warn
 from unfold.geometry.panel import Panel
+from unfold.problems.model import Hold, Posing
 from unfold.problems.system import Values
 from unfold.problems.variables import Antennas, Variable
 from unfold.systems.common import Multipath
@@ -24,9 +25,14 @@ class FullDuplex(Multipath):
     The beams `X` have a stream for each user and one for sensing. The resource `W`
     [B, antennas, users + 1] is the precoder as sent, and `rates` are the users'.
 
+    By default the clutter's echoes and the leakage add as amplitudes, each reflector with phase 0.
+    The solution may then let them cancel each other, which needs phases that a base station seldom
+    knows. With `independent_clutter` their powers add, as for unknown and independent phases.
+
     Args:
         echo_db, clutter_db: the gain of the target and of each reflector, there and back.
         leakage_db: added to the free-space gain between the arrays.
+        independent_clutter: each reflector's phase is uniform, and independent of all else.
     """
 
     antennas: int = 4
@@ -40,6 +46,7 @@ class FullDuplex(Multipath):
     echo_db: float = -10.0
     clutter_db: float = 0.0
     leakage_db: float = 30.0
+    independent_clutter: bool = False
 
     metric_name = "echo SINR (dB)"
 
@@ -68,6 +75,17 @@ class FullDuplex(Multipath):
         )
         return {"users": channels, "scene": scene.tx_directions}
 
+    def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
+        """Also says that the scene stays as it is where the users' paths were turned or weighed."""
+        posing = super().posed(data, start, hold)
+        if any(side == "tx" for side, _ in posing.source.links()["users"].elements):
+            warn(
+                "In full_duplex, the pattern and facing of channels.tx act on the users' links "
+                "alone. Give the scene in the arrays' own axes, and count the elements' gain in "
+                "echo_db, clutter_db and leakage_db."
+            )
+        return posing
+
     def sent(self, x: Values, data: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The users' H, the steering vectors towards the scene, and W."""
         H, scene = (
@@ -82,11 +100,15 @@ class FullDuplex(Multipath):
         leakage = (
             blocks.line_of_sight(x["rx"] + x["rx"].new_tensor([self.separation, 0]), x["tx"]) @ W
         )
-        unwanted = (
-            10 ** (self.clutter_db / 20) * heard[:, :, 1:] @ lit[:, 1:]
-            + 10 ** (self.leakage_db / 20) * leakage
-        )
-        noise = unwanted @ unwanted.mH + torch.eye(self.rx_antennas, device=W.device)
+        clutter = 10 ** (self.clutter_db / 20) * heard[:, :, 1:]
+        leakage = 10 ** (self.leakage_db / 20) * leakage
+        if self.independent_clutter:
+            powers = blocks.power_of(lit[:, 1:]).sum(2)
+            unwanted = (clutter * powers[:, None]) @ clutter.mH + leakage @ leakage.mH
+        else:
+            together = clutter @ lit[:, 1:] + leakage
+            unwanted = together @ together.mH
+        noise = unwanted + torch.eye(self.rx_antennas, device=W.device)
         hearing = (heard[:, :, :1].mH @ torch.linalg.solve_ex(noise, heard[:, :, :1]).result).real
         return -self.echo_db - 10 * (blocks.power_of(lit[:, 0]).sum(1) * hearing[:, 0, 0]).log10()
 

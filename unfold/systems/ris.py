@@ -8,11 +8,11 @@ from torch import Tensor
 
 from unfold import blocks
 from unfold.channels.model import Channels
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.geometry.panel import Panel
 from unfold.problems.system import Values
 from unfold.problems.variables import Antennas, Phases, Variable
-from unfold.systems.common import Multipath, users_of
+from unfold.systems.common import Multipath, has_unit_power, users_of
 
 
 @dataclass(kw_only=True)
@@ -20,7 +20,9 @@ class Ris(Multipath):
     """Maximise the sum rate of H = H_direct + H_reflected diag(phases) H_feed.
 
     The variables are the array `bs`, the surface's `phases`, the beams `X`, and, if it moves, the
-    array `surface`. The resource `W` [B, antennas, users] is the precoder as sent.
+    array `surface`. The resource `W` [B, antennas, users] is the precoder as sent. The feed's
+    arrivals and the reflected departures are both in the surface's axes, which stay where they are
+    when the base station or the users turn.
 
     Args:
         surface_side: above 0, the elements move on a panel of this side. Else they are a fixed
@@ -38,6 +40,7 @@ class Ris(Multipath):
     reflected_db: float = -23.0
 
     metric_name = "sum rate (bit/s/Hz)"
+    surface_ends = ("feed.rx", "reflected.tx")
 
     def variables(self) -> dict[str, Variable]:
         variables = {
@@ -67,8 +70,13 @@ class Ris(Multipath):
                 f"ris needs {2 * self.users + 1} links a channel. Set channels.format.users to "
                 "that."
             )
-        powers = channels.link_powers()
-        is_normalised = bool(((powers - 1).abs() < 1e-9).logical_or(powers == 0).all())
+        is_normalised = has_unit_power(channels)
+        is_usual = (self.direct_db, self.reflected_db) == (Ris.direct_db, Ris.reflected_db)
+        if not is_normalised and not is_usual:
+            warn(
+                "direct_db and reflected_db have no effect on links that have gains of their own. "
+                "Drop them, or set channels.normalize=true."
+            )
         links = {"feed": replace(users_of(channels, 2 * self.users, 1), path_user=None)}
         for name, first, gain_db in (
             ("direct", 0, self.direct_db),

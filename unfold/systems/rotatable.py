@@ -13,14 +13,18 @@ from unfold.errors import require_number
 from unfold.geometry.panel import Panel
 from unfold.problems.system import Values
 from unfold.problems.variables import Antennas, Cone, Variable
-from unfold.systems.common import Multipath
+from unfold.systems.directional import Directional
 
 
 @dataclass(kw_only=True)
-class Rotatable(Multipath):
+class Rotatable(Directional):
     """Maximise the sum rate over the `boresight`s, the beams `X`, and a movable array `bs`.
 
     The resources are the precoder as sent, `W` [B, antennas, users], and the `positions`.
+
+    P limits |W|_F^2, and coupling is left out. Where elements stand closer than their gain allows,
+    the array therefore radiates more than P, and the rate is too high: up to 3.2 P for a large
+    half-wavelength grid at exponent 4. `radiated(solution)` measures it, and tables note it.
 
     Args:
         turn_deg: how far a boresight may turn from the panel's normal.
@@ -33,7 +37,6 @@ class Rotatable(Multipath):
     side: float = 2.5
     min_distance: float = 0.5
     turn_deg: float = 45.0
-    exponent: float = 4.0
     movable: bool = True
     paths: int = 4
 
@@ -59,6 +62,10 @@ class Rotatable(Multipath):
         return x.get(
             "bs", blocks.planar_grid(self.antennas).to(x["X"].device).expand(len(x["X"]), -1, -1)
         )
+
+    def antennas_in_space(self, x: Values) -> tuple[Tensor, Tensor]:
+        across, up = self.points(x).unbind(2)
+        return torch.stack([across, 0 * across, up], 2), x["boresight"]
 
     def channel(self, x: Values, data: Channels) -> Tensor:
         """H, [B, users, antennas]."""

@@ -21,7 +21,11 @@ class UplinkPower(Multipath):
     User k needs p_k = (2^rate - 1) [(H H^H)^-1]_kk, so each gets exactly its `rate`, in bit/s/Hz.
     The metric is in dB over the noise, so it takes no `snr_db`. The variable is `users` [B,
     users, 3]. The resources are the `powers` as sent, [B, users], and the `combiner` [B, antennas,
-    users]. The link is given as a downlink, with the base station at its departure end.
+    users].
+
+    The link is given as a downlink H [users, antennas], with the base station at its departure end,
+    `tx`. By reciprocity the base station receives y = H^T diag(sqrt(powers)) s + noise. The
+    combiner is V = H^H (H H^H)^-1, and is applied without conjugation: V^T y, and not V^H y.
     """
 
     antennas: int = 8
