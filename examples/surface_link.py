@@ -17,6 +17,7 @@ class SurfaceLink(unfold.System):
     snr_db: float = -10.0
 
     metric_name = "sum rate (bit/s/Hz)"
+    surface_ends = ("feed.rx", "users.tx")  # which channels.tx and channels.rx leave alone
 
     def variables(self) -> dict:
         return {

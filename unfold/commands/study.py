@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 
 from unfold.channels.model import Channels
-from unfold.channels.patterns import Element, with_elements
 from unfold.channels.sampling import plane_waves, sample_bessel, sample_channels
 from unfold.commands.launch import Settings, was_typed
+from unfold.commands.link_ends import as_seen, links_as_seen, with_one_surface
+from unfold.commands.link_scale import at_scale_of, can_draw
 from unfold.commands.problem import build_problem, problem_class
 from unfold.errors import InputError, naming_file, require_choice, require_count, require_flag, warn
 from unfold.formats.conventions import Format
@@ -44,17 +45,22 @@ def _require_no_format(settings: Settings) -> None:
         )
 
 
-def given_channels(source: Settings) -> Channels | None:
-    """Those of a file or of plain angles; None if they are to be drawn."""
-    if source["file"] is None and source["angles"] is None:
-        return None
+def _is_given(source: Settings) -> bool:
+    """Whether the channels come from a file or from plain angles."""
     if source["file"] is not None and source["angles"] is not None:
         raise InputError("channels.angles takes the place of a file. Drop one of the two.")
+    return source["file"] is not None or source["angles"] is not None
+
+
+def given_channels(source: Settings) -> Channels | None:
+    """Those of a file or of plain angles; None if they are to be drawn."""
+    if not _is_given(source):
+        return None
     for key in ("delay_spread_s", "distance"):
         if source[key] is not None:
             warn(f"channels.{key} is for drawn channels, and has no effect on these.")
     if source["angles"] is not None:
-        return _as_seen(plane_waves(source["angles"]), source)
+        return as_seen(plane_waves(source["angles"]), source)
     return _read(source["file"], source)
 
 
@@ -88,7 +94,7 @@ def _drawn_channels(source: Settings, problem: Problem, count: int, seed: int) -
         options = {key: source[key] for key in _GEOMETRIC}
         users = problem.num_users if source["own_paths"] else None
         channels = sample_channels(count, seed=seed, users=users, **options)
-    return _as_seen(channels, source)
+    return as_seen(_scaled(channels, source), source)
 
 
 class Study(NamedTuple):
@@ -103,6 +109,8 @@ def study_for(settings: Settings, defaults: Settings) -> Study:
     """`defaults` are the command's keys under `channels`."""
     source = settings["channels"]
     _require_no_format(settings)
+    if source["normalize"] is not None:
+        require_flag("channels.normalize", source["normalize"])
     if issubclass(problem_class(settings["problem"]), Problem):
         given = given_channels(source)
         return Study(_problem_for(settings, given), given, partial(_drawn_channels, source))
@@ -123,62 +131,73 @@ def _drawn_data(source: Settings, system: System, count: int, seed: int) -> Any:
         raise InputError(
             f"sample of {system.name} gave {len(data)} rows for {count}. Use its count."
         )
-    return _links_as_seen(data, source)
+    return links_as_seen(system, _scaled(data, source), source)
 
 
 def _given_data(system: System, source: Settings) -> Any:
     """A file has the system's entries by name, or channels, which `from_links` turns into them."""
-    if source["file"] is None and source["angles"] is None:
+    if not _is_given(source):
         return None
-    path, can_draw = (
-        Path(str(source["file"])).expanduser(),
-        type(system).sample is not System.sample,
-    )
-    like = system.sample(1, torch.Generator()) if can_draw else None
-    if source["file"] is None or isinstance(like, Channels) or not holds_entries(path, like):
-        links = given_channels(source)
-        if isinstance(like, Mapping) and type(system).from_links is System.from_links:
+    path, format = Path(str(source["file"])).expanduser(), Format(**source["format"])
+    like = system.sample(1, torch.Generator()) if can_draw(system) else None
+    if source["file"] is not None and not isinstance(like, Channels) and holds_entries(path, like):
+        data = with_one_surface(system, lambda x: Records.of(load_entries(path, like, x)), format)
+        if not data.links() and format != Format(carrier_hz=format.carrier_hz):
             raise InputError(
-                f"{system.name} needs the arrays {', '.join(like)}. Give them in a .npz or .mat "
-                "file."
+                f"channels.format describes paths, and {system.name} takes plain arrays. Drop it."
             )
-        return Records.of(system.from_links(links))
-    format = Format(**source["format"])
-    data = Records.of(load_entries(path, like, format))
-    if not data.links() and format != Format(carrier_hz=format.carrier_hz):
+        return links_as_seen(system, _scaled(data, source), source)
+    if isinstance(like, Mapping) and type(system).from_links is System.from_links:
         raise InputError(
-            f"channels.format describes paths, and {system.name} takes plain arrays. Drop it."
+            f"{system.name} needs the arrays {', '.join(like)}. Give them in a .npz or .mat file."
         )
-    return _links_as_seen(data, source)
+
+    def links(format: Format) -> Channels:
+        if source["file"] is None:
+            return plane_waves(source["angles"])
+        return _links_for(system, path, source["normalize"], format)
+
+    if not system.surface_ends:  # from_links may then also make plain arrays of the paths
+        return Records.of(system.from_links(as_seen(links(format), source)))
+    data = with_one_surface(system, lambda x: Records.of(system.from_links(links(x))), format)
+    return links_as_seen(system, data, source)
 
 
-def _links_as_seen(data: Records, source: Settings) -> Records:
-    plain = all(Element(**source[side]) == Element() for side in ("rx", "tx"))
-    if not data.links() and (source["near_field"] or source["normalize"] or not plain):
-        raise InputError(
-            "Patterns, near_field and normalize act on Channels, and this data has none. Drop them."
-        )
-    return data.with_links(
-        lambda link: _as_seen(link.normalized() if source["normalize"] else link, source)
-    )
+def _links_for(system: System, path: Path, normalize: bool | None, format: Format) -> Channels:
+    """Unless `normalize` is given, at the scale that this system is written for."""
+    links = load_channels(path, normalize=normalize, format=format)
+    if normalize is not None:
+        return links
+    unscaled = partial(load_channels, path, normalize=False, format=format)
+    return at_scale_of(system, path, links, unscaled)
+
+
+def _scaled(data: Any, source: Settings) -> Any:
+    """Channels or Records, with unit power in each link if channels.normalize asks for it."""
+    return data.with_links(Channels.normalized) if source["normalize"] else data
 
 
 def knowledge_for(settings: Settings) -> Knowledge:
     """An estimate is read as the channels are."""
     csi = dict(settings["csi"])
     file = csi.pop("file")
-    estimate = None if file is None else _read(file, settings["channels"])
+    estimate = None if file is None else _estimate(Path(str(file)).expanduser(), settings)
     return Knowledge(
         Group(**settings["group"]), CSI(estimate=estimate, **csi), Band(**settings["band"])
     )
 
 
+def _estimate(path: Path, settings: Settings) -> Channels:
+    source = settings["channels"]
+    if issubclass(problem_class(settings["problem"]), Problem):
+        return _read(path, source)
+    format = Format(**source["format"])
+    system = build_problem(settings["problem"], format.carrier_hz)
+    # Only data with a single link takes an estimate, so all ends that are named are that link's.
+    on_surface = [end.rpartition(".")[2] for end in system.surface_ends or ()]
+    return as_seen(_links_for(system, path, source["normalize"], format), source, on_surface)
+
+
 def _read(file: Any, source: Settings) -> Channels:
     format = Format(**source["format"])
-    return _as_seen(load_channels(file, normalize=source["normalize"], format=format), source)
-
-
-def _as_seen(channels: Channels, source: Settings) -> Channels:
-    channels = with_elements(channels, Element(**source["rx"]), Element(**source["tx"]))
-    is_near = require_flag("channels.near_field", source["near_field"])
-    return channels.with_near_field() if is_near else channels
+    return as_seen(load_channels(file, normalize=source["normalize"], format=format), source)
