@@ -13,7 +13,8 @@ import unfold
 from unfold import CSI, Antennas, Band, Group, InputError, Knowledge, Panel, blocks
 from unfold.evaluation import evaluate
 from unfold.knowledge.thinning import even_picks
-from unfold.systems import Rotatable
+from unfold.problems.records import Records
+from unfold.systems import Coupling, FullDuplex, Rotatable, SixDMA
 from unfold.training import DataSettings, TrainerSettings, train
 
 
@@ -182,3 +183,28 @@ def test_the_scene_is_drawn_over_subcarriers(tmp_path):
     wide = Knowledge(band=Band(3, 1e6))
     evaluate(system, DATA[:2], {"upa": unfold.PlanarArray()}, tmp_path, knowledge=wide)
     assert (tmp_path / "scene.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize("system", [SixDMA(), Coupling(), FullDuplex()], ids=lambda x: x.name)
+def test_squint_stretches_every_length_of_a_shipped_system(system):
+    """A subcarrier is the carrier with all lengths stretched, a surface's own size too."""
+
+    class Wider(SixDMA):
+        def points(self, x):
+            return 1.25 * super().points(x)
+
+    data = Records.of(system.sample(3, torch.Generator().manual_seed(0)))
+    found = unfold.solve(system, data.as_given(), "upa")
+    x = found.variables | {name: 1.25 * layouts for name, layouts in found.positions.items()}
+    wider = {"sixdma": Wider(), "fullduplex": FullDuplex(separation=6.25)}.get(system.name, system)
+    squinted = data.with_links(lambda link: link.stretched(torch.full((3,), 1.25).double()))
+    torch.testing.assert_close(
+        system.objective(found.variables, squinted.as_given()), wider.objective(x, data.as_given())
+    )
+
+
+def test_turning_a_panel_keeps_the_squint():
+    factors, element = torch.full((8,), 1.25).double(), unfold.Element("cosine", 30)
+    first = unfold.with_elements(DATA.stretched(factors), element, element)
+    second = unfold.with_elements(DATA, element, element).stretched(factors)
+    torch.testing.assert_close(first.tensors(), second.tensors())

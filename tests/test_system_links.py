@@ -191,10 +191,12 @@ def test_a_shipped_system_takes_a_table_at_unit_power(run, name, links):
     np.testing.assert_allclose(metrics(), expected.metric)
 
 
-def test_normalize_acts_on_a_problems_drawn_channels(run):
+def test_normalize_says_that_it_leaves_a_problems_drawn_channels(run):
     alone = "problem.num_rx=1 problem.num_tx=1 problem.snr_db=0 channels.paths=1 channels.count=3"
-    run(f"evaluate problem=capacity {alone} channels.normalize=true {QUIET}")
-    np.testing.assert_allclose(metrics(), 1)
+    with pytest.warns(UserWarning, match="no effect on drawn channels"):
+        run(f"evaluate problem=capacity {alone} channels.normalize=true {QUIET}")
+    gains = unfold.sample_channels(3, 1).gains.numpy()[:, 0]
+    np.testing.assert_allclose(metrics(), np.log2(1 + abs(gains) ** 2))
 
 
 @pytest.mark.parametrize(

@@ -79,11 +79,11 @@ def with_elements(
         weights = element.amplitude(sources)
         if channels.gains.ndim == 3:
             weights = weights[:, :, None] if side == "rx" else weights[:, None]
-        rx_directions = -sources[..., ::2] if side == "rx" else channels.rx_directions
+        directions = sources[..., ::2] * channels.squint
         channels = replace(
             channels,
-            rx_directions=rx_directions,
-            tx_directions=sources[..., ::2] if side == "tx" else channels.tx_directions,
+            rx_directions=-directions if side == "rx" else channels.rx_directions,
+            tx_directions=directions if side == "tx" else channels.tx_directions,
             gains=channels.gains * weights,
             depths={**channels.depths, side: sources[..., 1]},
             elements=(*channels.elements, (side, element)),

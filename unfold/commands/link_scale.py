@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.channels.model import Channels
 from unfold.errors import warn
+from unfold.problems.members import overrides
 from unfold.problems.records import Records
 from unfold.problems.system import System
 from unfold.systems.common import has_unit_power
@@ -22,7 +23,7 @@ _SURELY_SCALED, _PROBABLY_SCALED, _SURELY_REAL = 6.0, 15.0, 30.0
 
 def can_draw(system: System) -> bool:
     """Whether it has a `sample` of its own."""
-    return type(system).sample is not System.sample
+    return overrides(system, System, "sample")
 
 
 def at_scale_of(

@@ -20,6 +20,7 @@ from unfold.formats.files import load_channels
 from unfold.formats.records import holds_entries, load_entries
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
 from unfold.problems.base import Problem
+from unfold.problems.members import naming_hidden_methods, overrides
 from unfold.problems.records import Records
 from unfold.problems.system import System
 
@@ -94,7 +95,7 @@ def _drawn_channels(source: Settings, problem: Problem, count: int, seed: int) -
         options = {key: source[key] for key in _GEOMETRIC}
         users = problem.num_users if source["own_paths"] else None
         channels = sample_channels(count, seed=seed, users=users, **options)
-    return as_seen(_scaled(channels, source), source)
+    return as_seen(channels, source)
 
 
 class Study(NamedTuple):
@@ -113,6 +114,8 @@ def study_for(settings: Settings, defaults: Settings) -> Study:
         require_flag("channels.normalize", source["normalize"])
     if issubclass(problem_class(settings["problem"]), Problem):
         given = given_channels(source)
+        if given is None and source["normalize"]:  # the first release saved it with every run
+            warn("channels.normalize has no effect on drawn channels. Their mean power is 1.")
         return Study(_problem_for(settings, given), given, partial(_drawn_channels, source))
     system = build_problem(settings["problem"], source["format"]["carrier_hz"])
     for key in ("model", "own_paths", *_GEOMETRIC):
@@ -121,12 +124,14 @@ def study_for(settings: Settings, defaults: Settings) -> Study:
                 f"channels.{key} is for a Problem. {system.name} draws its own data; see its keys "
                 "under problem."
             )
-    return Study(system, _given_data(system, source), partial(_drawn_data, source))
+    with naming_hidden_methods(system):
+        return Study(system, _given_data(system, source), partial(_drawn_data, source))
 
 
 def _drawn_data(source: Settings, system: System, count: int, seed: int) -> Any:
     generator = torch.Generator().manual_seed(require_count("seed", seed, 0))
-    data = Records.of(system.sample(require_count("count", count), generator))
+    with naming_hidden_methods(system):
+        data = Records.of(system.sample(require_count("count", count), generator))
     if len(data) != count:
         raise InputError(
             f"sample of {system.name} gave {len(data)} rows for {count}. Use its count."
@@ -147,7 +152,7 @@ def _given_data(system: System, source: Settings) -> Any:
                 f"channels.format describes paths, and {system.name} takes plain arrays. Drop it."
             )
         return links_as_seen(system, _scaled(data, source), source)
-    if isinstance(like, Mapping) and type(system).from_links is System.from_links:
+    if isinstance(like, Mapping) and not overrides(system, System, "from_links"):
         raise InputError(
             f"{system.name} needs the arrays {', '.join(like)}. Give them in a .npz or .mat file."
         )
@@ -172,8 +177,8 @@ def _links_for(system: System, path: Path, normalize: bool | None, format: Forma
     return at_scale_of(system, path, links, unscaled)
 
 
-def _scaled(data: Any, source: Settings) -> Any:
-    """Channels or Records, with unit power in each link if channels.normalize asks for it."""
+def _scaled(data: Records, source: Settings) -> Records:
+    """With unit power in each link if channels.normalize asks for it."""
     return data.with_links(Channels.normalized) if source["normalize"] else data
 
 

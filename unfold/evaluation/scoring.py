@@ -17,6 +17,7 @@ from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.model import Hold, Source, Task, held_values
+from unfold.problems.system import System
 from unfold.solvers.base import Solver, posed, repaired_start
 from unfold.solvers.memory import room_for
 from unfold.solvers.network.unfolded import Unfolded
@@ -135,6 +136,8 @@ class Comparison:
         note = solver.note(self.problem)
         if self.given and not (solver.takes_start or self.problem.reaches()):
             note = "; ".join(filter(None, [note, "takes no start"]))
+        if isinstance(self.task, System):
+            note = "; ".join(filter(None, [note, self.task.result_note(solution)]))
         return Run(self._rescored(solution, solver), seconds, note)
 
     @torch.no_grad()

@@ -51,7 +51,7 @@ class Coupling(Multipath):
         return self.link(count, generator)
 
     def objective(self, x: Values, data: Any) -> Tensor:
-        rx, tx = (blocks.coupling(x[name], self.loss) for name in ("rx", "tx"))
+        rx, tx = (blocks.coupling(x[name] * data.squint, self.loss) for name in ("rx", "tx"))
         H = blocks.coupled(blocks.channel_matrix(data, x["rx"], x["tx"]), rx, tx)
         return -blocks.capacity(H @ blocks.with_power(x["X"], self.power))
 
@@ -59,5 +59,6 @@ class Coupling(Multipath):
         identity = torch.eye(self.antennas, dtype=x["X"].dtype, device=x["X"].device).expand(
             len(x["X"]), -1, -1
         )
-        currents = blocks.coupled(identity, tx_coupling=blocks.coupling(x["tx"], self.loss))
+        coupling = blocks.coupling(x["tx"] * data.squint, self.loss)
+        currents = blocks.coupled(identity, tx_coupling=coupling)
         return {"W": currents @ blocks.with_power(x["X"], self.power)}

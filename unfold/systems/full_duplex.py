@@ -90,16 +90,15 @@ class FullDuplex(Multipath):
         """The users' H, the steering vectors towards the scene, and W."""
         H, scene = (
             blocks.channel_matrix(data["users"], tx=x["tx"]),
-            blocks.steering(data["scene"], x["tx"]),
+            blocks.steering(data["scene"], x["tx"] * data["users"].squint),
         )
         return H, scene, blocks.beams(torch.cat([H, scene[:, :1]], 1), x["X"], self.power)
 
     def objective(self, x: Values, data: Any) -> Tensor:
         _, scene, W = self.sent(x, data)
-        heard, lit = blocks.steering(data["scene"], x["rx"]).mT, scene @ W
-        leakage = (
-            blocks.line_of_sight(x["rx"] + x["rx"].new_tensor([self.separation, 0]), x["tx"]) @ W
-        )
+        squint, beside = data["users"].squint, x["rx"] + x["rx"].new_tensor([self.separation, 0])
+        heard, lit = blocks.steering(data["scene"], x["rx"] * squint).mT, scene @ W
+        leakage = blocks.line_of_sight(beside * squint, x["tx"] * squint) @ W
         clutter = 10 ** (self.clutter_db / 20) * heard[:, :, 1:]
         leakage = 10 ** (self.leakage_db / 20) * leakage
         if self.independent_clutter:

@@ -47,7 +47,8 @@ class UplinkPower(Multipath):
             raise InputError("Zero-forcing needs an antenna for each user. Raise antennas.")
 
     def variables(self) -> dict[str, Variable]:
-        return {"users": Points(self.users, [-self.side / 2] * 3, [self.side / 2] * 3)}
+        centres = torch.zeros(self.users, 3)  # each of a cube of its own
+        return {"users": Points(self.users, [-self.side / 2] * 3, [self.side / 2] * 3, centres)}
 
     def sample(self, count: int, generator: torch.Generator) -> Channels:
         return self.link(count, generator, self.users)

@@ -17,6 +17,7 @@ from unfold.files import plain
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.base import Problem
+from unfold.problems.members import naming_hidden_methods
 from unfold.problems.model import Source
 from unfold.problems.system import System
 from unfold.solvers.base import posed, require_task
@@ -179,7 +180,9 @@ class _SystemScenarios(Scenarios):
     stock, steps_per_renewal = 60, 8
 
     def _drawn(self, problem: Any, count: int, seed: int) -> Source:
-        return posed(problem, problem.sample(count, torch.Generator().manual_seed(seed))).source
+        with naming_hidden_methods(problem):
+            data = problem.sample(count, torch.Generator().manual_seed(seed))
+        return posed(problem, data).source
 
     def _varied(self, rng: np.random.Generator, problem: Any) -> Scenario:
         if self.channels is not None or self.sampler is not None:
@@ -193,7 +196,8 @@ class _SystemScenarios(Scenarios):
 
     def _varied_problem(self, place: int, age: int, rank: int) -> Any:
         seed = _seed(np.random.default_rng([self.seed, _PROBLEM, place, age, rank]))
-        return self.problem.variation(torch.Generator().manual_seed(seed))
+        with naming_hidden_methods(self.problem):
+            return self.problem.variation(torch.Generator().manual_seed(seed))
 
 
 @singledispatch
