@@ -24,7 +24,7 @@ from unfold.compiler.listing import Instruction, constants_of, outputs_of, segme
 from unfold.compiler.segments import INLINE
 from unfold.kernels.caching import read_cached, source_digest, write_cached
 from unfold.kernels.lanes.elementary import COSINE_OF_TURNS, SINE_OF_TURNS, TURNS_PER_RADIAN
-from unfold.kernels.width import WIDTH
+from unfold.kernels.width import CPU_FEATURES, CPU_NAME, WIDTH
 
 # Beyond this many operations, translating takes more than a few seconds.
 MOST_OPERATIONS = 60_000
@@ -55,7 +55,7 @@ def operations_in(code: Code) -> int:
 
 def translated(code: Code) -> Native:
     """For a program from `compiler.segments`, in which a segment writes each slot once."""
-    identity = source_digest(__name__), llvmlite.__version__, _target_names(), WIDTH
+    identity = source_digest(__name__), llvmlite.__version__, CPU_NAME, CPU_FEATURES, WIDTH
     name = f"program_{hashlib.sha256(repr(identity).encode() + code.tobytes()).hexdigest()[:32]}"
     with global_compiler_lock:
         if (stored := read_cached(name)) is None:
@@ -79,14 +79,10 @@ def translated(code: Code) -> Native:
     )
 
 
-@cache
-def _target_names() -> tuple[str, str]:
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-
-
 def _target() -> Any:
+    """The interpreter's, since the processor decides whether a product and a sum round once."""
     return llvm.Target.from_default_triple().create_target_machine(
-        *_target_names(), opt=1, jit=True
+        CPU_NAME, CPU_FEATURES, opt=1, jit=True
     )
 
 
