@@ -168,12 +168,17 @@ def _is_ascii(texts: NDArray[Any]) -> bool:
     return "".join(texts.flat).isascii()
 
 
+def matlab_name(name: str) -> str:
+    """The nearest name that a MATLAB variable may have."""
+    return re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:60]
+
+
 def _for_matlab(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
     named: Arrays = {}
     for name, values in arrays.items():
         if values.nbytes >= _LARGEST_MAT_ARRAY:
             raise InputError(f"{name} exceeds the 2 GB of a .mat variable. Use .npz.")
-        variable = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:60]
+        variable = matlab_name(name)
         while variable in named:
             variable += "_"
         named[variable] = values

@@ -11,8 +11,9 @@ from unfold.channels.model import ANGLE_NAMES, Channels, angles_of, as_tensor, h
 from unfold.channels.plausibility import check_decibel_padding, check_gains, check_orientation
 from unfold.channels.ports import from_ports, port_values
 from unfold.errors import InputError, require_choice, warn
-from unfold.formats.archives import Arrays
+from unfold.formats.archives import Arrays, matlab_name
 from unfold.formats.conventions import Format
+from unfold.formats.rays import beyond_unit_disc
 from unfold.formats.stacks import contents_of, named
 
 _REQUIRED = (*ANGLE_NAMES, "gains")
@@ -21,18 +22,55 @@ _PER_PATH = ("path_user", "phase", "delays", "distance_rx", "distance_tx")
 _FROM_TABLES = {"power": "gains", "delay": "delays", "user": "path_user"}
 _OF_PATHS = ("elevation", "arrival", "users", "users_from", "rx_panel", "tx_panel")
 _PORTS = ("port_channels", "port_positions")
+# What angles and MATLAB's shapes cannot say. Each is written only where it is needed.
+_NORMS = {"rx": "direction_norm_rx", "tx": "direction_norm_tx"}
+_NEAR_FIELD, _VECTOR = "spherical_waves", "_is_vector"
+_LABELS = ("channel_label", "user_label")
+_RESERVED = (
+    *_REQUIRED,
+    *_PORTS,
+    *_NORMS.values(),
+    *_LABELS,
+    _NEAR_FIELD,
+    "path_user",
+    "num_channels",
+)
 
 
 def channels_of(arrays: Arrays, format: Format, from_matlab: bool) -> Channels:
     """Other variables come along if they fit, so that a saved workspace still opens."""
     arrays, format = _renamed(_out_of_struct(arrays, format), format)
     labels = {kind: arrays.pop(f"{kind}_label", None) for kind in ("channel", "user")}
-    count = arrays.pop("num_channels", None)
+    count, is_near = arrays.pop("num_channels", None), np.any(arrays.pop(_NEAR_FIELD, False))
+    marks = [
+        name for name in arrays if name.endswith(_VECTOR) and name.removesuffix(_VECTOR) in arrays
+    ]
+    arrays = {name: values for name, values in arrays.items() if name not in marks}
     if "gains" not in arrays and all(name in arrays for name in _PORTS):
         channels = _of_ports(arrays, format)
     else:
         channels = _of_paths(_batched(arrays, count, format, from_matlab), format)
-    return replace(channels, labels=_fitting_labels(channels, **labels))
+        channels = _with_norms(channels, format)
+    extras = {k: x.flatten() if k + _VECTOR in marks else x for k, x in channels.extras.items()}
+    channels = replace(channels, extras=extras, labels=_fitting_labels(channels, **labels))
+    return channels.with_near_field() if is_near else channels
+
+
+def _with_norms(channels: Channels, format: Format) -> Channels:
+    """Direction cosines beyond the unit disc are stored as a point on its rim, times a norm."""
+    changes: dict[str, Any] = {"extras": dict(channels.extras)}
+    for side, name in _NORMS.items():
+        if name not in channels.extras:
+            continue
+        if f"{side}_panel" in format.given_keys():
+            raise InputError(
+                f"Cosines beyond the unit disc are no directions in space, so they cannot be "
+                f"turned. Drop channels.format.{side}_panel."
+            )
+        norms = channels.per_path(name, side)
+        changes[f"{side}_directions"] = channels.directions(side) * norms[..., None]
+        del changes["extras"][name]
+    return replace(channels, **changes)
 
 
 def _out_of_struct(arrays: Arrays, format: Format) -> Arrays:
@@ -271,8 +309,9 @@ def _is_per_channel(values: Any, theta: Any) -> bool:
     return bool(numeric and values.shape[:1] == theta.shape[:1])
 
 
-def arrays_of(channels: Channels) -> Arrays:
+def arrays_of(channels: Channels, for_matlab: bool = False) -> Arrays:
     """What `channels_of` turns back into these channels."""
+    _check_extras(channels, for_matlab)
     tensors = dict(channels.extras)
     if channels.ports is not None:
         tensors |= zip(
@@ -284,6 +323,25 @@ def arrays_of(channels: Channels) -> Arrays:
         ]
         tensors |= zip(_REQUIRED, (*angles, channels.gains), strict=True)
         tensors |= {} if channels.path_user is None else {"path_user": channels.path_user}
+        for side, name in _NORMS.items():
+            if beyond_unit_disc(channels, side).any():
+                tensors[name] = channels.directions(side).norm(dim=2).clamp_min(1)
     arrays = {name: values.numpy(force=True) for name, values in tensors.items()}
     arrays["num_channels"] = np.array(len(channels))
+    reads_as_column = for_matlab or len(channels) == 1
+    flags = [k + _VECTOR for k, x in channels.extras.items() if reads_as_column and x.ndim == 1]
+    flags += [_NEAR_FIELD] if channels.near_field else []
+    arrays |= dict.fromkeys(flags, np.array(1))
     return arrays | {f"{kind}_label": values for kind, values in channels.labels.items()}
+
+
+def _check_extras(channels: Channels, for_matlab: bool) -> None:
+    for name, values in channels.extras.items():
+        if name in _RESERVED:
+            raise InputError(f"A channel file has its own use for {name!r}. Rename that extra.")
+        if for_matlab and (stored := matlab_name(name)) != name:
+            warn(f"The extra {name!r} is saved as {stored!r}, which MATLAB allows.")
+        elif "." in name or not values.isfinite().all():
+            warn(
+                f"The extra {name!r} will not be read back. Avoid dots in its name, and NaN in it."
+            )

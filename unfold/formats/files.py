@@ -98,13 +98,16 @@ def _say_assumptions(
 def save_channels(
     path: str | PathLike[str], channels: Channels, *, overwrite: bool = False
 ) -> None:
-    """Write an array file (.npz, .mat) or a path table (.csv) that `load_channels` reads back."""
+    """Write an array file (.npz, .mat) or a path table (.csv) that `load_channels` reads back.
+
+    H comes back as it is, from a table with `normalize=False`. What a table cannot hold is refused.
+    """
     file = Path(str(path)).expanduser()
     if file.exists() and not overwrite:
         raise InputError(f"{file} exists. Choose another name, or pass overwrite=True.")
     if file.suffix.lower() == ".csv":
         write_path_table(file, channels)
     elif file.suffix.lower() in (".npz", ".mat"):
-        write_arrays(file, arrays_of(channels))
+        write_arrays(file, arrays_of(channels, for_matlab=file.suffix.lower() == ".mat"))
     else:
         raise InputError(f"{file} is of an unknown kind. Use .npz, .mat or .csv.")

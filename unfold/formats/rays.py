@@ -12,6 +12,12 @@ from unfold.formats.conventions import Array, Format
 from unfold.limits import MAX_ANTENNAS, require_channel_size
 
 ANGLES = ("aod_zenith", "aod_azimuth", "aoa_zenith", "aoa_azimuth")
+_ROUNDING = 1e-12
+
+
+def beyond_unit_disc(channels: Channels, side: str) -> torch.Tensor:
+    """The paths [B, L] whose direction cosines no angles can give."""
+    return channels.directions(side).norm(dim=2) > 1 + _ROUNDING
 
 
 def channels_of_rays(

@@ -20,9 +20,13 @@ def save_data(path: Path, source: Any) -> None:
     data, arrays = source if isinstance(source, Channels) else source.as_given(), Arrays()
     for name, values in {"": data}.items() if isinstance(data, Channels) else data.items():
         if isinstance(values, Channels):
-            arrays |= {f"{name}_{key}" if name else key: x for key, x in arrays_of(values).items()}
+            link = arrays_of(values, for_matlab=path.suffix.lower() == ".mat")
+            own = {f"{name}_{key}" if name else key: x for key, x in link.items()}
         else:
-            arrays[name] = values.numpy(force=True)
+            own = {name: values.numpy(force=True)}
+        for key in own.keys() & arrays.keys():
+            raise InputError(f"Two entries of the data would be saved as {key}. Rename {name!r}.")
+        arrays |= own
     write_arrays(path, arrays)
 
 
@@ -36,7 +40,7 @@ def holds_entries(path: Path, like: Mapping[str, Any] | None) -> bool:
     with naming_file(path, "data"):
         names = read_archive(path).keys()
     return (
-        any(f"{name}_gains" in names for name in links)
+        any(f"{name}_{key}" in names for name in links for key in ("gains", "port_channels"))
         if links
         else not names & {"theta_tx", "port_channels"}
     )
@@ -54,7 +58,7 @@ def load_entries(path: Path, like: Mapping[str, Any] | None, format: Format) -> 
                 own = {
                     k.removeprefix(f"{name}_"): x
                     for k, x in arrays.items()
-                    if k.startswith(f"{name}_")
+                    if _entry_of(k, like) == name
                 }
                 try:
                     entries[name] = channels_of(own, format, path.suffix.lower() == ".mat")
@@ -65,6 +69,14 @@ def load_entries(path: Path, like: Mapping[str, Any] | None, format: Format) -> 
     return entries | (
         {"group": arrays["group"].ravel()} if "group" in arrays and "group" not in like else {}
     )
+
+
+def _entry_of(array: str, like: Mapping[str, Any]) -> str:
+    """The entry that a file's array belongs to: that of its name, or the link it begins with."""
+    if array in like and not isinstance(like[array], Channels):
+        return array
+    links = (k for k, x in like.items() if isinstance(x, Channels) and array.startswith(f"{k}_"))
+    return max(links, key=len, default="")
 
 
 def _entry(name: str, arrays: Arrays, usual: Tensor) -> Any:

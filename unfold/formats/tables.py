@@ -1,6 +1,7 @@
 """Path tables: one row a path, as ray tracers list them."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from unfold.formats.columns import (
 from unfold.formats.conventions import Array, Format
 from unfold.formats.delimited import Labels, Table, read_table
 from unfold.formats.labels import ranked
-from unfold.formats.rays import ANGLES, as_users, channels_of_rays
+from unfold.formats.rays import ANGLES, as_users, beyond_unit_disc, channels_of_rays
 from unfold.limits import MAX_ANTENNAS
 
 _HEADER = ("power_db", "phase_deg", *(f"{name}_deg" for name in ANGLES))
@@ -211,12 +212,41 @@ def _rank_users(
     return names[links % len(names)].reshape(len(counts), -1), link - channel * counts[0]
 
 
+def _ids_in_order(kind: str, channels: Channels, numbers: Array) -> Array:
+    """The channels' labels, unless reading would sort or merge their rows; else `numbers`."""
+    if kind not in channels.labels:
+        return numbers
+    labels = channels.labels[kind]
+    index = {text: k for k, text in enumerate(dict.fromkeys(map(str, labels.flat)))}
+    with suppress(InputError):
+        if all(text and text == text.strip() for text in index):
+            rows = np.array([index[str(text)] for text in labels.flat])
+            places = ranked(kind, Labels(list(index), rows))[1].reshape(labels.shape)
+            if (np.diff(places) > 0).all():
+                return labels
+    warn(
+        f"A path table is read in the order of its ids, so the {kind}s are numbered anew to keep "
+        "theirs. Use .npz or .mat to keep the ids too."
+    )
+    return numbers
+
+
 def write_path_table(path: Path, channels: Channels) -> None:
     """Paths of zero gain are left out, except that a link without a path keeps one row."""
     extras, gains, own = dict(channels.extras), channels.gains, channels.path_user
     groups = extras.pop("group", None)
     if gains.ndim == 3 or channels.ports is not None or extras.keys() - _PATH_EXTRAS.keys():
         raise InputError("A path table holds neither a full Sigma nor extras. Use .npz or .mat.")
+    if any((beyond_unit_disc(channels, side) & (gains != 0)).any() for side in ("rx", "tx")):
+        raise InputError(
+            "A path table holds angles, and these direction cosines lie beyond the unit disc. Use "
+            ".npz or .mat."
+        )
+    if channels.near_field:
+        warn(
+            "A path table does not say that its waves are spherical. Read it with "
+            "channels.near_field=true or with_near_field(), or use .npz or .mat."
+        )
     ends = [channels.sources(side) for side in ("tx", "rx")]
     angles = [angle for each in ends for angle in angles_of(each[..., ::2], each[..., 1])]
     columns = [20 * gains.abs().log10(), *(x.rad2deg() for x in (gains.angle(), *angles))]
@@ -228,10 +258,9 @@ def write_path_table(path: Path, channels: Channels) -> None:
     ]
     values, live = torch.stack(columns, 2).numpy(force=True), (gains != 0).numpy(force=True)
     users = np.zeros(gains.shape, int) if own is None else own.numpy(force=True)
-    names = channels.labels.get("channel", np.arange(len(gains)))
-    if len(set(names)) < len(names):  # a selection may hold a channel twice
-        names = np.arange(len(gains))
-    user_names = channels.labels.get("user", np.tile(np.arange(users.max() + 1), (len(gains), 1)))
+    numbers = np.tile(np.arange(users.max() + 1), (len(gains), 1))
+    names = _ids_in_order("channel", channels, np.arange(len(gains)))
+    user_names = _ids_in_order("user", channels, numbers)
     rows = []
     for index, name in enumerate(names):
         for user, user_name in enumerate(user_names[index]):
