@@ -44,7 +44,7 @@ class _LatencyShortcuts(Shortcuts):
         return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
 
     def is_beyond_stand_ins(self, link: Link) -> Tensor:
-        return is_nearly_singular(link.H, 0.02)  # nearer to the ridge, the stand-ins do well enough
+        return is_nearly_singular(link.H, 0.02)  # of the ridge; see `outcomes` for those up to it
 
     def ridge(self) -> float:
         # Below 0 dB, 1 / P would hide the interference that zero-forcing must still remove.
