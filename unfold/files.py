@@ -17,6 +17,10 @@ from torch import Tensor
 from unfold.errors import InputError
 
 
+class WriteError(InputError, OSError):
+    """A file could not be written, as on a full disk."""
+
+
 def shipped_folder(name: str) -> Path:
     """`conf` or `checkpoints`: inside the package in a wheel, beside it in a checkout."""
     package = Path(__file__).resolve().parent
@@ -38,17 +42,37 @@ def require_folder(path: Path) -> Path:
 
 
 @contextmanager
+def naming_write_errors(path: Path) -> Iterator[None]:
+    """What the system refuses is reported in one line, under this name."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or write elsewhere."
+        ) from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` only once it has been written completely."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".partial-{path.name}")
-    try:
-        yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with naming_write_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """In UTF-8, whole or not at all."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

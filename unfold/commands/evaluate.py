@@ -2,7 +2,7 @@
 
 import re
 from copy import deepcopy
-from dataclasses import asdict, fields
+from dataclasses import fields
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -18,7 +18,7 @@ from unfold.commands.launch import (
     default_settings,
     dotted_keys,
     launch,
-    save_settings,
+    settings_text,
     unknown_key,
 )
 from unfold.commands.problem import problem_class
@@ -29,11 +29,10 @@ from unfold.commands.study import (
     study_for,
 )
 from unfold.errors import InputError, require_count, require_device, require_flag
-from unfold.evaluation import evaluate
 from unfold.evaluation.directions import paths_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import read_start
-from unfold.evaluation.run import Output
+from unfold.evaluation.run import Output, run_comparison
 from unfold.evaluation.scoring import Comparison
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.sweep import Sweep, run_sweep
@@ -65,25 +64,19 @@ def _evaluate(settings: Settings) -> None:
         _inspect(settings)
         return
     output = Output(**{key: settings[key] for key in _OUTPUT_KEYS})
+    folder, record, problem = Path(settings["out"]), settings_text(settings), None
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
         comparison = _comparison(settings)
-        inputs = comparison.task, comparison.channels, comparison.solvers
-        rows = evaluate(
-            *inputs,
-            settings["out"],
-            start=comparison.given or None,
-            knowledge=comparison.knowledge,
-            hold=comparison.held,
-            **asdict(output),
-        )
-        problem = comparison.problem
+        rows, problem = run_comparison(comparison, folder, output, record), comparison.problem
         print(format_table(problem, rows))
     else:
-        for problem, rows in run_sweep(_sweep(settings), Path(settings["out"]), output):
+        for problem, rows in run_sweep(_sweep(settings), folder, output, record):
             print(
                 f"{rows[0]['key']}={rows[0]['value']}\n{format_table(problem, rows)}\n", flush=True
             )
-    save_settings(settings, "evaluate")
+    if problem is None:
+        print(f"Every point was already solved. See {folder / 'sweep.csv'}")
+        return
     untrained = settings["checkpoint"] is None and settings["sweep"]["key"] != "checkpoint"
     untrained = untrained and not has_shipped_model(problem.author, settings["placement"])
     if untrained and "unfolded" in str(settings["solvers"]):

@@ -1,8 +1,10 @@
 """Runs a command under Hydra, and turns mistakes in its settings into one line."""
 
+import errno
 import os
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -18,18 +20,21 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from unfold.commands.arguments import prepared
+from unfold.commands.streams import surviving_closed_pipes
 from unfold.errors import InputError, suggest
-from unfold.files import replacing, shipped_folder
+from unfold.files import shipped_folder
 
 Settings = dict[str, Any]
 
 _NO_MEMORY = re.compile("allocate memory|out of memory|bad_alloc|start new thread", re.IGNORECASE)
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def launch(name: str, command: Callable[[Settings], None]) -> None:
     """Compose conf/`name`.yaml with the command line, and call `command` with plain values."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here
     started = datetime.now()  # travels with `run`, so that all jobs of a launcher share a folder
+    failures: list[Exception] = []
 
     @hydra.main(str(shipped_folder("conf")), name, version_base="1.3")
     def run(config: DictConfig) -> None:
@@ -38,20 +43,38 @@ def launch(name: str, command: Callable[[Settings], None]) -> None:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         _complete(settings, default_settings(name))
         settings["out"] = str(_out_folder(settings["out"], name, started))
-        command(settings)
+        try:
+            command(settings)
+        except (InputError, OSError) as error:
+            if is_multirun():  # Hydra then adds a line that names the job
+                raise
+            failures.append(error)
 
-    typed, usual_warnings = sys.argv, warnings.formatwarning
+    def report_in_thread(failure: Any) -> None:
+        """TensorBoard's writer also hands a full disk to the main thread, which reports it."""
+        if getattr(failure.exc_value, "errno", None) not in _NO_SPACE:
+            usual_hook(failure)
+
+    typed, usual_warnings, usual_hook = sys.argv, warnings.formatwarning, threading.excepthook
     try:
+        threading.excepthook = report_in_thread
         sys.argv = [typed[0], *prepared(typed[1:])]
-        run()
+        with surviving_closed_pipes():
+            run()
+        if failures:
+            raise failures[0]
     except (InputError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(f"error: {_one_line(error, name)}")
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
             raise
         sys.exit("error: Out of memory. Use fewer channels, paths or antennas, or ask for more.")
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        sys.exit(f"error: {error.strerror}. Free some space, or write elsewhere.")
     finally:
-        sys.argv, warnings.formatwarning = typed, usual_warnings
+        sys.argv, warnings.formatwarning, threading.excepthook = typed, usual_warnings, usual_hook
 
 
 def _warn_in_single_lines() -> None:
@@ -72,10 +95,9 @@ def was_typed(key: str) -> bool:
     return any(each.lstrip("+").startswith(f"{key}=") for each in HydraConfig.get().overrides.task)
 
 
-def save_settings(settings: Settings, name: str) -> None:
-    """Record beside the results what produced them."""
-    with replacing(Path(settings["out"]) / f"{name}.yaml") as scratch:
-        OmegaConf.save(OmegaConf.create(settings), scratch)
+def settings_text(settings: Settings) -> str:
+    """As YAML, to record beside the results what produced them."""
+    return OmegaConf.to_yaml(OmegaConf.create(settings))
 
 
 def _allow_imports_beside_configs() -> None:

@@ -10,7 +10,7 @@ from unfold.commands.launch import (
     default_settings,
     is_multirun,
     launch,
-    save_settings,
+    settings_text,
     was_typed,
 )
 from unfold.commands.study import knowledge_for, study_for
@@ -70,14 +70,10 @@ def _train(settings: Settings) -> None:
         overwrite=settings["overwrite"],
         knowledge=knowledge_for(settings),
         sampler=sampler,
+        record=settings_text(settings),
     )
     if distributed.is_available() and distributed.is_initialized():
         # Together, and not one by one while the interpreter shuts down.
         distributed.barrier()
         distributed.destroy_process_group()
-    rank_zero_only(_finish)(settings)
-
-
-def _finish(settings: Settings) -> None:
-    save_settings(settings, "train")
-    print(f"Wrote {Path(settings['out'], 'model.ckpt')}")
+    rank_zero_only(print)(f"Wrote {Path(settings['out'], 'model.ckpt')}")

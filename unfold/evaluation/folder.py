@@ -1,9 +1,15 @@
 """Which files in a results folder are this program's, so that no run mixes with another."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from unfold.errors import InputError
+from unfold.replacement import discard, swap_in
 
+SETTINGS, PROBES = "evaluate.yaml", "probes.npz"
+# summary.csv is the last data file, so it marks a finished run. sweep.csv holds finished points.
+_MARKERS = ("summary.csv", "sweep.csv")
 _TABLES = ("summary", "sweep", "convergence", "regions")
 _FIGURES = (
     "tradeoff",
@@ -19,18 +25,41 @@ _FIGURES = (
 
 
 def require_no_results(folder: Path) -> None:
-    """summary.csv is written last, so it marks a finished run. sweep.csv holds finished points."""
-    for marker in ("summary.csv", "sweep.csv"):
-        if (folder / marker).is_file():
-            raise InputError(f"{folder} holds results. Choose another out, or set overwrite=true.")
+    """That `folder` holds neither a finished run nor a sweep."""
+    if any((folder / marker).is_file() for marker in _MARKERS):
+        raise InputError(f"{folder} holds results. Choose another out, or set overwrite=true.")
 
 
-def clear_results(folder: Path) -> None:
-    """Remove an earlier run's files, its marker first. Files of other names stay."""
-    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex"]
+def result_files(folder: Path) -> list[Path]:
+    """An earlier run's files, finished or not, but for its settings."""
+    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex", PROBES]
     names += [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")]
-    solutions = [path for kind in ("npz", "mat") for path in folder.glob(f"solutions/*.{kind}")]
-    for path in [*(folder / name for name in names), *solutions]:
-        path.unlink(missing_ok=True)
+    files = [folder / name for name in names if (folder / name).is_file()]
+    files += [path for kind in ("npz", "mat") for path in folder.glob(f"solutions/*.{kind}")]
     for point in folder.glob("points/*/summary.csv"):
-        clear_results(point.parent)
+        files += result_files(point.parent)
+    return files
+
+
+def staging_folder(folder: Path) -> Path:
+    """Where results that replace those in `folder` wait until they are complete."""
+    return folder / ".partial-results"
+
+
+def replace_results(folder: Path) -> None:
+    """By those in its staging folder. Files of other names stay."""
+    swap_in(staging_folder(folder), [*result_files(folder), *folder.glob(SETTINGS)], _MARKERS)
+
+
+@contextmanager
+def replacing_results(folder: Path) -> Iterator[Path]:
+    """Where to write results that take the place of any in `folder`, once all are written."""
+    if not result_files(folder):
+        yield folder
+        return
+    discard(staging_folder(folder))
+    try:
+        yield staging_folder(folder)
+        replace_results(folder)
+    finally:
+        discard(staging_folder(folder))

@@ -7,7 +7,7 @@ from unfold.evaluation import charts
 from unfold.evaluation.results import read_rows
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.tables import latex_table
-from unfold.files import replacing, require_folder
+from unfold.files import require_folder, write_text
 
 _CHARTS = {
     "summary": ("tradeoff", charts.tradeoff_figure),
@@ -28,5 +28,4 @@ def redraw(folder: Path) -> None:
         name, draw = _CHARTS[table]
         write_figure(folder / name, draw, rows)
     if "sweep" in tables:
-        with replacing(folder / "sweep.tex") as scratch:
-            scratch.write_text(latex_table(tables["sweep"]), encoding="utf-8")
+        write_text(folder / "sweep.tex", latex_table(tables["sweep"]))

@@ -1,13 +1,14 @@
 """One comparison, from solvers and channels to a results folder."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 
 from unfold.errors import require_flag
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
-from unfold.evaluation.folder import clear_results, require_no_results
+from unfold.evaluation.folder import SETTINGS, replacing_results, require_no_results
 from unfold.evaluation.portraits import layouts_figure, schedule_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import require_file_names, solution_arrays, write_rows
@@ -15,7 +16,7 @@ from unfold.evaluation.scenes import PICTURES
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
-from unfold.files import require_folder
+from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
 from unfold.knowledge.settings import Knowledge
 from unfold.problems.model import Hold, Source, Task
@@ -63,23 +64,35 @@ def evaluate(
 
     Gains are over the solver named "classical", if there is one. With `out`, the summary, the
     solutions (with `mat` also for MATLAB), the figures and, with `regions`, the count of
-    disconnected regions go to that folder. Earlier results there need `overwrite`.
+    disconnected regions go to that folder. Earlier results there need `overwrite`, and stay
+    until all the new ones are written.
     """
     require_file_names(solvers)
     output = Output(figures, regions, mat, overwrite, progress_bar)
     comparison = Comparison(problem, channels, solvers, start, knowledge, hold)
     folder = None if out is None else Path(out).expanduser()
-    if folder is not None and not overwrite:
+    return run_comparison(comparison, folder, output)
+
+
+def run_comparison(
+    comparison: Comparison, folder: Path | None, output: Output, settings: str | None = None
+) -> list[Row]:
+    """`evaluate`. The text of a command's `settings` is saved with the results."""
+    if folder is not None and not output.overwrite:
         require_no_results(folder)
     comparison.warm_up()
     if folder is not None:
         require_folder(folder)
-    runs = {name: comparison.run(name, progress_bar) for name in solvers}
+    runs = {name: comparison.run(name, output.progress_bar) for name in comparison.solvers}
     rows = summarise(comparison, runs)
-    if folder is not None:
-        write_results(folder, comparison, runs, rows, output)
-        if figures and solved(runs):
-            _write_figures(folder, comparison, runs)
+    if folder is None:
+        return rows
+    with replacing_results(folder) if output.overwrite else nullcontext(folder) as target:
+        write_results(target, comparison, runs, rows, output)
+        if settings is not None:
+            write_text(target / SETTINGS, settings)
+        if output.figures and solved(runs):
+            _write_figures(target, comparison, runs)
     return rows
 
 
@@ -93,8 +106,6 @@ def write_results(
 ) -> None:
     """Everything but the figures."""
     problem, channels = comparison.problem, comparison.channels
-    if output.overwrite:
-        clear_results(folder)
     extras = problem.extras(comparison.truth)
     for name, solution in solved(runs).items():
         arrays = solution_arrays(problem, solution, channels, extras)

@@ -1,5 +1,6 @@
 """How figures look: sized for an IEEE column, with solvers told apart without colour too."""
 
+import io
 import zlib
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -112,6 +113,8 @@ def write_figure(path: Path, draw: Callable[..., Figure], *data: Any) -> None:
         figure = draw(*data)
         for text in figure.findobj(Text):
             text.set_text(drawable(text.get_text()))
-        for suffix in (".png", ".pdf"):
-            with replacing(path.with_suffix(suffix)) as scratch:
-                figure.savefig(scratch, dpi=200)
+        for kind in ("png", "pdf"):
+            picture = io.BytesIO()  # on a full disk, the PDF writer fails with another error
+            figure.savefig(picture, format=kind, dpi=200)
+            with replacing(path.with_suffix(f".{kind}")) as scratch:
+                scratch.write_bytes(picture.getvalue())

@@ -1,25 +1,41 @@
 """Comparisons at each value of one setting. sweep.csv is the record of the finished points."""
 
+import ast
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfold.errors import InputError
-from unfold.evaluation.folder import clear_results, require_no_results
+from unfold.errors import InputError, warn
+from unfold.evaluation.folder import (
+    PROBES,
+    SETTINGS,
+    replace_results,
+    replacing_results,
+    require_no_results,
+    result_files,
+    staging_folder,
+)
+from unfold.evaluation.probes import changed_part, write_probes
 from unfold.evaluation.provenance import machine, versions
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import read_rows, write_rows
-from unfold.evaluation.run import Output, trace, write_results
+from unfold.evaluation.run import Output, solved, trace, write_results
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.summary import Row, summarise
-from unfold.files import first_difference, plain, require_folder
+from unfold.files import first_difference, plain, require_folder, write_text
 from unfold.problems.model import Model
+from unfold.problems.shipped import SHIPPED
 from unfold.problems.shipped.capacity import Capacity
 from unfold.problems.shipped.latency import Latency
 from unfold.problems.shipped.precoding import Precoding
+from unfold.replacement import discard
+
+Points = Iterator[tuple[Model, list[Row]]]
+
+_FIX = "Choose another out, or set overwrite=true."
 
 
 class Sweep(NamedTuple):
@@ -34,44 +50,64 @@ class Sweep(NamedTuple):
     defaults: dict[str, Any]  # stand in for the settings that an older sweep has not recorded
 
 
-def run_sweep(sweep: Sweep, folder: Path, output: Output) -> Iterator[tuple[Model, list[Row]]]:
-    """Solve the points that `folder` lacks, and yield each when it is safely written."""
+def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Points:
+    """Solve the points that `folder` lacks, and yield each when it is safely written.
+
+    A sweep that overwrites grows in the staging folder, and resumes there. The earlier results stay
+    until it is complete. The text of the command's `settings` is saved with it.
+    """
     names = {_text(value): value for value in sweep.values}
     if len({_folder_name(name).lower() for name in names}) < len(sweep.values):
         raise InputError("sweep.values holds a value twice. Remove one.")
-    configs = {}
-    for name, value in names.items():  # a bad value then fails before hours are spent
-        configs[name] = plain(sweep.config | {"inputs": sweep.build(value).fingerprint()})
-    rows = [] if output.overwrite else _finished_rows(folder, configs, sweep)
+    # A bad value fails here, before hours are spent.
+    configs = {name: _config(sweep, sweep.build(value)) for name, value in names.items()}
+    is_staged = output.overwrite and bool(result_files(folder))
+    target = staging_folder(folder) if is_staged else folder
+    rows = _staged_rows(target, sweep) if is_staged else _finished_rows(folder, sweep)
+    missing = {name: x for name, x in configs.items() if all(row["value"] != name for row in rows)}
+    try:
+        yield from _solve_points(sweep, missing, rows, target, output)
+    finally:
+        if is_staged and not (target / "sweep.csv").is_file():
+            discard(target)
+    write_text(target / SETTINGS, settings)
+    if output.figures:
+        redraw(target)
+    if is_staged:
+        replace_results(folder)
+
+
+def _config(sweep: Sweep, comparison: Comparison) -> Any:
+    return plain(sweep.config | {"inputs": comparison.fingerprint()})
+
+
+def _solve_points(
+    sweep: Sweep, configs: dict[str, Any], rows: list[Row], folder: Path, output: Output
+) -> Points:
+    """Those of `configs`, which join the finished `rows`."""
     courses = []
     if rows and sweep.convergence and (folder / "convergence.csv").is_file():
         finished = {row["value"] for row in rows}
         courses = [row for row in read_rows(folder / "convergence.csv") if row["value"] in finished]
-    earlier: dict[str, Run] = {}
-    for name in [name for name in names if all(row["value"] != name for row in rows)]:
-        comparison, point = sweep.build(names[name]), {"key": sweep.key, "value": name}
+    fixed_arrays: dict[str, Run] = {}
+    for name, config in configs.items():
+        value = _value(name, sweep)
+        comparison, point = sweep.build(value), {"key": sweep.key, "value": name}
         comparison.warm_up()
         require_folder(folder)
-        runs = _runs(comparison, earlier, output.progress_bar)
-        if output.overwrite and not rows:
-            clear_results(folder)
-        record: Row = {
-            "seed": sweep.seed(names[name]),
-            "versions": versions(),
-            "machine": machine(),
-        }
-        record["config"] = json.dumps(configs[name])
+        runs = _runs(comparison, sweep.key, fixed_arrays, output.progress_bar)
+        record: Row = {"seed": sweep.seed(value), "versions": versions(), "machine": machine()}
+        record["config"] = json.dumps(config)
         summary = summarise(comparison, runs)
-        point_folder = folder / "points" / _folder_name(name)
-        write_results(point_folder, comparison, runs, summary, replace(output, overwrite=True))
+        with replacing_results(_point_folder(folder, name)) as point_folder:
+            write_probes(point_folder / PROBES, comparison, solved(runs).values())
+            write_results(point_folder, comparison, runs, summary, output)
         if sweep.convergence and (course := trace(comparison, runs)):
             courses += [point | row for row in course]
             write_rows(folder / "convergence.csv", courses)
-        rows += [point | row | record for row in summary]
+        rows = rows + [point | row | record for row in summary]
         write_rows(folder / "sweep.csv", rows)
         yield comparison.problem, rows[-len(summary) :]
-    if output.figures:
-        redraw(folder)
 
 
 def _text(value: Any) -> str:
@@ -84,23 +120,76 @@ def _folder_name(text: str) -> str:
     return re.sub(r"[^\w.+-]+", "_", text).strip("_.")[-100:] or "_"
 
 
-def _finished_rows(folder: Path, configs: dict[str, Any], sweep: Sweep) -> list[Row]:
+def _point_folder(folder: Path, name: str) -> Path:
+    return folder / "points" / _folder_name(name)
+
+
+def _value(name: str, sweep: Sweep) -> Any:
+    """The inverse of `_text`, also for a finished point that the sweep no longer lists."""
+    for value in sweep.values:
+        if _text(value) == name:
+            return value
+    with suppress(ValueError, SyntaxError):
+        return ast.literal_eval(name)
+    if re.fullmatch(r"\[.*\]", name):  # of words
+        return name[1:-1].split(",")
+    return float(name) if name in ("inf", "-inf") else name
+
+
+def _staged_rows(staging: Path, sweep: Sweep) -> list[Row]:
+    """Those that this very sweep has staged before it was interrupted. Any others are dropped."""
+    with suppress(InputError):
+        rows = _finished_rows(staging, sweep)
+        if rows and {row["value"] for row in rows} <= set(map(_text, sweep.values)):
+            return rows
+    discard(staging)
+    return []
+
+
+def _finished_rows(folder: Path, sweep: Sweep) -> list[Row]:
+    """The rows of sweep.csv, if today's settings, files and code would give them again."""
     if not (folder / "sweep.csv").is_file():
         require_no_results(folder)
         return []
-    rows = read_rows(folder / "sweep.csv")
-    for row in rows:
+    rows, unchecked = read_rows(folder / "sweep.csv"), []
+    for name, config in dict.fromkeys((str(row["value"]), str(row["config"])) for row in rows):
         try:
-            stored = dict(json.loads(row["config"]))
+            stored = dict(json.loads(config))
         except (ValueError, TypeError):
             stored = {}
-        expected = configs.get(row["value"], plain(sweep.config) | {"inputs": stored.get("inputs")})
-        if difference := first_difference(_upgraded(stored, expected, sweep.defaults), expected):
-            raise InputError(
-                f"{folder} holds a sweep with {difference}. "
-                "Choose another out, or set overwrite=true."
-            )
+        if not _check_point(folder, name, stored, sweep):
+            unchecked.append(name)
+    if unchecked:
+        warn(
+            f"Cannot check that the code and data behind {sweep.key}={', '.join(unchecked)} in "
+            f"{folder} are still the same. If they have changed, set overwrite=true."
+        )
     return rows
+
+
+def _check_point(folder: Path, name: str, stored: dict[str, Any], sweep: Sweep) -> bool:
+    """Refuse a finished point that is out of date. False if that cannot be told."""
+
+    def require(expected: Any) -> None:
+        if difference := first_difference(_upgraded(stored, expected, sweep.defaults), expected):
+            raise InputError(f"{folder} holds a sweep with {difference}. {_FIX}")
+
+    require(plain(sweep.config) | {"inputs": stored.get("inputs")})
+    try:
+        comparison = sweep.build(_value(name, sweep))
+    except InputError:  # a value that is no longer listed may name a file that is gone
+        return False
+    require(_config(sweep, comparison))
+    try:
+        part = changed_part(_point_folder(folder, name) / PROBES, comparison)
+    except InputError:  # earlier releases wrote no probes
+        return type(comparison.task) in SHIPPED.values()
+    if part:
+        raise InputError(
+            f"{folder} holds a sweep from before the {part} of {type(comparison.task).__name__} "
+            f"changed. {_FIX}"
+        )
+    return True
 
 
 def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
@@ -116,18 +205,21 @@ def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
     return result
 
 
-def _runs(comparison: Comparison, earlier: dict[str, Run], progress_bar: bool) -> dict[str, Run]:
-    """A fixed array is solved once in a sweep of the side, which these objectives ignore."""
-    problem, runs, kept = dict(vars(comparison.task)), {}, {}
-    if type(comparison.task) in (Capacity, Precoding, Latency):
-        problem["side"] = None
-    inputs = comparison.fingerprint() | {"checkpoint": "", "knowledge": repr(comparison.knowledge)}
-    near_field = [link.near_field for link in comparison.channels.links().values()]
+def _runs(
+    comparison: Comparison, key: str, fixed_arrays: dict[str, Run], progress_bar: bool
+) -> dict[str, Run]:
+    """A fixed array is solved once in a sweep of the side, which these objectives ignore.
+
+    `fixed_arrays` carries those runs from one point to the next.
+    """
+    is_reused = key == "problem.side" and type(comparison.task) in (Capacity, Precoding, Latency)
+    inputs = comparison.fingerprint()  # Bessel channels and ports follow the side
+    runs, kept = {}, {}
     for name, solver in comparison.solvers.items():
-        key = repr((name, plain(problem), vars(solver), inputs, near_field))
-        runs[name] = earlier.get(key) or comparison.run(name, progress_bar)
-        if not solver.bound_to_panel:
-            kept[key] = runs[name]
-    earlier.clear()
-    earlier.update(kept)
+        identity = repr((name, inputs))
+        runs[name] = fixed_arrays.get(identity) or comparison.run(name, progress_bar)
+        if is_reused and not solver.bound_to_panel:
+            kept[identity] = runs[name]
+    fixed_arrays.clear()
+    fixed_arrays.update(kept)
     return runs

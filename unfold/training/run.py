@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from lightning import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
@@ -28,7 +28,7 @@ from unfold.solvers.network.unfolded import Unfolded
 from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
 from unfold.training.module import ScheduleTraining, quality_of
-from unfold.training.progress import Progress
+from unfold.training.progress import HELD_OUT, Progress
 from unfold.training.scenarios import Sampler, Scenario, Scenarios, scenarios_for
 from unfold.training.settings import FINE_TUNING, DataSettings, TrainerSettings
 from unfold.training.termination import TerminatedError, Termination
@@ -46,6 +46,7 @@ def train(
     overwrite: bool = False,
     knowledge: Knowledge | None = None,
     sampler: Sampler | None = None,
+    record: str | None = None,
 ) -> Unfolded:
     """Train `solver` without labels: on `channels`, or on synthetic ones.
 
@@ -54,7 +55,8 @@ def train(
 
     Writes `out`/model.ckpt, TensorBoard logs and, with `channels`, the held_out.npz that training
     never sees. The same seed gives the same weights, also if the run is interrupted and the call
-    repeated. A finished run is replaced only with `overwrite`.
+    repeated. A finished run is replaced only with `overwrite`, and only once the new one is
+    complete. The text `record` is saved with the model, as train.yaml.
 
     The solver sees the channels through `knowledge`, and is rewarded on the true ones.
     `sampler(problem, count, seed)` takes the place of the built-in synthetic channels.
@@ -74,10 +76,11 @@ def train(
     _warn_if_futile(model, held_out)
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
     config = _config(model, trainer, scenarios)
-    progress = Progress(folder / "model.ckpt", model, problem, config, overwrite)
-    rank_zero_only(_open_run)(folder, scenarios, progress.first_step)
+    progress = Progress(folder, model, problem, config, overwrite)
+    rank_zero_only(_open_run)(progress, scenarios)
     if trainer.max_steps == 0:
         rank_zero_only(progress.save)(0, None)
+        rank_zero_only(progress.finish)(record)
         return model
     module = ScheduleTraining(model, trainer, scenarios, progress)
     module.first_quality = first_quality
@@ -87,7 +90,7 @@ def train(
             trainer, trainer.max_steps - progress.first_step, folder, environment, termination
         )
         with termination.listening(loop):
-            _fit(module, loop)
+            _fit(module, loop, termination, record)
     if module.skipped:
         count, first = len(module.skipped), module.skipped[0]
         warn(f"Skipped {count} scenarios that {problem.name} could not take, such as {first}")
@@ -143,29 +146,39 @@ def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> 
     }
 
 
-def _fit(module: ScheduleTraining, loop: Trainer) -> None:
+def _fit(
+    module: ScheduleTraining, loop: Trainer, termination: Termination, record: str | None
+) -> None:
     progress, settings = module.progress, module.settings
     try:
         if progress.first_step == 0:
             loop.validate(module, verbose=False)
         loop.fit(module)
     except TerminatedError:
-        rank_zero_only(print)(
-            f"error: Terminated after step {module.step} of {settings.max_steps}. The same "
-            f"command with out={progress.path.parent} resumes the training.",
-            file=sys.stderr,
+        _exit_terminated(
+            f"step {module.step} of {settings.max_steps}. The same command with "
+            f"out={progress.folder} resumes the training."
         )
-        raise SystemExit(128 + signal.SIGTERM) from None
-    if loop.max_steps % min(settings.validate_every, loop.max_steps):
+    rank_zero_only(progress.finish)(record)
+    is_validated = loop.max_steps % min(settings.validate_every, loop.max_steps) == 0
+    if not is_validated and not termination.is_agreed(loop):
         loop.validate(module, verbose=False)
+    if termination.is_agreed(loop):
+        _exit_terminated(f"the last step. {progress.folder} holds the finished model.")
 
 
-def _open_run(folder: Path, scenarios: Scenarios, first_step: int) -> None:
-    require_folder(folder)
+def _exit_terminated(when: str) -> NoReturn:
+    rank_zero_only(print)(f"error: Terminated after {when}", file=sys.stderr)
+    raise SystemExit(128 + signal.SIGTERM) from None
+
+
+def _open_run(progress: Progress, scenarios: Scenarios) -> None:
+    require_folder(progress.folder)
+    progress.begin()
     if scenarios.held_out is not None:
-        save_data(folder / "held_out.npz", scenarios.held_out)
-    if first_step:
-        print(f"Resuming {folder} after step {first_step}")
+        save_data(progress.path.with_name(HELD_OUT), scenarios.held_out)
+    if progress.first_step:
+        print(f"Resuming {progress.folder} after step {progress.first_step}")
 
 
 def _loop(

@@ -36,12 +36,18 @@ class Termination(Callback):
             yield
         finally:
             signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
+        if self.is_asked:  # after the ranks last agreed
+            signal.raise_signal(signal.SIGTERM)
 
     def _note(self, *_: Any) -> None:
         self.is_asked = True
 
+    def is_agreed(self, trainer: Trainer) -> bool:
+        """Whether any rank got the signal. All ranks must ask at the same point."""
+        return trainer.strategy.reduce_boolean_decision(self.is_asked, all=False)
+
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.is_asked, all=False):
+        if self.is_agreed(trainer):
             if trainer.is_global_zero:
                 self.save()
             trainer.strategy.barrier()  # a rank that left early would get the others killed

@@ -1,6 +1,7 @@
 """Trained models on disk. A checkpoint holds only tensors and plain values."""
 
 import warnings
+import zipfile
 from collections.abc import Mapping
 from functools import lru_cache
 from os import PathLike
@@ -20,6 +21,7 @@ from unfold.solvers.network.unfolded import Unfolded
 # Format 2 adds the placement layers. Format 1 is format 2 with none.
 # Format 3 adds `points`, and with them reflexes. Format 2 is format 3 with none.
 FORMAT_VERSION = 3
+_FOLDER_FLAG = 0x10  # of a zip member, whose bytes PyTorch would then leave unread
 GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
 SHALLOW: dict[str, Any] = {
@@ -29,6 +31,10 @@ SHALLOW: dict[str, Any] = {
     "refiner_layers": 1,
     "placements": 0,
 }
+
+
+class DamagedError(InputError):
+    """A checkpoint's bytes are not those that were written."""
 
 
 def save_checkpoint(
@@ -54,7 +60,10 @@ def save_checkpoint(
     if optimizer is not None:
         contents["optimizer"] = optimizer
     with replacing(path) as scratch:
-        torch.save(contents, scratch)
+        try:
+            torch.save(contents, scratch)
+        except RuntimeError:  # how PyTorch reports a full disk
+            raise OSError("The disk did not take the whole file") from None
 
 
 def has_shipped_model(problem: Any, placement: bool = True) -> bool:
@@ -156,10 +165,27 @@ def _unpickled(path: Path) -> Any:
         return None
 
 
+def _is_intact(path: Path) -> bool:
+    """PyTorch writes a zip archive with checksums, but reads it without looking at them."""
+    if not zipfile.is_zipfile(path):  # its older format has none
+        return True
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+            if any(each.external_attr & _FOLDER_FLAG and each.file_size for each in members):
+                return False
+            # torch.serialization.set_crc32_options(False) leaves them all at 0.
+            return not any(each.CRC for each in members) or archive.testzip() is None
+    except Exception:  # zip and zlib have errors of their own
+        return False
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The dictionary in a checkpoint of a known format. No code from the file is run."""
     if not path.is_file():
         raise InputError(f"There is no checkpoint {path}. Give the model.ckpt that train.py wrote.")
+    if not _is_intact(path):
+        raise DamagedError(f"{path} is damaged: a checksum fails. Copy it again, or train again.")
     contents = _unpickled(path)
     version = contents.get("format_version") if isinstance(contents, dict) else None
     if not isinstance(version, int):
