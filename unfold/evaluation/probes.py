@@ -67,7 +67,7 @@ def changed_part(path: Path, comparison: Comparison) -> str:
         for name, old in old_values.items():
             if name not in values or not _agree(old, values[name], slacks[name]):
                 return name
-    return ""
+    return next((name for name, x in values.items() if x.size and name not in old_values), "")
 
 
 class _Code:
