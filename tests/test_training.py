@@ -145,6 +145,10 @@ def test_a_run_cut_off_while_saving_resumes_to_the_same_weights(tmp_path, monkey
     if saves:
         with pytest.raises(InputError, match="unfinished run with seed=0, not 1"):
             train(Precoding(3, 4), tmp_path / "b", seed=1, trainer=BRIEF, data=SMALL)
+        edited = Precoding(3, 4)
+        edited.quality = torch.log
+        with pytest.raises(InputError, match="before the code of precoding changed"):
+            train(edited, tmp_path / "b", trainer=BRIEF, data=SMALL)
     resumed = train(Precoding(3, 4), tmp_path / "b", trainer=BRIEF, data=SMALL)
     assert torch.equal(weights(resumed), weights(expected))
 

@@ -15,6 +15,7 @@ from unfold.commands.launch import (
 )
 from unfold.commands.study import knowledge_for, study_for
 from unfold.errors import InputError, require_count
+from unfold.problems.base import Problem
 from unfold.solvers.network.checkpoint import load_solver, model_to_train
 
 _BUDGET = {"placements", "points", "steps"}  # on which no weight of a network for systems depends
@@ -31,7 +32,9 @@ def _train(settings: Settings) -> None:
     usual = defaults["channels"] | {"paths": settings["data"]["given_paths"]}
     problem, channels, draw = study_for(settings | {"channels": source | {"paths": paths}}, usual)
     sampler = None
-    if channels is None and source | {"normalize": None} != defaults["channels"]:
+    # A problem's drawn channels are never normalised, so that key alone asks for no other ones.
+    unused = {"normalize": None} if isinstance(problem, Problem) or not source["normalize"] else {}
+    if channels is None and source | unused != defaults["channels"]:
         sampler = draw
         if source["count"] is not None:
             channels, sampler = draw(problem, source["count"], source["seed"]), None

@@ -16,8 +16,8 @@ from unfold.errors import InputError, warn
 from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
 from unfold.knowledge.settings import CSI, Knowledge
 from unfold.problems.model import Model, Source
-from unfold.problems.probes import values_near_start
 from unfold.problems.slips import require_sound
+from unfold.problems.trial_values import values_near_start
 
 _PROBED = 8  # channels
 

@@ -9,7 +9,7 @@ from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import warn
 from unfold.problems.members import overrides
 from unfold.problems.model import Model
-from unfold.problems.probes import scattered_values
+from unfold.problems.trial_values import scattered_values
 
 _SCATTERED_TRIES = 8
 

@@ -22,9 +22,9 @@ from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.region import Region
 from unfold.problems.derivatives import Partials, Resources, by_autograd, require_one_per_channel
 from unfold.problems.model import Model
-from unfold.problems.probes import scattered_values
 from unfold.problems.records import BY_SUBCARRIER, Recipe, Records
 from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints, largest_of
+from unfold.problems.trial_values import scattered_values
 from unfold.problems.variables import START_TOLERANCE, Form
 
 # Names among the data. The first two are followed by a variable's name.

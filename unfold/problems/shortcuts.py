@@ -79,7 +79,7 @@ class Shortcuts:
         """The scores and resources in the user's own terms, where solvers work in others."""
         return None
 
-    def is_beyond_stand_ins(self, link: Link) -> Tensor | None:
+    def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor | None:
         """The channels [B] on which closed-form placement and `search_direction` mislead."""
         return None
 

@@ -18,7 +18,7 @@ from unfold.channels.propagation import Link, Positions
 from unfold.errors import InputError, warn
 from unfold.problems.doubts import warn_of_flat_variables, warn_of_undefined_start
 from unfold.problems.model import Model, Source
-from unfold.problems.probes import values_near_start
+from unfold.problems.trial_values import values_near_start
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _TOGETHER = 3

@@ -4,11 +4,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch.optim import Optimizer
 
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
-from unfold.problems.model import Task
+from unfold.problems.model import Source, Task
+from unfold.problems.trial_values import values_near_start
 from unfold.replacement import discard, swap_in
 from unfold.solvers.network.checkpoint import (
     DamagedError,
@@ -19,7 +22,31 @@ from unfold.solvers.network.checkpoint import (
 from unfold.solvers.network.unfolded import Unfolded
 
 MODEL, HELD_OUT, SETTINGS = "model.ckpt", "held_out.npz", "train.yaml"
-_STAGING = ".partial-training"
+CODE_VALUES = "code_values"  # the key of a config that has `code_values`
+_STAGING, _TRIED_CHANNELS = ".partial-training", 4
+
+
+@torch.no_grad()
+def code_values(problem: Task, channels: Source) -> list[list[float]]:
+    """The objective, quality and constraints on a few channels. An edit of the code shows in them."""
+    model, data, _, _ = problem.posed(channels[:_TRIED_CHANNELS])
+    link = model.propagate(data).at(values_near_start(model, len(data), data.device)).link
+    try:
+        objective, metric, constraints = model.shortcuts.own_scores(
+            link, model.update_resources(link, None)
+        )
+    except torch.linalg.LinAlgError:
+        return []
+    parts = objective, model.author.quality(metric), constraints
+    return [x.nan_to_num(0, 0, 0).flatten().tolist() for x in parts]
+
+
+def _are_close(old: list[list[float]], new: list[list[float]]) -> bool:
+    """Each part to 1e-5 of its largest value."""
+    return list(map(len, old)) == list(map(len, new)) and all(
+        np.allclose(x, y, rtol=0, atol=1e-5 * np.abs(x).max(initial=0))
+        for x, y in zip(old, new, strict=True)
+    )
 
 
 class Progress:
@@ -71,8 +98,16 @@ class Progress:
         if not contents["model"].get("placements"):  # as all runs in format 1, which go on as such
             weights = self.solver.state_dict().items()
             config["first_weights"] = digest(x for k, x in weights if not k.startswith("policy."))
-        if difference := first_difference(contents.get("config"), config):
+        stored = dict(contents.get("config") or {})
+        # Earlier releases kept no such values, and another machine rounds them otherwise.
+        old_values, stored[CODE_VALUES] = stored.get(CODE_VALUES), config[CODE_VALUES]
+        if difference := first_difference(stored, config):
             raise InputError(f"{self.path.parent} holds an unfinished run with {difference}. {fix}")
+        if old_values is not None and not _are_close(old_values, config[CODE_VALUES]):
+            raise InputError(
+                f"{self.path.parent} holds an unfinished run from before the code of "
+                f"{self.problem.name} changed. {fix}"
+            )
         self.solver.load_state_dict(load_solver(self.problem, self.path).state_dict())
         self.config = config
         self.first_step, self._moments = contents["step"], contents["optimizer"]

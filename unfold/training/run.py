@@ -28,7 +28,7 @@ from unfold.solvers.network.unfolded import Unfolded
 from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
 from unfold.training.module import ScheduleTraining, quality_of
-from unfold.training.progress import HELD_OUT, Progress
+from unfold.training.progress import CODE_VALUES, HELD_OUT, Progress, code_values
 from unfold.training.scenarios import Sampler, Scenario, Scenarios, scenarios_for
 from unfold.training.settings import FINE_TUNING, DataSettings, TrainerSettings
 from unfold.training.termination import TerminatedError, Termination
@@ -76,6 +76,7 @@ def train(
     _warn_if_futile(model, held_out)
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
     config = _config(model, trainer, scenarios)
+    config[CODE_VALUES] = code_values(problem, held_out.channels)
     progress = Progress(folder, model, problem, config, overwrite)
     rank_zero_only(_open_run)(progress, scenarios)
     if trainer.max_steps == 0:

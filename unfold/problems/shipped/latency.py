@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels
-from unfold.channels.propagation import Link
+from unfold.channels.propagation import Link, Propagation
 from unfold.channels.randomness import ChannelRandom
+from unfold.channels.statistics import path_statistics
 from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.errors import InputError, require_number, require_positive, require_range
 from unfold.problems.base import Problem
@@ -24,6 +25,10 @@ from unfold.problems.gram import (
 )
 from unfold.problems.shipped.offloading import best_offloading
 from unfold.problems.shortcuts import Shortcuts
+
+_FAR_BELOW_RIDGE = 0.02  # as a share of it
+# Of the paths' wavevectors, in (rad / wavelength)^2: an rms spread of about 13 degrees.
+_NARROW_SPREAD = 2.0
 
 
 class _LatencyShortcuts(Shortcuts):
@@ -43,8 +48,19 @@ class _LatencyShortcuts(Shortcuts):
         slopes = problem._slopes(link, noise, problem._decide(link, noise))
         return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
 
-    def is_beyond_stand_ins(self, link: Link) -> Tensor:
-        return is_nearly_singular(link.H, 0.02)  # of the ridge; see `outcomes` for those up to it
+    def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor:
+        """Those with an eigenvalue far below the ridge, or just below it if the paths are narrow.
+
+        Among paths from all sides the second kind is too rare to move a mean, and is not worth the
+        time. Within a narrow spread it is usual, and decides the result.
+        """
+        is_below = is_nearly_singular(link.H)
+        rows = is_below.nonzero()[:, 0]
+        if len(rows) == 0:
+            return is_below
+        is_narrow = path_statistics(propagation.select(rows), "rx").spread < _NARROW_SPREAD
+        is_far_below = is_nearly_singular(link.H[rows], _FAR_BELOW_RIDGE)
+        return is_below.index_copy(0, rows, is_far_below | is_narrow)
 
     def ridge(self) -> float:
         # Below 0 dB, 1 / P would hide the interference that zero-forcing must still remove.

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link
+from unfold.channels.propagation import Link, Propagation
 from unfold.constants import TINY
 from unfold.errors import InputError, warn
 from unfold.problems.derivatives import Resources
@@ -36,7 +36,7 @@ class _MinPowerShortcuts(Shortcuts):
         )
         return 0.0 if is_separable else super().ridge()
 
-    def is_beyond_stand_ins(self, link: Link) -> Tensor | None:
+    def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor | None:
         return is_nearly_singular(link.H.mH) if self.problem.num_rx <= self.problem.num_tx else None
 
 

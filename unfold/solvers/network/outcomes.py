@@ -7,11 +7,9 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link, take
 from unfold.channels.randomness import ChannelRandom
-from unfold.channels.statistics import path_statistics
 from unfold.coefficients import BY_OBJECTIVE
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
-from unfold.problems.gram import is_nearly_singular
 from unfold.problems.model import Model
 from unfold.problems.ranking import Rank
 from unfold.problems.shortcuts import Shortcuts
@@ -23,8 +21,6 @@ from unfold.solvers.scoring import Outcome, Score, score_link
 
 # Relative. Resources that have not quite settled still move a little in one more update.
 _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
-# Of the paths' wavevectors, in (rad / wavelength)^2: an rms spread of about 13 degrees.
-_NARROW_SPREAD = 2.0
 
 
 def with_draws(run: Run, engine: Engine, seed: int) -> Run:
@@ -52,8 +48,8 @@ def best_of(engine: Engine, run: Run) -> Reached:
         score, agrees = _confirmed(problem, link, reached.score)
         reached, doubted = reached._replace(score=score), ~agrees
         doubted = doubted if reached.too_coarse is None else doubted | reached.too_coarse
-    is_checked = has_stand_ins and not torch.is_grad_enabled()
-    singular = _beyond_stand_ins(engine, link) if is_checked else None
+    is_beyond = problem.shortcuts.is_beyond_stand_ins
+    singular = None if torch.is_grad_enabled() else is_beyond(link, propagation)
     if singular is not None and singular.any():
         exact = engine.tactics._replace(model=BY_OBJECTIVE, is_exact=True)
         reached, doubted = _again(engine, exact, run, reached, singular), doubted & ~singular
@@ -61,22 +57,6 @@ def best_of(engine: Engine, run: Run) -> Reached:
         return reached
     again = _again(engine, engine.tactics, run, reached, doubted | reached.without_gradient)
     return again._replace(redone=doubted | (reached.without_gradient & ~again.without_gradient))
-
-
-def _beyond_stand_ins(engine: Engine, link: Link) -> Tensor | None:
-    """Of the channels with an eigenvalue below the ridge: those the problem names, and narrow ones.
-
-    Among paths from all sides such an eigenvalue is too rare to move a mean, and is not worth the
-    time. Within a narrow spread it is usual and decides the result, but no stand-in sees it.
-    """
-    problem, H = engine.problem, link.H
-    hidden = is_nearly_singular(H if problem.moving == ("rx",) else H.mH)  # a column for each user
-    rows = hidden.nonzero()[:, 0]
-    named = problem.shortcuts.is_beyond_stand_ins(link.select(rows)) if len(rows) else None
-    if named is None:
-        return None
-    spread = path_statistics(engine.propagation.select(rows), problem.moving[0]).spread
-    return hidden.index_copy(0, rows, named | (spread < _NARROW_SPREAD))
 
 
 def _again(engine: Engine, tactics: Tactics, run: Run, reached: Reached, mask: Tensor) -> Reached:
