@@ -97,7 +97,8 @@ def test_squint_stretches_points_in_space_and_turns_no_path():
         DATA.stretched(torch.full((8,), 1.25).double()),
         torch.randn(8, 5, 3).double(),
     )
-    torch.testing.assert_close(stretched.sources("tx"), DATA.sources("tx"))
+    for each in (stretched, stretched.stretched(torch.full((8,), 2.0))):
+        torch.testing.assert_close(each.sources("tx"), DATA.sources("tx"))
     for side in ("rx", "tx"):
         torch.testing.assert_close(
             blocks.channel_matrix(stretched, **{side: points}),

@@ -207,7 +207,7 @@ class Channels:
             self,
             rx_directions=self.rx_directions * factors[:, None, None],
             tx_directions=self.tx_directions * factors[:, None, None],
-            extras={**self.extras, SQUINT: factors},
+            extras={**self.extras, SQUINT: factors * self.extras.get(SQUINT, 1)},
         )
 
     @cached_property

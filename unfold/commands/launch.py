@@ -34,7 +34,7 @@ def launch(name: str, command: Callable[[Settings], None]) -> None:
     """Compose conf/`name`.yaml with the command line, and call `command` with plain values."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors arrive here
     started = datetime.now()  # travels with `run`, so that all jobs of a launcher share a folder
-    failures: list[Exception] = []
+    failures: list[Exception] = []  # raised outside Hydra, which would print a line of its own
 
     @hydra.main(str(shipped_folder("conf")), name, version_base="1.3")
     def run(config: DictConfig) -> None:

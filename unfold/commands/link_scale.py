@@ -29,10 +29,10 @@ def can_draw(system: System) -> bool:
 def at_scale_of(
     system: System, path: Path, usual: Channels, unscaled: Callable[[], Channels]
 ) -> Channels:
-    """`usual`, as `load_channels` reads this file, unless the system is in real units.
+    """A file's links: `usual`, as `load_channels` gives them, or `unscaled()`, with their gains.
 
-    It is, if `sample` draws gains far from those that it makes of links at unit power. Then the
-    result is `unscaled()`, the links with the file's gains. A doubtful case gets a warning.
+    The second is for a system in real units: one whose `sample` draws gains that are over 15 dB
+    from those of `from_links(links at unit power)`. A doubtful case gets a warning.
     """
     if not has_unit_power(usual):
         return usual
@@ -53,8 +53,8 @@ def at_scale_of(
             f"units. {advice}"
         )
         return usual
-    misfit = max(_gaps_db(drawn, system.from_links(real)), default=0)
-    if min(gaps) <= _SURELY_REAL or misfit > _SURELY_REAL:
+    file_gap_db = max(_gaps_db(drawn, system.from_links(real)), default=0)
+    if min(gaps) <= _SURELY_REAL or file_gap_db > _SURELY_REAL:
         warn(
             f"The links of {path.name} keep their gains, as {system.name} seems to be in real "
             f"units. {advice}"

@@ -114,7 +114,7 @@ def study_for(settings: Settings, defaults: Settings) -> Study:
         require_flag("channels.normalize", source["normalize"])
     if issubclass(problem_class(settings["problem"]), Problem):
         given = given_channels(source)
-        if given is None and source["normalize"]:  # the first release saved it with every run
+        if given is None and source["normalize"]:  # old saved configs have it, so it is not refused
             warn("channels.normalize has no effect on drawn channels. Their mean power is 1.")
         return Study(_problem_for(settings, given), given, partial(_drawn_channels, source))
     system = build_problem(settings["problem"], source["format"]["carrier_hz"])

@@ -32,7 +32,7 @@ def _train(settings: Settings) -> None:
     usual = defaults["channels"] | {"paths": settings["data"]["given_paths"]}
     problem, channels, draw = study_for(settings | {"channels": source | {"paths": paths}}, usual)
     sampler = None
-    # A problem's drawn channels are never normalised, so that key alone asks for no other ones.
+    # `normalize` does nothing to a problem's drawn channels, so it must not switch on the sampler.
     unused = {"normalize": None} if isinstance(problem, Problem) or not source["normalize"] else {}
     if channels is None and source | unused != defaults["channels"]:
         sampler = draw

@@ -16,7 +16,7 @@ from unfold.compiler.instructions import Op
 Ids = NDArray[np.int64]
 ZERO, ONE = 0, 1
 LONGEST_CHAIN = 32
-MOST_NUMBERS = 20_000_000
+MOST_GRAPH_OPERATIONS = 20_000_000
 _MOST_SHARED = 1_000_000  # single operations that are remembered, at about 200 bytes each
 
 
@@ -56,8 +56,8 @@ class Graph:
     def fresh(self, count: int) -> Ids:
         """Ids for new numbers."""
         self.count += count
-        if self.count > MOST_NUMBERS:
-            raise UnsupportedError(f"a computation of over {MOST_NUMBERS:,} operations")
+        if self.count > MOST_GRAPH_OPERATIONS:
+            raise UnsupportedError(f"a computation of over {MOST_GRAPH_OPERATIONS:,} operations")
         if self.count > len(self._negation):
             self._negation = np.concatenate([self._negation, np.full(self.count, -1)])
             self._made_by = np.pad(self._made_by, (0, self.count), constant_values=Op.CONSTANT)
@@ -102,7 +102,7 @@ class Graph:
         plain = np.where(negative, self._negation[np.array(arguments)], arguments)
         if operation in (Op.ADD, Op.SUB):
             negative[1] ^= operation == Op.SUB
-            order = plain + MOST_NUMBERS * (self._made_by[plain] == Op.MUL)
+            order = plain + MOST_GRAPH_OPERATIONS * (self._made_by[plain] == Op.MUL)
             swapped = order[0] > order[1]  # a product comes second, where it fuses
             plain, negative = (np.where(swapped, x[::-1], x) for x in (plain, negative))
             result, alike = np.empty_like(plain[0]), negative[0] == negative[1]

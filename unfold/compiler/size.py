@@ -3,27 +3,27 @@
 import math
 
 from unfold.compiler.matrices import LARGEST_CHAINED
-from unfold.compiler.primitives import MOST_NUMBERS, UnsupportedError
+from unfold.compiler.primitives import MOST_GRAPH_OPERATIONS, UnsupportedError
 from unfold.compiler.trace import Step, Tape
 from unfold.errors import warn
 
-_SLOW_NUMBERS = 4_000_000  # from here on, compiling takes over ten seconds and a gigabyte
+_SLOW_OPERATIONS = 4_000_000  # from here on, compiling takes over ten seconds and a gigabyte
 
 
 def require_moderate_size(owner: str, tape: Tape) -> None:
     """UnsupportedError for a tape that is too large to compile, and a warning for a slow one."""
-    numbers = sum(map(_numbers_in, tape.steps))
+    numbers = sum(map(_operations_in, tape.steps))
     size = f"about {numbers / 1e6:.0f} million operations for each layout"
-    if numbers > MOST_NUMBERS:
+    if numbers > MOST_GRAPH_OPERATIONS:
         raise UnsupportedError(f"its size, {size}")
-    if numbers > _SLOW_NUMBERS:
+    if numbers > _SLOW_OPERATIONS:
         warn(
             f"{owner} has {size}. Compiling takes up to a minute and 3 GB, and solving is slow. "
             "Fewer angles, antennas, group members or csi.samples would help."
         )
 
 
-def _numbers_in(step: Step) -> int:
+def _operations_in(step: Step) -> int:
     """The real results, and each term of a matrix product that is small enough to write out.
 
     The gradient adds to this, and terms that are 0 drop out, so it is right to a factor of 3.

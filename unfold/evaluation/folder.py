@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from unfold.errors import InputError
-from unfold.replacement import discard, swap_in
+from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 
 SETTINGS, PROBES = "evaluate.yaml", "probes.npz"
 # summary.csv is the last data file, so it marks a finished run. sweep.csv holds finished points.
@@ -27,7 +27,7 @@ _FIGURES = (
 def require_no_results(folder: Path) -> None:
     """That `folder` holds neither a finished run nor a sweep."""
     if any((folder / marker).is_file() for marker in _MARKERS):
-        raise InputError(f"{folder} holds results. Choose another out, or set overwrite=true.")
+        raise InputError(f"{folder} holds results. {OVERWRITE_ADVICE}")
 
 
 def result_files(folder: Path) -> list[Path]:

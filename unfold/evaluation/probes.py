@@ -25,7 +25,8 @@ from unfold.solvers.solution import Solution
 Point = dict[str, Tensor]  # each variable as the user's code takes it, [channels, ...]
 
 _CHANNELS, _SCATTERED = 16, 4
-# Another machine rounds otherwise. How much that can matter is seen by shaking the points.
+# Another machine rounds differently. So a value may be off by _SAFETY times what it changes by when
+# the point changes by the share _SHAKE, plus the share _ROUNDING of itself.
 _SHAKE, _SAFETY, _ROUNDING = 1e-7, 10.0, 1e-10
 _SET_TOLERANCE = 1e-9
 _SETTINGS = ("metric_name", "higher_is_better", "classical_rho", "closed_form", "placement_model")
@@ -164,7 +165,8 @@ def _slack(values: Any, shaken: Any) -> Any:
     if shaken.shape != values.shape:
         return _ROUNDING * np.abs(values)
     change = np.nan_to_num(np.abs(shaken - values), nan=0, posinf=0)
-    usual = np.quantile(change, 0.75, axis=(0, 1)) if change.size else 0  # one can be 0 by chance
+    # A single change can be 0 by chance, so a typical one of the same output is added.
+    usual = np.quantile(change, 0.75, axis=(0, 1)) if change.size else 0
     slack = _SAFETY * (change + usual) + _ROUNDING * np.nan_to_num(np.abs(values), posinf=0)
     return np.where(np.isfinite(values) == np.isfinite(shaken), slack, np.inf)
 

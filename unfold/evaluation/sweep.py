@@ -27,15 +27,12 @@ from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.summary import Row, summarise
 from unfold.files import first_difference, plain, require_folder, write_text
 from unfold.problems.model import Model
-from unfold.problems.shipped import SHIPPED
 from unfold.problems.shipped.capacity import Capacity
 from unfold.problems.shipped.latency import Latency
 from unfold.problems.shipped.precoding import Precoding
-from unfold.replacement import discard
+from unfold.replacement import OVERWRITE_ADVICE, discard
 
 Points = Iterator[tuple[Model, list[Row]]]
-
-_FIX = "Choose another out, or set overwrite=true."
 
 
 class Sweep(NamedTuple):
@@ -172,7 +169,7 @@ def _check_point(folder: Path, name: str, stored: dict[str, Any], sweep: Sweep) 
 
     def require(expected: Any) -> None:
         if difference := first_difference(_upgraded(stored, expected, sweep.defaults), expected):
-            raise InputError(f"{folder} holds a sweep with {difference}. {_FIX}")
+            raise InputError(f"{folder} holds a sweep with {difference}. {OVERWRITE_ADVICE}")
 
     require(plain(sweep.config) | {"inputs": stored.get("inputs")})
     try:
@@ -183,11 +180,11 @@ def _check_point(folder: Path, name: str, stored: dict[str, Any], sweep: Sweep) 
     try:
         part = changed_part(_point_folder(folder, name) / PROBES, comparison)
     except InputError:  # earlier releases wrote no probes
-        return type(comparison.task) in SHIPPED.values()
+        return False
     if part:
         raise InputError(
             f"{folder} holds a sweep from before the {part} of {type(comparison.task).__name__} "
-            f"changed. {_FIX}"
+            f"changed. {OVERWRITE_ADVICE}"
         )
     return True
 

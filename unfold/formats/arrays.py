@@ -22,7 +22,7 @@ _PER_PATH = ("path_user", "phase", "delays", "distance_rx", "distance_tx")
 _FROM_TABLES = {"power": "gains", "delay": "delays", "user": "path_user"}
 _OF_PATHS = ("elevation", "arrival", "users", "users_from", "rx_panel", "tx_panel")
 _PORTS = ("port_channels", "port_positions")
-# What angles and MATLAB's shapes cannot say. Each is written only where it is needed.
+# Optional variables, each written only where an exact round trip needs it.
 _NORMS = {"rx": "direction_norm_rx", "tx": "direction_norm_tx"}
 _NEAR_FIELD, _VECTOR = "spherical_waves", "_is_vector"
 _LABELS = ("channel_label", "user_label")

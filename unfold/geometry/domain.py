@@ -14,7 +14,7 @@ from torch import Tensor
 from unfold.constants import AT_BOUND, FEASIBILITY_TOLERANCE
 
 # A narrow set far from 0 must still take its own values after rounding, so a tolerance always
-# includes this share of the value. At the tolerance for a start, that is float32's precision.
+# includes this share of the value. For a start, 0.02 x 1e-5 is about float32's precision.
 _ROUNDING_SHARE = 0.02
 
 
@@ -46,9 +46,10 @@ class Domain(ABC):
 
     @abstractmethod
     def natural_lengths(self, values: Tensor) -> Tensor:
-        """For each coordinate, a move that is large at `values`. It broadcasts to them.
+        """For each coordinate, the size of a typical move at `values`. It broadcasts to them.
 
-        Unlike `units` it follows the value: a beam of a microwatt has short ones in any budget.
+        `units` follow the set, but these follow the value: for a weak beam they are short, however
+        large its power budget is.
         """
 
     @abstractmethod
@@ -99,10 +100,10 @@ class Domain(ABC):
         return self
 
 
-def lengths_of_powers(values: Tensor, widths: Tensor | float) -> Tensor:
+def nonnegative_lengths(values: Tensor, widths: Tensor | float) -> Tensor:
     """`Domain.natural_lengths` of numbers that cannot be negative, in intervals of these widths.
 
-    Each is the number itself, but not much less than its neighbours, nor a large part of its range.
+    Each is the number plus a tenth of their mean, so that 0 has one, up to a third of its width.
     """
     sizes = values.abs()
     return (sizes + 0.1 * sizes.mean((1, 2), keepdim=True) + 1e-6 * widths).clamp(max=widths / 3)

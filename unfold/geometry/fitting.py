@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from unfold.geometry.packing import Points
+from unfold.geometry.packing import Points, outermost
 from unfold.geometry.region import Region, clearance, corners_of
 
 # The two steps of the hexagonal and of the square lattice, as rows.
@@ -38,9 +38,7 @@ def fullest_lattice(count: int, region: Region) -> Points:
         indices = np.meshgrid(*map(np.arange, first, last + 1))
         points = origin + np.stack(indices, -1).reshape(-1, 2) @ steps
         best = max(best, points[is_inside(points)], key=len)
-    # Spare cells are left empty in the middle, which keeps the aperture.
-    outermost = np.argsort(-np.linalg.norm(best - box.mean(0), axis=1), kind="stable")
-    return best[np.sort(outermost[:count])]
+    return outermost(best, box.mean(0), count)
 
 
 def _lattices(region: Region) -> Iterator[tuple[Points, Points]]:

@@ -68,9 +68,13 @@ def _unit_lattice(count: int, rows: int, stride: int) -> Points:
     cells = np.stack([column, row], -1)[(column + row) % stride == 0]
     last = np.array([columns - 1, rows - 1])
     points = (cells - last / 2) / np.maximum(last, 1)
-    # Spare cells are left empty in the middle, which keeps the aperture.
-    outermost = np.argsort(-np.linalg.norm(points, axis=1), kind="stable")[:count]
-    return points[np.sort(outermost)]
+    return outermost(points, np.zeros(2), count)
+
+
+def outermost(points: Points, centre: Points, count: int) -> Points:
+    """`count` of a lattice's `points`. The spare ones go from the middle, to keep the aperture."""
+    order = np.argsort(-np.linalg.norm(points - centre, axis=1), kind="stable")
+    return points[np.sort(order[:count])]
 
 
 def densest_packing(count: int, width: float, height: float, quick: bool = False) -> Points:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.constants import AT_BOUND, SMALLEST_SQUARE
-from unfold.geometry.domain import Domain, Kind, lengths_of_powers, within_box
+from unfold.geometry.domain import Domain, Kind, nonnegative_lengths, within_box
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ class Intervals(Domain):
 
     def natural_lengths(self, values: Tensor) -> Tensor:
         widths = (self.high - self.low).to(values)
-        return lengths_of_powers(values, widths) if (self.low >= 0).all() else widths / 6
+        return nonnegative_lengths(values, widths) if (self.low >= 0).all() else widths / 6
 
     def _tolerance_scale(self, values: Tensor) -> Tensor:
         """Each number stands alone, so a small one is held to its own size: no power is below 0."""
@@ -153,7 +153,7 @@ class Simplices(Domain):
         return like.new_tensor(1.5 * self.total / self.group)
 
     def natural_lengths(self, values: Tensor) -> Tensor:
-        return lengths_of_powers(values, self.total)
+        return nonnegative_lengths(values, self.total)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
         x, slope = (each.reshape(len(values), -1, self.group) for each in (values, gradient))

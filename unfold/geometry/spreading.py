@@ -7,19 +7,20 @@ import torch
 from scipy.spatial import ConvexHull, QhullError
 from torch import Tensor
 
+from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.geometry.fitting import along_edges, filled_up, fullest_lattice, nearest_first, squeezed
 from unfold.geometry.lattice import unit_lattices
 from unfold.geometry.packing import Points, spacing
 from unfold.geometry.region import Region, corners_of, pair_distances
 
 _STARTS, _SAMPLES, _DIRECTIONS, _RELAXATION_STEPS = 16, 1500, 16, 400
-_TOLERANCE = 5e-11
+_TOLERANCE = CONSTRUCTION_TOLERANCE / 2
 # No method may take much over a second. Work is counted and not timed, so that every machine
 # finds the same layout. Beyond these sizes a method gets fewer tries, or is left out.
 _MOST_DISTANCES = 25_000_000  # from the antennas to the samples, over all starts
-_MOST_SWEEPING_WORK = 400_000  # directions (points + _ANTENNA_WORK antennas)
-_MOST_PACKING_WORK = 150_000  # antennas^2 (antennas + _CORNER_WORK corners)
-_MOST_RELAXING_WORK = 5_500  # antennas^2 + _RELAXED_CORNER_WORK corners
+_MOST_SWEEPING_WORK = 400_000  # directions * (points + _ANTENNA_WORK * antennas)
+_MOST_PACKING_WORK = 150_000  # antennas^2 * (antennas + _CORNER_WORK * corners)
+_MOST_RELAXING_WORK = 5_500  # antennas^2 + _RELAXED_CORNER_WORK * corners
 _ANTENNA_WORK, _CORNER_WORK, _RELAXED_CORNER_WORK = 50, 8, 650
 
 
@@ -47,7 +48,7 @@ def may_have_room(count: int, region: Region) -> bool:
     else:
         try:
             hull = ConvexHull(outline.ports if region.discrete else corners_of(outline))
-            area, perimeter = hull.volume, hull.area  # as they are named in space
+            area, perimeter = hull.volume, hull.area  # SciPy names them as in 3-D
         except QhullError:  # all on one line
             area, perimeter = 0.0, 2 * np.hypot(*region.extent)
     distance = region.min_distance

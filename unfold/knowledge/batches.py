@@ -26,7 +26,9 @@ from unfold.problems.pooled import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
-_SITE_STARTS = 4
+_SITE_STARTS = 4  # sets of independent starts, for the one layout of a whole site
+_FURTHER_MATRIX = 1 / 8  # what each matrix of a layout but the first adds to a batch's size
+_FEWEST_LANES = 16  # tries in a batch, enough to keep two threads busy
 # Shared layouts are slow in small batches, so they may take this many times the usual memory.
 _SHARED_MEMORY = 3
 
@@ -34,8 +36,8 @@ _SHARED_MEMORY = 3
 class Room(NamedTuple):
     """How many channel matrices are worked on at once."""
 
-    usual: int  # which also keeps the tensors small enough to be fast
-    most: int  # what the objective's tensors leave room for in memory
+    usual: int  # the preferred number, whose tensors are small enough to be fast
+    most: int  # the number for which the objective's tensors still fit in memory
 
 
 def prepared(problem: Model, channels: Source, start: Positions | None) -> Propagation:
@@ -52,11 +54,11 @@ class Batch:
     channels: Source  # all of them
     rows: slice | Tensor
 
-    sees_truth = True  # as it is scored: each channel alone, on one carrier
+    sees_truth = True  # the solver works on the very matrices that are scored, one for each layout
 
     @property
-    def may_choose_by_truth(self) -> bool:
-        """Whether the solver is entitled to the true channels."""
+    def has_perfect_csi(self) -> bool:
+        """Whether the true channels are known, even if the solver looks at only some of them."""
         return True
 
     @property
@@ -118,7 +120,7 @@ class SharedBatch(Batch):
     sees_truth = False
 
     @property
-    def may_choose_by_truth(self) -> bool:
+    def has_perfect_csi(self) -> bool:
         return self.knowledge.csi.is_perfect
 
     @property
@@ -177,8 +179,8 @@ class SharedBatch(Batch):
             math.prod(self.sample()) * self.subcarriers,
             max(1, self.room.usual // tries),
         )
-        wanted = max(1, 8 * size // (matrices + 7))
-        wanted = max(wanted, min(size, 16 // tries))  # enough to fill two threads' lanes
+        wanted = max(1, int(size / (1 + _FURTHER_MATRIX * (matrices - 1))))
+        wanted = max(wanted, min(size, _FEWEST_LANES // tries))
         evaluated = matrices if isinstance(self.belief, Channels) else min(matrices, MOST_COPIES)
         return max(1, min(wanted, _SHARED_MEMORY * self.room.most // (tries * evaluated)))
 

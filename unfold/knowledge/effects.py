@@ -33,7 +33,7 @@ def require_shared_variable(problem: Model, knowledge: Knowledge, is_grouped: bo
     settings = " and ".join(keys)
     cause = f"The {settings} settings change nothing: they decide Antennas and Points alone, and"
     others = "The other variables are optimised for each true channel."
-    if problem.placed_variables():
+    if problem.arrays_and_points():
         warn(f"{cause} all of those stay where they are. {others}")
     elif knowledge.csi.is_perfect and knowledge.group.size is None:  # the data names the groups
         warn(f"{cause} {problem.name} has none. {others}")
@@ -75,7 +75,7 @@ def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Kno
         f"{' and '.join(idle)} can change nothing: {problem.name} does not depend on what that "
         "does to the paths of Channels."
     )
-    # A shipped problem's flat curve is the right one, as for sensing.
+    # Shipped code is trusted: sensing really does not depend on the paths, so it only warns.
     if len(idle) == len(has_effect) and not (problem.is_shipped and some.links()):
         raise InputError(f"{cause} Use link.H or blocks.channel_matrix, or drop it.")
     warn(cause)

@@ -16,6 +16,7 @@ from unfold.problems.shortcuts import CONSTRAINT_FACTORS
 
 _ORDINARY = 4.0  # a link's power within this factor of 1 is left as it is
 _CHANNELS, _LAYOUTS, _TOLERANCE = 3, 4, 1e-5
+_TRIAL_LAYOUTS = 4
 _SMALL_CHANGE = 1e-2  # of a constraint between layouts, below which it is enlarged
 _SHORT_MOVE, _LARGEST_SHORT_CHANGE = 1e-5, 1e-2  # as shares of a natural move, and of its change
 
@@ -25,7 +26,8 @@ def with_constraint_factors(problem: Model, propagation: Propagation) -> Propaga
     """With a power of 2 for each small constraint, by which it changes by about 1 between layouts.
 
     A constraint that the resources meet with equality changes by its rounding errors alone, and
-    those must not be enlarged. They give themselves away by being no smaller over a short move.
+    those must not be enlarged. A real change shrinks with the move and rounding does not, so each
+    trial layout is also moved by a very short way.
     """
     if not (propagation.has_link and problem.constrained) or problem.is_shipped:
         return propagation
@@ -39,10 +41,10 @@ def with_constraint_factors(problem: Model, propagation: Propagation) -> Propaga
             for side, x in offsets.items()
         }
         link = propagation.at(layouts).link
-        return problem.shortcuts.own_constraints(link, problem.update_resources(link, None))
+        return problem.shortcuts.users_constraints(link, problem.update_resources(link, None))
 
     far, short = [], []
-    for _ in range(_LAYOUTS):
+    for _ in range(_TRIAL_LAYOUTS):
         offsets = {
             side: torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu")
             * problem.region_of(side).natural_lengths(x)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link, Propagation
-from unfold.knowledge.thinning import even_picks, with_shuffled_band
+from unfold.knowledge.thinning import even_picks, rotated_band_order
 from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.pooled import Pool, Pooled
@@ -26,7 +26,7 @@ def shared(
     if flat.has_link:
         if 1 < subcarriers < matrices:
             firsts = matrices * torch.arange(layouts, device=device)[:, None]
-            order = with_shuffled_band(matrices, subcarriers).to(device)
+            order = rotated_band_order(matrices, subcarriers).to(device)
             flat = flat.select((firsts + order).flatten())
         return Pooled(problem, pool), _stacked(flat, layouts, same_angles)
     most = MOST_COPIES
@@ -66,7 +66,7 @@ class _Copies(Posed):
         self.inner, self.pool, self.copies = inner, pool, copies
 
     @property
-    def has_own_metric(self) -> bool:
+    def ranks_by_metric(self) -> bool:
         return True
 
     def metric(self, link: Link, resources: Resources) -> Tensor:

@@ -26,7 +26,7 @@ def require_subcarriers(data: Source, start: Positions | None, band: Band) -> No
 
 
 def carrying_start(problem: Model, data: Source, start: Positions | None) -> Source:
-    """`data` with those variables of `start` that are no arrays or points."""
+    """`data` with the start of each variable other than Antennas and Points."""
     for name, values in (start or {}).items():
         if not problem.region_of(name).jumps:
             data = data.with_values(START + name, values)
@@ -34,6 +34,9 @@ def carrying_start(problem: Model, data: Source, start: Positions | None) -> Sou
 
 
 def carried_start(problem: Model, propagation: Propagation) -> Positions:
-    """Those variables again, [B, elements, width]. Shared matrices' copies stand in a row."""
+    """What `carrying_start` has added, [B, elements, width].
+
+    Where several matrices share a layout, their values are joined along the elements.
+    """
     extras = propagation.extras
     return {k: extras[START + k].flatten(1, -2) for k in problem.moving if START + k in extras}

@@ -25,10 +25,11 @@ def even_picks(matrices: int, subcarriers: int, count: int) -> Tensor:
     return draw * subcarriers + subcarrier
 
 
-def with_shuffled_band(matrices: int, subcarriers: int) -> Tensor:
-    """An order [matrices] for solvers that thin by even spacing. Only subcarriers change places.
+def rotated_band_order(matrices: int, subcarriers: int) -> Tensor:
+    """Indices [matrices] in which each draw but the first begins at a random subcarrier.
 
-    Each draw but the first begins at a random subcarrier, the same in every call.
+    A problem's placement layers pick evenly spaced matrices, and in this order they see the whole
+    band. The order is the same in every call.
     """
     generator, draws = torch.Generator().manual_seed(0), matrices // subcarriers
     first = torch.randint(subcarriers, (draws, 1), generator=generator, device="cpu")

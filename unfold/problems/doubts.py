@@ -18,7 +18,7 @@ def warn_of_undefined_start(problem: Model, propagation: Propagation, start: Pos
     """No gradient leads away from a NaN, so most solvers would stay there."""
     link = propagation.at(start).link
     resources = problem.update_resources(link, None)
-    objective, _, constraints = problem.shortcuts.own_scores(link, resources)
+    objective, _, constraints = problem.shortcuts.users_scores(link, resources)
     is_undefined = objective.isnan() if problem.may_be_unattainable else ~objective.isfinite()
     if is_undefined.any() or constraints.isnan().any():
         what = "The objective" if is_undefined.any() else "A constraint"
@@ -62,8 +62,8 @@ def _without_gradient(
     leaves = {name: values[name].clone().requires_grad_() for name in names}
     with torch.enable_grad():
         link = propagation.at(values | leaves).link
-        objective = problem.shortcuts.own_objective(link, resources)
-        constraints = problem.shortcuts.own_constraints(link, resources)
+        objective = problem.shortcuts.users_objective(link, resources)
+        constraints = problem.shortcuts.users_constraints(link, resources)
         # Unequal weights, since the gradients of a floor and a ceiling would cancel in a sum.
         terms = torch.column_stack([objective, constraints])
         total = (terms * _uneven_weights(terms)).sum()

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from unfold.channels.propagation import Propagation
 from unfold.problems.model import Model
+from unfold.problems.trial_values import start_values
 
 # For all tensors of one evaluation, which autograd keeps. Solvers hold a few evaluations at once.
 _BUDGET_BYTES = 96 * 2**20
@@ -42,12 +43,10 @@ def rows_in_memory(problem: Model, propagation: Propagation) -> int:
 
     def bytes_for(count: int) -> int:
         rows = torch.zeros(count, dtype=torch.long, device=propagation.core.device)
-        starts = {
-            k: x.to(rows.device).repeat(count, 1, 1) for k, x in problem.start_layouts().items()
-        }
+        starts = start_values(problem, count, rows.device)
         with _Meter() as meter, suppress(torch.linalg.LinAlgError):
             link = propagation.select(rows).at(starts).link
-            problem.shortcuts.own_scores(link, problem.update_resources(link, None))
+            problem.shortcuts.users_scores(link, problem.update_resources(link, None))
         return meter.bytes
 
     # The difference leaves out the constants that the code makes once for all rows.

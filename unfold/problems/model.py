@@ -122,8 +122,8 @@ class Model(ABC):
         )
 
     @property
-    def has_own_metric(self) -> bool:
-        """Whether the metric is more than the objective with its sign."""
+    def ranks_by_metric(self) -> bool:
+        """Whether solvers rank by a metric that is more than the objective with its sign."""
         return overrides(self, Model, "metric")
 
     @property
@@ -178,8 +178,8 @@ class Model(ABC):
         """The arrays and points."""
         return [name for name in self.moving if self.region_of(name).jumps]
 
-    def placed_variables(self) -> list[str]:
-        """The same, with those that are held."""
+    def arrays_and_points(self) -> list[str]:
+        """The names of all arrays and points, also of those that are held."""
         return self.jumping()
 
     def for_data(self, channels: Source) -> "Model":

@@ -63,11 +63,11 @@ class _SystemShortcuts(Shortcuts):
 
     def scores(self, link: Link, resources: Resources) -> Scores:
         problem, objective = self.problem, self.problem.own("objective", link)
-        metric = problem.metric(link, resources) if problem.has_own_metric else -objective
+        metric = problem.metric(link, resources) if problem.ranks_by_metric else -objective
         scaled = objective * link.extras[SCALES][:, 0]
         return Scores(scaled, metric, problem.constraints(link, resources))
 
-    def own_scores(self, link: Link, resources: Resources) -> Scores:
+    def users_scores(self, link: Link, resources: Resources) -> Scores:
         problem, objective = self.problem, self.problem.own("objective", link)
         usual = -objective if problem.higher_is_better else objective
         metric = problem.own("metric", link) if "metric" in problem.written else usual
@@ -75,7 +75,7 @@ class _SystemShortcuts(Shortcuts):
 
     def shown_metric(self, propagation: Propagation, positions: Positions, found: Tensor) -> Tensor:
         problem = self.problem
-        if "metric" in problem.written or problem.has_own_metric:
+        if "metric" in problem.written or problem.ranks_by_metric:
             return problem.own("metric", propagation.at(positions).link)
         return found if problem.higher_is_better else -found
 
@@ -89,17 +89,17 @@ class _SystemShortcuts(Shortcuts):
             raise InputError(
                 f"The resources of {problem.name} must be a dictionary of tensors [B, ...]."
             )
-        return self.own_scores(link, resources), {
+        return self.users_scores(link, resources), {
             name: x.resolve_conj().clone() for name, x in derived.items()
         }
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         return self.problem.constraints(link, resources)
 
-    def own_objective(self, link: Link, resources: Resources) -> Tensor:
+    def users_objective(self, link: Link, resources: Resources) -> Tensor:
         return self.problem.own("objective", link)
 
-    def own_constraints(self, link: Link, resources: Resources) -> Tensor:
+    def users_constraints(self, link: Link, resources: Resources) -> Tensor:
         return self.problem.own("constraints", link)
 
     def held_variables(self, propagation: Propagation) -> Positions:
@@ -199,8 +199,8 @@ class Posed(Model):
         return "constraints" in self.written
 
     @property
-    def has_own_metric(self) -> bool:
-        return False
+    def ranks_by_metric(self) -> bool:
+        return False  # even if the user has written one
 
     def arguments(self, link: Link) -> tuple[dict[str, Tensor], Any]:
         """The `x` and `data` of the user's methods."""
@@ -289,7 +289,7 @@ class Posed(Model):
         other.recipe = Recipe(channels)
         return other
 
-    def placed_variables(self) -> list[str]:
+    def arrays_and_points(self) -> list[str]:
         return [name for name, row in self.table.items() if row.domain.jumps]
 
     def are_known_at(self, channels: Records, positions: Positions) -> bool:

@@ -60,14 +60,14 @@ class Shortcuts:
         problem, count = self.problem, len(link.H)
         objective = problem.objective(link, resources)
         require_one_per_channel(problem.name, "objective", objective, count)
-        if problem.has_own_metric:
+        if problem.ranks_by_metric:
             metric = problem.metric(link, resources)
         else:
             metric = -objective if problem.higher_is_better else objective
         require_one_per_channel(problem.name, "metric", metric, count)
         return Scores(objective, metric, self.constraints(link, resources))
 
-    def own_scores(self, link: Link, resources: Resources) -> Scores:
+    def users_scores(self, link: Link, resources: Resources) -> Scores:
         """As the user's code gives them, on a link that was not scaled for the solvers."""
         return self.scores(link, resources)
 
@@ -115,14 +115,17 @@ class Shortcuts:
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         """[B, C], checked, and on the scale at which solvers work."""
-        values, factors = self.own_constraints(link, resources), link.extras.get(CONSTRAINT_FACTORS)
+        values, factors = (
+            self.users_constraints(link, resources),
+            link.extras.get(CONSTRAINT_FACTORS),
+        )
         return values if factors is None else values * factors
 
-    def own_objective(self, link: Link, resources: Resources) -> Tensor:
+    def users_objective(self, link: Link, resources: Resources) -> Tensor:
         """[B], in the user's unit."""
         return self.problem.objective(link, resources)
 
-    def own_constraints(self, link: Link, resources: Resources) -> Tensor:
+    def users_constraints(self, link: Link, resources: Resources) -> Tensor:
         """[B, C], checked, and in the user's units."""
         values = self.problem.constraints(link, resources)
         return checked_constraints(self.problem.name, values, len(link.H))

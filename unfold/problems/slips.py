@@ -18,7 +18,7 @@ from unfold.channels.propagation import Link, Positions
 from unfold.errors import InputError, warn
 from unfold.problems.doubts import warn_of_flat_variables, warn_of_undefined_start
 from unfold.problems.model import Model, Source
-from unfold.problems.trial_values import values_near_start
+from unfold.problems.trial_values import start_values, values_near_start
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _TOGETHER = 3
@@ -100,9 +100,7 @@ def require_sound(problem: Model, channels: Source, start: Positions | None = No
         propagation = problem.propagate(channels[tried])
         near = values_near_start(problem, _TOGETHER, rows.device)
         link = propagation.at(near).link
-        first = {
-            k: x.to(rows.device).repeat(_TOGETHER, 1, 1) for k, x in problem.start_layouts().items()
-        }
+        first = start_values(problem, _TOGETHER, rows.device)
         # Of a start for each subcarrier, the first is tried.
         first |= {k: x[tried] if x.ndim == 3 else x[tried, 0] for k, x in (start or {}).items()}
         try:
@@ -116,7 +114,7 @@ def require_sound(problem: Model, channels: Source, start: Positions | None = No
 def _compare(problem: Model, links: Callable[[list[int]], Link], total: int) -> None:
     """`links(picks)` has these of the three channels."""
     together, alone = (_checked(problem, links, picks, total) for picks in (_ALL, _FIRST))
-    # The first channel may hold the batch's maximum, so the last is tried with other mates too.
+    # The first channel may hold the batch's maximum, so the last is compared in two batches too.
     among_copies = _everything(problem, links(_COPIES_OF_LAST))
     if not _agree(together[:1], alone):
         picks, row = _FIRST, 0
@@ -132,7 +130,8 @@ def _compare(problem: Model, links: Callable[[list[int]], Link], total: int) -> 
         f"In {problem.name}, the channels of a batch affect each other at {line}. Axis 0 is the "
         "batch: give each norm, sum, mean or max its dim, and take no size from that axis."
     )
-    # Only a tiny number differs: a constraint in watts, or else the rest of a shared iteration.
+    # If only a tiny entry differs, it may be a constraint in watts. But it may also be harmless,
+    # as when an iteration stops for the whole batch at once.
     if picks is _COPIES_OF_LAST and _agree(together[-1], among_copies[-1]):
         warn(message)
     else:

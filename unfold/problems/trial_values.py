@@ -1,9 +1,14 @@
-"""Arbitrary values of a model's variables, at which its code is tried. They never change."""
+"""Values of a model's variables at which its code is tried. They are the same in every call."""
 
 import torch
 
 from unfold.channels.propagation import Positions
 from unfold.problems.model import Model
+
+
+def start_values(problem: Model, count: int, device: torch.device) -> Positions:
+    """The model's own start, once for each of `count` channels."""
+    return {name: x.to(device).repeat(count, 1, 1) for name, x in problem.start_layouts().items()}
 
 
 def values_near_start(problem: Model, count: int, device: torch.device) -> Positions:

@@ -18,14 +18,14 @@ from unfold.problems.derivatives import Resources
 from unfold.problems.model import Model
 from unfold.problems.shortcuts import largest_of
 
-# Up to this many numbers are moved one at a time. More share the trials, with random signs.
+# Up to this many numbers move one at a time. Beyond it each trial moves several, with random signs.
 _MOST_TRIALS = 64
 
 
 class Verdict(NamedTuple):
     """Of each channel, [B]."""
 
-    violation: Tensor  # the largest constraint in the user's unit, or 0 if that is more
+    violation: Tensor  # max(0, the largest constraint), in the user's unit
     is_met: Tensor
 
 
@@ -37,7 +37,7 @@ def verdict_on(
         zeros = propagation.core.real.new_zeros(len(propagation))
         return Verdict(zeros, zeros == 0)
     variables = {**positions, **problem.shortcuts.held_variables(propagation)}
-    values = problem.shortcuts.own_constraints(propagation.at(variables).link, resources)
+    values = problem.shortcuts.users_constraints(propagation.at(variables).link, resources)
     violation = largest_of(values).clamp_min(0)
     is_met = violation <= CONSTRAINT_TOLERANCE
     close = (is_met & (violation > 0)).nonzero()[:, 0]
@@ -54,7 +54,7 @@ def _allowance(
     """[B, C]: the root of the summed squares of each constraint's changes, over all small moves."""
 
     def constraints(positions: Positions, held: Resources) -> Tensor:
-        return problem.shortcuts.own_constraints(propagation.at(positions).link, held)
+        return problem.shortcuts.users_constraints(propagation.at(positions).link, held)
 
     before = constraints(variables, resources)
     total = torch.zeros_like(before)

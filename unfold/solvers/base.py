@@ -72,7 +72,8 @@ class Solver(ABC):
         given = given and repaired_start(model, source, given)
         require_sound(model, source, given)
         keep_freed_memory()
-        # A solver that takes no start may still count a reach from it.
+        # With a reach, any solver accepts a start, as the place from which the reach counts.
+        # Without one, a solver that cannot improve on a start refuses it in `improve_chunk`.
         improves = is_warm and (self.takes_start or not model.reaches())
         room, tries = room_for(model, source), self.layouts_per_channel()
         waiting = batches(model, source, knowledge, room, tries, given if improves else None)
@@ -121,13 +122,14 @@ class Solver(ABC):
         elif batch.sees_truth:
             outcome = self.solve_chunk(problem, propagation, history)
         else:
-            outcome = self.place_chunk(problem, propagation, history)
+            outcome = self.solve_layouts_only(problem, propagation, history)
         if batch.sees_truth:
             report = report_of(problem, propagation, outcome.positions, outcome.score)
         else:
             report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
-            # The other variables were found anew, and on few matrices, so they may have lost.
-            if start and improves and batch.may_choose_by_truth and not propagation.has_link:
+            # A system's layout was chosen on a few matrices, and its beams were then found anew.
+            # Either can end worse than the start, which is then kept.
+            if start and improves and batch.has_perfect_csi and not propagation.has_link:
                 report = no_worse_than_start(batch, report, start)
         solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())
@@ -136,7 +138,9 @@ class Solver(ABC):
     def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
         """The solver itself."""
 
-    def place_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+    def solve_layouts_only(
+        self, problem: Model, propagation: Propagation, history: bool
+    ) -> Outcome:
         """`solve_chunk` where only the arrays and points count. The rest is then found anew."""
         return self.solve_chunk(problem, propagation, history)
 

@@ -23,13 +23,13 @@ def chunk_size(problem: Model, channels: Source) -> int:
 
 
 def room_for(problem: Model, channels: Source) -> Room:
-    """The same, or fewer if the objective's own tensors ask for that."""
+    """The sizes of batches: `chunk_size`, or less if the objective's measured memory needs it."""
     most = most_rows(problem, problem.propagate(channels[:1]))
     return Room(min(chunk_size(problem, channels), most), most)
 
 
 def most_rows(problem: Model, propagation: Propagation) -> int:
-    """`rows_in_memory`. It is not measured for a shipped problem, which H and the paths bound."""
+    """On how many rows the objective may run at once. A shipped problem is known to be small."""
     if problem.is_shipped and isinstance(problem.author, Problem):
         return _UNBOUNDED
     return rows_in_memory(problem, propagation)

@@ -71,7 +71,10 @@ class Directional(Multipath):
         return posing
 
     def radiated(self, solution: Any) -> Tensor:
-        """The power [B] that a `Solution` radiates, over P; with subcarriers, their mean."""
+        """The power [B] that a `Solution` radiates, over P.
+
+        With subcarriers it is their mean, with all lengths taken at the carrier.
+        """
         rows = range(len(solution.metric))
         return solution.metric.new_tensor([self._radiated(solution, row) for row in rows])
 
@@ -83,8 +86,9 @@ class Directional(Multipath):
         ratios = ratios[ratios.isfinite()]
         if not (ratios > _NOTED_EXCESS).any():
             return ""
+        among = f" in {len(rows)} sampled channels" * (len(rows) < count)
         return (
-            f"radiates {ratios.mean():.2f} P on average and up to {ratios.max():.2f} P, as "
+            f"radiates {ratios.mean():.2f} P on average and up to {ratios.max():.2f} P{among}, as "
             "coupling is left out"
         )
 

@@ -12,7 +12,7 @@ from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
 from unfold.problems.model import Source, Task
 from unfold.problems.trial_values import values_near_start
-from unfold.replacement import discard, swap_in
+from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 from unfold.solvers.network.checkpoint import (
     DamagedError,
     load_solver,
@@ -28,11 +28,11 @@ _STAGING, _TRIED_CHANNELS = ".partial-training", 4
 
 @torch.no_grad()
 def code_values(problem: Task, channels: Source) -> list[list[float]]:
-    """The objective, quality and constraints on a few channels. An edit of the code shows in them."""
+    """The objective, quality and constraints on a few channels, in which an edit shows."""
     model, data, _, _ = problem.posed(channels[:_TRIED_CHANNELS])
     link = model.propagate(data).at(values_near_start(model, len(data), data.device)).link
     try:
-        objective, metric, constraints = model.shortcuts.own_scores(
+        objective, metric, constraints = model.shortcuts.users_scores(
             link, model.update_resources(link, None)
         )
     except torch.linalg.LinAlgError:
@@ -87,7 +87,7 @@ class Progress:
             swap_in(self.path.parent, [path for path in files if path.is_file()], [MODEL])
 
     def _resume(self) -> None:
-        fix = "Choose another out, or set overwrite=true."
+        fix = OVERWRITE_ADVICE
         try:
             contents = read_checkpoint(self.path)
         except DamagedError:
@@ -99,7 +99,7 @@ class Progress:
             weights = self.solver.state_dict().items()
             config["first_weights"] = digest(x for k, x in weights if not k.startswith("policy."))
         stored = dict(contents.get("config") or {})
-        # Earlier releases kept no such values, and another machine rounds them otherwise.
+        # Earlier releases kept no such values, and another machine rounds them differently.
         old_values, stored[CODE_VALUES] = stored.get(CODE_VALUES), config[CODE_VALUES]
         if difference := first_difference(stored, config):
             raise InputError(f"{self.path.parent} holds an unfinished run with {difference}. {fix}")

@@ -80,7 +80,7 @@ def translated(code: Code) -> Native:
 
 
 def _target() -> Any:
-    """The interpreter's, since the processor decides whether a product and a sum round once."""
+    """The processor that Numba compiles for. On another, a x b + c could round differently."""
     return llvm.Target.from_default_triple().create_target_machine(
         CPU_NAME, CPU_FEATURES, opt=1, jit=True
     )

@@ -49,10 +49,11 @@ class _LatencyShortcuts(Shortcuts):
         return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
 
     def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor:
-        """Those with an eigenvalue far below the ridge, or just below it if the paths are narrow.
+        """The channels [B] that are so nearly singular that the regularised inverse misleads.
 
-        Among paths from all sides the second kind is too rare to move a mean, and is not worth the
-        time. Within a narrow spread it is usual, and decides the result.
+        The regularisation, or ridge, hides an eigenvalue of H^H H that is far below it. One just
+        below it counts only if the paths are narrow: there it is usual, and decides the result.
+        Among paths from all sides it is too rare to be worth solving again.
         """
         is_below = is_nearly_singular(link.H)
         rows = is_below.nonzero()[:, 0]

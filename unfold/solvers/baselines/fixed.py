@@ -26,7 +26,9 @@ class FixedArray(Solver):
         positions = self._positions(problem, propagation)
         return completed(problem, propagation, positions, self.bound_to_panel, self.backend)
 
-    def place_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+    def solve_layouts_only(
+        self, problem: Model, propagation: Propagation, history: bool
+    ) -> Outcome:
         positions = start_positions(problem, propagation) | self._positions(problem, propagation)
         return settled_outcome(problem, propagation, positions, self.bound_to_panel)
 

@@ -103,7 +103,7 @@ class CompiledEngine:
             steps=tactics.steps,
             guarded=tactics.guarded,
             ranks_coarsely=not (
-                has_link or tactics.guarded or run.ceiling is not None or problem.has_own_metric
+                has_link or tactics.guarded or run.ceiling is not None or problem.ranks_by_metric
             ),
             log_snr=math.log(problem.power_per_user) if has_link else 0.0,
             model=tactics.model,
