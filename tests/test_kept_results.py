@@ -180,7 +180,7 @@ def test_a_full_disk_leaves_the_old_results_whole(run, tmp_path, keys, size):
 def test_a_failure_at_any_move_is_undone(run, tmp_path, monkeypatch):
     run(f"{PLAIN} figures=false")
     before, move = contents(tmp_path / "o"), shutil.move
-    for failing in range(2 * len(before)):
+    for failing in range(2 * len(before) + 1):
         counter = iter(range(100))
 
         def flaky(source, target, counter=counter, failing=failing):

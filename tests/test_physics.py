@@ -187,3 +187,9 @@ def test_a_long_waveguide_at_300_ghz_adds_its_antennas_in_phase(length_m, backen
     assert found.metric.mean() > 0.9 * most.mean()
     with pytest.raises(InputError, match="length_m"):
         replace(system, length_m=1001)
+
+
+def test_fixed_rotatable_antennas_keep_their_distance():
+    system = Rotatable(antennas=4, users=2, movable=False, min_distance=1.0)
+    points = unfold.solve(system, drawn(system), "upa").resources["positions"][0]
+    assert torch.pdist(points).min() == 1

@@ -92,6 +92,12 @@ def test_an_estimate_that_borrows_an_extra_of_the_paths_is_told_of():
     assert unfold.solve(Downlink(), truth, "upa", knowledge=fewer).feasible.all()
 
 
+def test_an_estimate_that_was_not_turned_with_the_truth_is_told_of():
+    truth = unfold.with_elements(DATA, tx=unfold.Element(bearing_deg=40))
+    with pytest.warns(UserWarning, match="not turned and patterned alike"):
+        unfold.solve(Downlink(), truth, "upa", knowledge=Knowledge(csi=CSI(estimate=DATA)))
+
+
 def test_squint_stretches_points_in_space_and_turns_no_path():
     stretched, points = (
         DATA.stretched(torch.full((8,), 1.25).double()),

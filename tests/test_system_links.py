@@ -11,7 +11,6 @@ import torch
 
 import unfold
 from unfold import blocks
-from unfold.commands import train
 from unfold.formats.records import save_data
 from unfold.problems.records import Records
 from unfold.systems import SYSTEMS, Ris
@@ -170,7 +169,6 @@ def test_a_doubtful_scale_names_the_key(run, mine, kind, drawn_db, expected_db):
 def test_training_and_an_estimate_get_the_files_gains_too(run, mine, monkeypatch):
     given = {}
     monkeypatch.setattr("unfold.training.train", lambda *_, **options: given.update(options))
-    monkeypatch.setattr(train, "_finish", lambda _: None)
     write_table(-80)
     run(f"train {mine(Gain, gain_db=-70)} channels.file=h.csv csi.file=h.csv out=o")
     for link in (given["channels"].as_given(), given["knowledge"].csi.estimate):

@@ -144,7 +144,39 @@ def test_a_set_is_kept_to_a_share_of_its_size(variable, inside, outside):
     rounded = torch.tensor(inside, dtype=torch.float32)
     assert unfold.solve(system, ROWS, "upa", hold={"p": rounded}).feasible.all()
     with pytest.warns(UserWarning, match="outside its set"):
-        assert not unfold.solve(system, ROWS, "upa", hold={"p": outside}).feasible.any()
+        found = unfold.solve(system, ROWS, "upa", hold={"p": outside})
+    assert not found.feasible.any()
+    assert (found.status == 3).all()
+
+
+def test_a_problem_never_moves_a_held_layout():
+    problem, too_long = unfold.Precoding(2, 3), {"tx": [[-2, 0], [0, 0], [2, 0]]}
+    with pytest.raises(InputError, match="held tx layout leaves its region"):
+        unfold.solve(problem, USERS, hold=too_long)
+    with pytest.warns(UserWarning, match="start of 'tx'.*repaired"):
+        assert unfold.solve(problem, USERS, start=too_long).feasible.all()
+
+
+@pytest.mark.parametrize(
+    "redundant",
+    [
+        lambda x: x["p"].sum(1) - 1,
+        lambda x: blocks.power_of(blocks.with_power(x["p"][..., None] + 1j, 3.0)).sum((1, 2)) - 3,
+    ],
+    ids=["by the set", "by the code"],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_redundant_constraint_does_not_disturb_a_system(redundant):
+    """Water-filling on the gains 1, 2 and 4 gives the powers 0, 3/8 and 5/8."""
+    gains = torch.tensor([1.0, 2, 4]).double()
+    system = system_of(
+        {"p": Simplex(3)},
+        lambda x, _: -(x["p"] * gains).log1p().sum(1),
+        lambda x, _: redundant(x)[:, None],
+    )
+    found = unfold.solve(system, ROWS)
+    assert found.feasible.all()
+    assert found.variables["p"][0].tolist() == pytest.approx([0, 3 / 8, 5 / 8], abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["System", "Model", "Problem"])

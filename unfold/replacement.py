@@ -33,13 +33,15 @@ def swap_in(staging: Path, old: Sequence[Path], markers: Sequence[str]) -> None:
     moves += [(folder / x, aside / x) for x in sorted(leaving, key=lambda x: x not in marks)]
     moves += [(staging / x, folder / x) for x in new if x not in marks]
     moves += [(place, folder / x) for x, place in waiting.items()]
+    begun = []
     try:
         for source, target in moves:
+            begun.append((source, target))
             with naming_write_errors(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(source, target)
     except BaseException:
-        for source, target in reversed(moves):
+        for source, target in reversed(begun):
             if target.is_file() and not source.exists():
                 shutil.move(target, source)
         discard(aside)

@@ -62,6 +62,11 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Poin
     target = staging_folder(folder) if is_staged else folder
     rows = _staged_rows(target, sweep) if is_staged else _finished_rows(folder, sweep)
     missing = {name: x for name, x in configs.items() if all(row["value"] != name for row in rows)}
+    finished = (_point_folder(target, name) for name in configs.keys() - missing.keys())
+    if output.mat and not all(any(each.glob("solutions/*.mat")) for each in finished):
+        warn(
+            "mat=true adds no files to the finished points. Set overwrite=true to solve them again."
+        )
     try:
         yield from _solve_points(sweep, missing, rows, target, output)
     finally:

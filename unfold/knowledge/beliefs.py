@@ -67,6 +67,11 @@ def _matched(estimate: Channels, channels: Channels) -> Channels:
         warn(
             f"The estimate's power is {ratio:+.0f} dB from the channels'. Give both the same scale."
         )
+    if estimate.elements != channels.elements:
+        warn(
+            "The estimate and the true channels were not turned and patterned alike. Apply the "
+            "same with_elements to both, unless the estimate's paths include that already."
+        )
     shared = {name: x for name, x in channels.extras.items() if name not in PATH_EXTRAS}
     matched = replace(estimate, extras=shared | dict(estimate.extras))
     return matched.with_near_field() if channels.near_field else matched

@@ -14,7 +14,7 @@ from unfold.channels.model import Channels, as_tensor
 from unfold.channels.plausibility import check_snr
 from unfold.channels.ports import are_known_at
 from unfold.channels.propagation import Positions, Propagation
-from unfold.errors import InputError, require_count, require_number
+from unfold.errors import InputError, require_count, require_number, warn
 from unfold.formats.points import with_files_read
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.region import Region
@@ -23,6 +23,7 @@ from unfold.limits import MAX_ANTENNAS, require_result_size
 from unfold.problems.members import naming_hidden_methods
 from unfold.problems.model import Hold, Model, Posing, held_values
 from unfold.problems.shortcuts import Shortcuts
+from unfold.problems.variables import START_TOLERANCE
 
 _SAMPLED = 256  # channels from which the effective SNR is judged
 
@@ -119,7 +120,22 @@ class Problem(Model):
             vars(model)["reaches"] = reaches.copy
         if given is not None:
             given = self.checked_positions(given, len(channels), channels.device)
+            self._check_inside(given, held)
         return Posing(model, channels, given, start is not None)
+
+    def _check_inside(self, layouts: Positions, held: Mapping[str, Any]) -> None:
+        """Solvers repair a layout that is not feasible, and a held one must not move."""
+        for side, given in layouts.items():
+            region = self.region_of(side)
+            pieces = given.detach().split(_SAMPLED)
+            if all(region.is_feasible(x, START_TOLERANCE).all() for x in pieces):
+                continue
+            if side in held:
+                raise InputError(
+                    f"The held {side} layout leaves its region, or breaks min_distance. Enlarge "
+                    "the region or lower min_distance, so that it can stay where it is."
+                )
+            warn(f"The start of {side!r} breaks its region or min_distance, so it is repaired.")
 
     def _check_fit(self, channels: Channels) -> None:
         if channels.ports is not None:

@@ -24,14 +24,11 @@ from unfold.problems.derivatives import Partials, Resources, by_autograd, requir
 from unfold.problems.model import Model
 from unfold.problems.records import BY_SUBCARRIER, Recipe, Records
 from unfold.problems.shortcuts import Scores, Shortcuts, checked_constraints, largest_of
-from unfold.problems.trial_values import scattered_values
+from unfold.problems.spreads import scales_of
 from unfold.problems.variables import START_TOLERANCE, Form
 
 # Names among the data. The first two are followed by a variable's name.
 HELD, START, SCALES = f"{DERIVED}held/", f"{DERIVED}start/", f"{DERIVED}scales"
-# Scattered points from which the spreads are taken. Without constraints, the order is all that
-# counts.
-_PROBES, _FEW_PROBES = 7, 1
 _SCALED_TOLERANCE = 1e-9
 # In spreads: the least that steps aim inside a constraint, and the penalty at a `smoothing` of 1.
 _MARGIN, _PENALTY = 0.002, 3.0
@@ -137,7 +134,9 @@ class _SystemShortcuts(Shortcuts):
             swings=torch.lerp(
                 old.swings, (now - old.last).abs().clamp_max(_LARGEST_SWING), _SWING_RATE
             ),
-            excess=grown.where(largest_of(now)[:, None] > 0, decayed).clamp(0, _LARGEST_EXCESS),
+            excess=grown.where(largest_of(now)[:, None] > CONSTRAINT_TOLERANCE, decayed).clamp(
+                0, _LARGEST_EXCESS
+            ),
         )
         is_finite = new.multipliers.sum(1, keepdim=True) * 0 == 0
         return value, {name: x.where(is_finite, state[name]) for name, x in new._asdict().items()}
@@ -253,29 +252,10 @@ class Posed(Model):
         return Propagation.without_link(channels.flat())
 
     def with_regions(self, propagation: Propagation, start: Positions | None) -> Propagation:
-        """Also with the scales: 1 over each value's typical distance from that at the start."""
+        """Also with the scales of the objective and the constraints."""
         propagation = super().with_regions(propagation, start)
-        with torch.no_grad():
-            count = _PROBES if self.constrained else _FEW_PROBES
-            values = torch.stack([self._probed(propagation, k) for k in range(count + 1)])
-        gaps = (values - values.nanmedian(0).values).abs()
-        spread = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan).nanmedian(0).values
-        size = values[0].abs().nan_to_num(0, 0, 0)
-        spread = spread.where(spread > 1e-12 * size, size.where(size > 0, 1))
-        return replace(propagation, extras={**propagation.extras, SCALES: 1 / spread})
-
-    def _probed(self, propagation: Propagation, seed: int) -> Tensor:
-        values = scattered_values(self, len(propagation), propagation.core.device, seed)
-        link = propagation.at(values).link
-        try:
-            return torch.cat(
-                [self.own("objective", link)[:, None], self.own("constraints", link)], 1
-            )
-        except torch.linalg.LinAlgError:
-            if len(propagation) > 1:
-                halves = torch.arange(len(propagation), device=link.H.device).chunk(2)
-                return torch.cat([self._probed(propagation.select(x), seed) for x in halves])
-            raise
+        scales = scales_of(self, propagation)
+        return replace(propagation, extras={**propagation.extras, SCALES: scales})
 
     def holding(self, propagation: Propagation, held: Positions) -> tuple[Model, Propagation]:
         rest = copy(self)

@@ -152,7 +152,7 @@ def solution_of(
     )
     positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
-    status = status.where(report.meets_constraints, Status.INFEASIBLE)
+    status = status.where(report.meets_constraints & report.held_are_feasible, Status.INFEASIBLE)
     feasible = feasible & report.meets_constraints
     undefined = ~result.metric.isfinite() | result.objective.isnan()
     status = status.masked_fill(undefined, int(Status.NOT_FINITE))
@@ -166,7 +166,7 @@ def solution_of(
     if outcome.without_gradient is not None and (outcome.without_gradient & ~undefined).any():
         status = status.where(~outcome.without_gradient | undefined, Status.NO_GRADIENT)
         warn(
-            f"The gradient of {problem.name}'s objective is NaN or infinite, so no step could "
+            f"The gradient of {problem.name} is NaN or infinite, so no step could "
             "improve some layouts (status 4). Look for a root, logarithm or quotient of 0."
         )
     if start is None and problem.reaches():

@@ -29,7 +29,7 @@ class Rotatable(Directional):
     Args:
         turn_deg: how far a boresight may turn from the panel's normal.
         exponent: of the power gain 2 (exponent + 1) cos^exponent, which is 2 p in that paper.
-        movable: otherwise the antennas are a half-wavelength grid.
+        movable: otherwise the antennas are a grid, half a wavelength or `min_distance` apart.
     """
 
     antennas: int = 6
@@ -60,7 +60,10 @@ class Rotatable(Directional):
     def points(self, x: Values) -> Tensor:
         """[B, antennas, 2]."""
         return x.get(
-            "bs", blocks.planar_grid(self.antennas).to(x["X"].device).expand(len(x["X"]), -1, -1)
+            "bs",
+            blocks.planar_grid(self.antennas, max(0.5, self.min_distance))
+            .to(x["X"].device)
+            .expand(len(x["X"]), -1, -1),
         )
 
     def antennas_in_space(self, x: Values) -> tuple[Tensor, Tensor]:
