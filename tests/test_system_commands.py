@@ -68,6 +68,8 @@ def test_fine_tuning_reports_its_gain_and_gives_a_model(run, tmp_path, capsys):
         "problem=capacity",
         "problem=sum_rate channels.format.users=4",
         "problem=ris problem.users=2 channels.format.users=5",
+        "problem=cell_free problem.access_points=2 problem.users=5 channels.format.users=10"
+        " group.size=2",
     ],
 )
 def test_both_commands_run_compiled_on_the_munich_links(run, tmp_path, case):
