@@ -7,7 +7,7 @@ comment does not. The points are scattered over the variables' sets, or are the 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ def write_probes(path: Path, comparison: Comparison, solutions: Iterable[Solutio
     """The points, the values at them, and by how much each value may differ elsewhere."""
     with _quietly():
         code = _Code(comparison)
-        points = [*code.scattered(), *map(code.point_of, solutions)]
+        points = [*code.scattered, *map(code.point_of, solutions)]
         arrays = {f"point.{name}": _stacked(x[name] for x in points) for name in points[0]}
         for name, values in code.definition().items():
             arrays[f"definition.{name}"] = values
@@ -92,6 +92,7 @@ class _Code:
         settings = {name: getattr(self.task, name, None) for name in _SETTINGS}
         return parts | {name: np.array(str(x)) for name, x in settings.items()}
 
+    @cached_property
     def scattered(self) -> list[Point]:
         """Arbitrary points, the same on every machine."""
         return [self.model.declared(self._layouts(k), self.propagation) for k in range(_SCATTERED)]
@@ -106,7 +107,7 @@ class _Code:
     def point_of(self, solution: Solution) -> Point:
         """Of a variable that has a value for each subcarrier, the first."""
         found, point = solution.variables or solution.positions, {}
-        for name, like in self.scattered()[0].items():
+        for name, like in self.scattered[0].items():
             values = found[name][: len(like)]
             point[name] = values[:, 0] if values.ndim > like.ndim else values
         return point
