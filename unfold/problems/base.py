@@ -26,6 +26,7 @@ from unfold.problems.shortcuts import Shortcuts
 from unfold.problems.variables import START_TOLERANCE
 
 _SAMPLED = 256  # channels from which the effective SNR is judged
+_CHECKED_AT_ONCE = 256  # layouts, which bounds the memory for their pairs of antennas
 
 
 @dataclass
@@ -127,7 +128,7 @@ class Problem(Model):
         """Solvers repair a layout that is not feasible, and a held one must not move."""
         for side, given in layouts.items():
             region = self.region_of(side)
-            pieces = given.detach().split(_SAMPLED)
+            pieces = given.detach().split(_CHECKED_AT_ONCE)
             if all(region.is_feasible(x, START_TOLERANCE).all() for x in pieces):
                 continue
             if side in held:
