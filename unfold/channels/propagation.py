@@ -242,6 +242,12 @@ def take(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
     return {name: tensor.index_select(0, rows) for name, tensor in tensors.items()}
 
 
+def repeated(layouts: Positions, propagation: Propagation) -> Positions:
+    """Layouts [elements, width], once for each channel."""
+    count, device = len(propagation), propagation.core.device
+    return {side: layout.to(device).repeat(count, 1, 1) for side, layout in layouts.items()}
+
+
 def wavevectors_of(channels: Channels, side: str) -> Tensor:
     """One end's `Propagation.wavevectors`."""
     scale = -2 * math.pi if side == "rx" else 2 * math.pi

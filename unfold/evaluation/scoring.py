@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.channels.propagation import take
+from unfold.channels.propagation import repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
@@ -22,7 +22,7 @@ from unfold.solvers.base import Solver, posed, repaired_start
 from unfold.solvers.memory import room_for
 from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.reporting import true_score
-from unfold.solvers.scoring import is_feasible, repeated
+from unfold.solvers.scoring import is_feasible
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.propagation import Propagation, repeated
 from unfold.problems.model import Model
 from unfold.problems.shortcuts import CONSTRAINT_FACTORS
 
@@ -34,13 +34,8 @@ def with_constraint_factors(problem: Model, propagation: Propagation) -> Propaga
     generator, starts = torch.Generator().manual_seed(0), problem.start_layouts()
 
     def values_at(offsets: dict[str, Tensor], share: float) -> Tensor:
-        layouts = {
-            side: (starts[side] + share * x)
-            .to(propagation.core.device)
-            .repeat(len(propagation), 1, 1)
-            for side, x in offsets.items()
-        }
-        link = propagation.at(layouts).link
+        layouts = {side: starts[side] + share * x for side, x in offsets.items()}
+        link = propagation.at(repeated(layouts, propagation)).link
         return problem.shortcuts.users_constraints(link, problem.update_resources(link, None))
 
     far, short = [], []

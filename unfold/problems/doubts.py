@@ -36,10 +36,7 @@ def warn_of_flat_variables(problem: Model, propagation: Propagation, first: Posi
     flat = [name for name in problem.moving if not problem.region_of(name).discrete]
     if not flat or overrides(problem, Model, "partials"):
         return
-    scattered = (
-        scattered_values(problem, len(propagation), propagation.core.device, seed)
-        for seed in range(_SCATTERED_TRIES)
-    )
+    scattered = (scattered_values(problem, propagation, seed) for seed in range(_SCATTERED_TRIES))
     for values in chain([first], scattered):
         try:
             flat = _without_gradient(problem, propagation, values, flat)

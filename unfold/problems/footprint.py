@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.propagation import Propagation, repeated, take
 from unfold.problems.model import Model
-from unfold.problems.trial_values import start_values
 
 # For all tensors of one evaluation, which autograd keeps. Solvers hold a few evaluations at once.
 _BUDGET_BYTES = 96 * 2**20
@@ -40,10 +39,12 @@ class _Meter(TorchDispatchMode):
 @torch.no_grad()
 def rows_in_memory(problem: Model, propagation: Propagation) -> int:
     """How many rows like the first of `propagation` the model may be evaluated on at once."""
+    row = torch.zeros(1, dtype=torch.long, device=propagation.core.device)
+    start = repeated(problem.start_layouts(), propagation.select(row))
 
     def bytes_for(count: int) -> int:
-        rows = torch.zeros(count, dtype=torch.long, device=propagation.core.device)
-        starts = start_values(problem, count, rows.device)
+        rows = row.repeat(count)
+        starts = take(start, rows)
         with _Meter() as meter, suppress(torch.linalg.LinAlgError):
             link = propagation.select(rows).at(starts).link
             problem.shortcuts.users_scores(link, problem.update_resources(link, None))

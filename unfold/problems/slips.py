@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from unfold.channels.propagation import Link, Positions
+from unfold.channels.propagation import Link, Positions, repeated
 from unfold.errors import InputError, warn
 from unfold.problems.doubts import warn_of_flat_variables, warn_of_undefined_start
 from unfold.problems.model import Model, Source
-from unfold.problems.trial_values import start_values, values_near_start
+from unfold.problems.trial_values import values_near_start
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _TOGETHER = 3
@@ -100,7 +100,7 @@ def require_sound(problem: Model, channels: Source, start: Positions | None = No
         propagation = problem.propagate(channels[tried])
         near = values_near_start(problem, _TOGETHER, rows.device)
         link = propagation.at(near).link
-        first = start_values(problem, _TOGETHER, rows.device)
+        first = repeated(problem.start_layouts(), propagation)
         # Of a start for each subcarrier, the first is tried.
         first |= {k: x[tried] if x.ndim == 3 else x[tried, 0] for k, x in (start or {}).items()}
         try:

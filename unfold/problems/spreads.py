@@ -43,7 +43,7 @@ def scales_of(problem: Model, propagation: Propagation) -> Tensor:
 
 def _values(problem: Model, propagation: Propagation, seed: int, move: float = 0.0) -> Tensor:
     """The objective and the constraints, [B, 1 + C], at one scattered value of each variable."""
-    variables = scattered_values(problem, len(propagation), propagation.core.device, seed)
+    variables = scattered_values(problem, propagation, seed)
     for name, x in variables.items() if move else ():
         variables[name] = x + move * problem.region_of(name).natural_lengths(x)
     link, shortcuts = propagation.at(variables).link, problem.shortcuts

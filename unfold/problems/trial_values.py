@@ -2,13 +2,8 @@
 
 import torch
 
-from unfold.channels.propagation import Positions
+from unfold.channels.propagation import Positions, Propagation, repeated
 from unfold.problems.model import Model
-
-
-def start_values(problem: Model, count: int, device: torch.device) -> Positions:
-    """The model's own start, once for each of `count` channels."""
-    return {name: x.to(device).repeat(count, 1, 1) for name, x in problem.start_layouts().items()}
 
 
 def values_near_start(problem: Model, count: int, device: torch.device) -> Positions:
@@ -22,12 +17,10 @@ def values_near_start(problem: Model, count: int, device: torch.device) -> Posit
     return values
 
 
-def scattered_values(problem: Model, count: int, device: torch.device, seed: int) -> Positions:
-    """From anywhere in the sets, and the same for all `count` channels."""
+def scattered_values(problem: Model, propagation: Propagation, seed: int) -> Positions:
+    """From anywhere in the sets, and the same for all channels."""
     generator, values = torch.Generator().manual_seed(seed), {}
     for name, start in problem.start_layouts().items():
         draws = torch.rand(1, *start.shape, generator=generator, dtype=start.dtype, device="cpu")
-        values[name] = (
-            problem.region_of(name).scattered(2 * draws - 1).to(device).repeat(count, 1, 1)
-        )
-    return values
+        values[name] = problem.region_of(name).scattered(2 * draws - 1)[0]
+    return repeated(values, propagation)

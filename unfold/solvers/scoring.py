@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Positions, Propagation
+from unfold.channels.propagation import Link, Positions, Propagation, repeated
 from unfold.constants import CONSTRAINT_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.region import smallest_gap
 from unfold.problems.derivatives import Resources, require_one_per_channel
@@ -85,12 +85,6 @@ def merit_at(problem: Model, link: Link, warm: Resources | None = None) -> Tenso
         return torch.cat([merit_at(problem, link.select(half)) for half in rows.chunk(2)])
     require_one_per_channel(problem.name, "metric", metric, len(link.H))
     return ranked(problem.quality(metric))
-
-
-def repeated(layouts: Positions, propagation: Propagation) -> Positions:
-    """Layouts [antennas, 2], once for each channel."""
-    count, device = len(propagation), propagation.core.device
-    return {side: layout.to(device).repeat(count, 1, 1) for side, layout in layouts.items()}
 
 
 def start_positions(problem: Model, propagation: Propagation) -> Positions:

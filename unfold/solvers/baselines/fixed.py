@@ -1,11 +1,11 @@
 """The fixed-position arrays, `fpa` and `upa`."""
 
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.propagation import Positions, Propagation, repeated
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
 from unfold.problems.model import Model
 from unfold.solvers.base import Solver
 from unfold.solvers.network.completion import completed
-from unfold.solvers.scoring import Outcome, repeated, settled_outcome, start_positions
+from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
 
 
 class FixedArray(Solver):

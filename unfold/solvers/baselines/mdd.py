@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, take
+from unfold.channels.propagation import Propagation, repeated, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import require_count, require_number
 from unfold.geometry.boxes import antenna_boxes
@@ -14,7 +14,7 @@ from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.constraints import joined
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.scoring import Outcome, chosen, merit_at, repeated, score_link
+from unfold.solvers.scoring import Outcome, chosen, merit_at, score_link
 
 _DIRECTIONS, _LENGTHS = 4, (2.0, 1.0, 0.4, 0.1)
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.4  # wavelengths

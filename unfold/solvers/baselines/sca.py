@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.propagation import Propagation, repeated
 from unfold.errors import require_count, require_number
 from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres
@@ -16,7 +16,7 @@ from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.penalty.antenna import Antenna
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.scoring import Outcome, repeated
+from unfold.solvers.scoring import Outcome
 
 _MAX_STEPS = 100  # for one antenna in one iteration
 _FIRST_MOVE, _SMALLEST_MOVE = 0.25, 1e-4  # wavelengths
