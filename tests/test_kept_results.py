@@ -201,7 +201,7 @@ def test_an_overwriting_sweep_resumes_while_the_old_one_stays(run, tmp_path, mon
     before = contents(tmp_path / "o")
 
     def watched(self, name, progress_bar):
-        solved.append(self.problem.snr_db)
+        solved.append(self.task.snr_db)
         if solved == [0, 5]:
             raise KeyboardInterrupt
         return timed(self, name, progress_bar)

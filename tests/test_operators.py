@@ -190,18 +190,20 @@ def defined(function, H):
 
 
 @pytest.mark.parametrize("name", ANY | REAL)
-@pytest.mark.parametrize("seed", [0, 19])
-def test_on_hard_numbers(name, seed):
-    function, inputs = scalar(name, is_real=name in REAL), hard_inputs(seed)
-    if name in ("order", "ranks", "whole division"):  # at a tie, PyTorch promises no result
-        inputs = inputs[[0, 1, 2, 5]]
+def test_on_hard_numbers(name):
+    function, checked = scalar(name, is_real=name in REAL), 0
+    # At a tie, PyTorch promises no result.
+    kinds = [0, 1, 2, 5] if name in ("order", "ranks", "whole division") else slice(None)
+    inputs = torch.cat([hard_inputs(seed)[kinds] for seed in (0, 19)])
     noise = 1e-13 * torch.randn(4, 3, generator=torch.Generator().manual_seed(1)).double()
     for H, found in zip(inputs, as_a_system(function, inputs)[0], strict=True):
         expected = defined(function, H)  # next to overflow, the order of a sum decides
         # Near a singular matrix PyTorch's own digits are rounding errors.
         doubt = abs(defined(function, H + noise * H.abs().max()) - expected) * (name in ANY)
-        if abs(expected) < 1e300 and doubt < 1e-7 * abs(expected):
+        if abs(expected) < 1e300 and doubt <= 1e-7 * abs(expected):
             assert found == pytest.approx(expected, rel=1e-5, abs=1e-12)
+            checked += 1
+    assert checked >= (6 if name == "powers" else 8)  # of 12; the others overflow or are singular
 
 
 def test_no_rule_goes_untested():

@@ -45,7 +45,7 @@ def test_an_interrupted_sweep_keeps_its_points_and_solves_only_the_rest(run, tmp
     solved, timed = [], scoring.Comparison.run
 
     def watched(self, name, progress_bar):
-        solved.append((self.problem.side, name))
+        solved.append((self.task.side, name))
         if solved == [(2, "unfolded"), (2, "mdd"), (2, "fpa"), (3, "unfolded")]:
             raise KeyboardInterrupt
         return timed(self, name, progress_bar)

@@ -238,3 +238,29 @@ def test_ten_thousand_variables_run():
     system = system_of({"x": Box(10_000, 0, 1)}, lambda x, data: (x["x"] * weights).sum(1))
     found = unfold.solve(system, {"row": torch.zeros(1)}).objective
     assert found == pytest.approx(float(weights.clamp_max(0).sum()), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["unfolded", "search"])
+@pytest.mark.parametrize("size", [1, 2], ids=["alone", "groups"])
+def test_a_result_does_not_depend_on_its_batch(name, size):
+    system, knowledge = Guaranteed(), Knowledge(Group(size))
+    solver, rows = BRIEF[name](system), torch.tensor([6, 7, 2, 3])
+    whole, part = (solver.solve(system, x, knowledge=knowledge) for x in (DATA, DATA[rows]))
+    for variable, values in part.variables.items():
+        torch.testing.assert_close(values, whole.variables[variable][rows], rtol=0, atol=1e-12)
+
+
+def test_tracking_keeps_each_move_within_reach_and_follows_the_channel():
+    @dataclass
+    class Slow(Downlink):
+        def variables(self):
+            return super().variables() | {"bs": Antennas(3, Panel(2, 2), reach=0.1)}
+
+    system, data = Slow(), unfold.in_motion(DATA[:4], 5, 0.02)
+    tracked = unfold.Tracking(unfold.load_solver(system), 5).solve(system, data)
+    layouts = tracked.variables["bs"].view(4, 5, 3, 2)
+    assert tracked.feasible.all()
+    assert layouts.diff(dim=1).norm(dim=3).max() <= 0.1 + 1e-9
+    torch.testing.assert_close(tracked.objective, system.objective(tracked.variables, data))
+    # Five short moves lead farther than one, which is all that a solver without a past has.
+    assert tracked.metric[4::5].mean() > unfold.solve(system, data).metric[4::5].mean() + 0.2

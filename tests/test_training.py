@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
 from unfold.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.systems import Ris
 from unfold.systems.forms import Downlink
 from unfold.systems.general import FAMILIES, General
 from unfold.training import DataSettings, TrainerSettings, train
@@ -33,6 +34,17 @@ def test_training_raises_capacity_on_unseen_channels(tmp_path):
     untrained, trained = (unfold.Unfolded(1, 4, placements=1) for _ in range(2))
     train(problem, tmp_path, solver=trained, trainer=settings, data=data)
     before, after = (each.solve(problem, channels).metric for each in (untrained, trained))
+    assert (after - before).mean() > 0.1
+
+
+def test_training_raises_a_systems_rate_on_unseen_channels(tmp_path):
+    system = Ris(elements=8)
+    unseen = system.sample(500, torch.Generator().manual_seed(99))
+    untrained, trained = (unfold.Unfolded(1, 3, 4, "auto", 1, 2, points=4) for _ in range(2))
+    settings = replace(BRIEF, max_steps=40, validate_every=40)
+    data = DataSettings(1, 0, channels=128, refiner_channels=0)
+    train(system, tmp_path, solver=trained, trainer=settings, data=data)
+    before, after = (each.solve(system, unseen).metric for each in (untrained, trained))
     assert (after - before).mean() > 0.1
 
 
