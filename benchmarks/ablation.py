@@ -8,8 +8,8 @@ from common import PROBLEMS, TUNED_RHO, munich, quality, run, seconds_per_channe
 from timing import print_table, timed
 
 import unfold
-from unfold.coefficients import FIRST_WEIGHT
-from unfold.problems.shipped import SHIPPED
+from unfold.network.coefficients import FIRST_WEIGHT
+from unfold.problems import SHIPPED
 from unfold.training import DataSettings, TrainerSettings, train
 from unfold.training.scenarios import Scenarios
 

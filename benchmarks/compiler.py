@@ -9,7 +9,7 @@ from common import ROOT, figures, quality, run, with_interval
 from timing import median_seconds, print_table, timed
 
 import unfold
-from unfold.solvers.network import compiled
+from unfold.backends.compiled import engine as compiled
 
 sys.path.append(str(ROOT / "examples"))
 from objectives import OBJECTIVES, RegularisedZeroForcing

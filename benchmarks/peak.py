@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from unfold import Unfolded
-from unfold.coefficients import PLACES, POLICY_UNITS, SCHEDULE
-from unfold.compiler.instructions import Header, Op, Segment, joint_segment
-from unfold.compiler.listing import segments_of
+from unfold.backends.compiler.instructions import Header, Op, Segment, joint_segment
+from unfold.backends.compiler.listing import segments_of
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import WIDTH, double
+from unfold.network.coefficients import PLACES, POLICY_UNITS, SCHEDULE
 
 _ROUNDS, _CHAINS = 10_000_000, 12
 _FLOPS = {Op.MULTIPLY_ADD: 2, Op.MULTIPLY_SUB: 2, Op.SIN: 15, Op.COS: 15, Op.NEG: 0}  # others: 1

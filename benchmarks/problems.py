@@ -4,7 +4,7 @@ from common import PROBLEMS, figures, in_own_process, run, seconds_per_channel, 
 from timing import print_table
 
 import unfold
-from unfold.problems.shipped import SHIPPED
+from unfold.problems import SHIPPED
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)
 FURTHER = {key: kind for key, kind in SHIPPED.items() if key not in PROBLEMS}

@@ -9,7 +9,7 @@ from systems import drawn
 from timing import median_seconds, print_table
 
 import unfold
-from unfold.solvers.network import compiled
+from unfold.backends.compiled import engine as compiled
 from unfold.systems import Ris
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)

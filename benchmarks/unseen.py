@@ -16,8 +16,8 @@ from common import ROOT, run
 from timing import print_table
 
 import unfold
-from unfold.coefficients import COEFFICIENTS, FIRST_OUTWARD, FIRST_WEIGHT
-from unfold.kernels.network.choice import FIRST_CUE, SECOND_CUE
+from unfold.backends.compiled.choice import FIRST_CUE, SECOND_CUE
+from unfold.network.coefficients import COEFFICIENTS, FIRST_OUTWARD, FIRST_WEIGHT
 from unfold.systems import SYSTEMS
 from unfold.systems.forms import Downlink
 from unfold.training import train

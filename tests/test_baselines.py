@@ -16,7 +16,7 @@ from unfold.geometry.boxes import antenna_boxes
 from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres, half_wavelength_line
 from unfold.geometry.pockets import count_regions
-from unfold.problems.shipped.subset_bounds import MAJORANT, capacity_bounds
+from unfold.problems.subset_bounds import MAJORANT, capacity_bounds
 
 # Antennas, paths, SNR, side, then the means of sca and fpa, read from the plots of Ma, Zhu and
 # Zhang, DOI 10.1109/TWC.2023.3307696.

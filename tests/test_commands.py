@@ -89,7 +89,7 @@ def test_config_defaults_are_the_python_defaults():
     from omegaconf import OmegaConf
 
     from unfold.commands.problem import build_problem
-    from unfold.problems.shipped import SHIPPED
+    from unfold.problems import SHIPPED
     from unfold.solvers.named import UNTRAINED
     from unfold.training import DataSettings, TrainerSettings
 

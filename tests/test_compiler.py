@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import InputError, Link
-from unfold.compiler.instructions import Op, Output
-from unfold.compiler.listing import segments_of
-from unfold.kernels.machine.routines import as_rows, routine_for
-from unfold.kernels.machine.verification import run_program
-from unfold.problems.posed import SCALES
-from unfold.solvers.network.compiled import verified_routine
+from unfold.backends.compiled.engine import verified_routine
+from unfold.backends.compiler.instructions import Op, Output
+from unfold.backends.compiler.listing import segments_of
+from unfold.backends.machine.routines import as_rows, routine_for
+from unfold.backends.machine.verification import run_program
+from unfold.model.posed import SCALES
 
 OBJECTIVES = runpy.run_path(Path(__file__).parents[1] / "examples/objectives.py")["OBJECTIVES"]
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import unfold
 from unfold import InputError, Status
-from unfold.problems.shipped import SHIPPED
+from unfold.problems import SHIPPED
 from unfold.solvers.scoring import score
 
 NEW = list(SHIPPED.values())[3:]

@@ -65,7 +65,7 @@ def test_the_reported_value_is_that_of_the_users_code(name):
 
 
 def test_a_program_that_disagrees_is_overruled_with_one_warning(monkeypatch):
-    from unfold.solvers.network.compiled import CompiledEngine
+    from unfold.backends.compiled.engine import CompiledEngine
 
     usual, problem = CompiledEngine.run, problem_with(lambda H, _: gains_of(H).log().sum(1))
 

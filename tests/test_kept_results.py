@@ -15,7 +15,7 @@ import torch
 import unfold
 from unfold import replacement
 from unfold.evaluation import scoring
-from unfold.solvers.network.checkpoint import read_checkpoint
+from unfold.solvers.checkpoint import read_checkpoint
 
 SOURCE = """
 from dataclasses import dataclass

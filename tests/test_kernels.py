@@ -8,6 +8,11 @@ import torch
 
 import unfold
 from unfold import Capacity, Latency, Panel, Precoding
+from unfold.backends.closing import with_draws
+from unfold.backends.compiled.projection import project_from
+from unfold.backends.compiled.table import kernel_table
+from unfold.backends.compiled.variables import bounds_of
+from unfold.backends.pytorch import raw_coefficients
 from unfold.geometry import projection
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.reach import Reach
@@ -16,12 +21,7 @@ from unfold.kernels.lanes.elementary import log, log1p, phasor, sigmoid
 from unfold.kernels.lanes.exchange import Lanes, load, store
 from unfold.kernels.lanes.matrix import empty_of, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import WIDTH, complex_from, double, single
-from unfold.kernels.network.projection import project_from
-from unfold.kernels.network.variables import bounds_of
-from unfold.solvers.network.outcomes import with_draws
-from unfold.solvers.network.runs import Run, plan_of, stage
-from unfold.solvers.network.stages import raw_coefficients
-from unfold.solvers.network.table import kernel_table
+from unfold.network.runs import Run, plan_of, stage
 from unfold.systems import CellFree, Ris, SixDMA
 from unfold.systems.forms import TwoArrays
 

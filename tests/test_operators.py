@@ -13,8 +13,8 @@ from test_compiler import (
 )
 from torch import linalg
 
-from unfold.compiler.rules import RULES
-from unfold.compiler.trace import Tape
+from unfold.backends.compiler.rules import RULES
+from unfold.backends.compiler.trace import Tape
 
 EYE = torch.eye(3, dtype=torch.float64)
 PICKS = torch.tensor([2, 0])

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import unfold
-from unfold.problems.shipped import SHIPPED
+from unfold.problems import SHIPPED
 from unfold.systems import SYSTEMS
 
 PINS = Path(__file__).parent / "data/pins.json"

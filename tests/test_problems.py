@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
-from unfold.problems.shipped.capacity import water_fill
-from unfold.problems.shipped.offloading import best_offloading, search_offloading
+from unfold.problems.capacity import water_fill
+from unfold.problems.offloading import best_offloading, search_offloading
 from unfold.solvers.scoring import score
 
 PROBLEMS = [Capacity(3, 5, snr_db=5), Precoding(3, 5), Latency(5, 3)]

@@ -13,7 +13,7 @@ from scipy.special import j0
 import unfold
 from unfold import CSI, Band, Capacity, Group, InputError, Knowledge, Precoding
 from unfold.evaluation import evaluate
-from unfold.problems.shipped import SHIPPED
+from unfold.problems import SHIPPED
 from unfold.solvers.named import make_solver
 
 L_SHAPE = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]

@@ -9,7 +9,7 @@ import torch
 import unfold
 from unfold import Channels, Format, InputError, blocks, load_channels, save_channels
 from unfold.formats.records import holds_entries, load_entries, save_data
-from unfold.problems.records import Records
+from unfold.model.records import Records
 
 KINDS = ["npz", "mat", "csv"]
 POINTS = torch.tensor([[0.3, -1.1], [1.7, 0.4], [-0.9, 0.8]], dtype=torch.float64)

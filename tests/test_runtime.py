@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 # x * y - z, for a product whose last bit a fused operation keeps. Numba's result comes first.
 ROUNDINGS = """
 import ctypes, numba, numpy as np, llvmlite.binding as llvm
-from unfold.kernels.machine import native
+from unfold.backends.machine import native
 
 x = np.float32(1 + 2**-12)
 print(numba.njit(fastmath={"contract"})(lambda x, y, z: x * y + z)(x, x, -x * x))

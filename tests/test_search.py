@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
-from unfold.solvers.network.placement import rank_one_gains
-from unfold.solvers.network.probe import MODELS
+from unfold.network.placement import rank_one_gains
+from unfold.network.probe import MODELS
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]
 every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)

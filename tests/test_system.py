@@ -7,7 +7,7 @@ import torch
 
 import unfold
 from unfold import CSI, Antennas, Ball, Band, Box, Group, InputError, Knowledge, Panel, blocks
-from unfold.kernels.machine import routines
+from unfold.backends.machine import routines
 from unfold.systems import CellFree, Pinching, Ris
 
 BRIEF = {

@@ -13,7 +13,7 @@ import unfold
 from unfold import CSI, Antennas, Band, Group, InputError, Knowledge, Panel, blocks
 from unfold.evaluation import evaluate
 from unfold.knowledge.thinning import even_picks
-from unfold.problems.records import Records
+from unfold.model.records import Records
 from unfold.systems import Coupling, FullDuplex, Rotatable, SixDMA
 from unfold.training import DataSettings, TrainerSettings, train
 

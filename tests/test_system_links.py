@@ -12,7 +12,7 @@ import torch
 import unfold
 from unfold import blocks
 from unfold.formats.records import save_data
-from unfold.problems.records import Records
+from unfold.model.records import Records
 from unfold.systems import SYSTEMS, Ris
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
-from unfold.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.network.coefficients import CLEARANCE, COEFFICIENTS
 from unfold.systems import Ris
 from unfold.systems.forms import Downlink
 from unfold.systems.general import FAMILIES, General

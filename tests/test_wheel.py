@@ -5,7 +5,7 @@ import sys
 import venv
 from pathlib import Path
 
-from unfold.problems.shipped import SHIPPED
+from unfold.problems import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 

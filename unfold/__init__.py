@@ -20,19 +20,19 @@ from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
 from unfold.geometry.shapes import Disc, Polygon, Ports
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
-from unfold.problems.base import Problem
-from unfold.problems.shipped.capacity import Capacity
-from unfold.problems.shipped.isac import ISAC
-from unfold.problems.shipped.latency import Latency
-from unfold.problems.shipped.max_min import MaxMin
-from unfold.problems.shipped.min_power import MinPower
-from unfold.problems.shipped.nulling import Nulling
-from unfold.problems.shipped.precoding import Precoding
-from unfold.problems.shipped.secrecy import Secrecy
-from unfold.problems.shipped.sensing import Sensing
-from unfold.problems.shipped.sum_rate import SumRate
-from unfold.problems.system import System
-from unfold.problems.variables import Antennas, Ball, Box, Cone, Phases, Points, Simplex
+from unfold.model.problem import Problem
+from unfold.model.system import System
+from unfold.model.variables import Antennas, Ball, Box, Cone, Phases, Points, Simplex
+from unfold.problems.capacity import Capacity
+from unfold.problems.isac import ISAC
+from unfold.problems.latency import Latency
+from unfold.problems.max_min import MaxMin
+from unfold.problems.min_power import MinPower
+from unfold.problems.nulling import Nulling
+from unfold.problems.precoding import Precoding
+from unfold.problems.secrecy import Secrecy
+from unfold.problems.sensing import Sensing
+from unfold.problems.sum_rate import SumRate
 from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
@@ -41,14 +41,14 @@ from unfold.solvers.baselines.ports import Exhaustive, Gibbs, Greedy, Recursion
 from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
+from unfold.solvers.checkpoint import load_solver
 from unfold.solvers.named import solve
-from unfold.solvers.network.checkpoint import load_solver
-from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.own import LayoutSolver
 from unfold.solvers.penalty.classical import Classical
-from unfold.solvers.search.search import UnfoldedSearch
+from unfold.solvers.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Status
 from unfold.solvers.tracking import Tracking
+from unfold.solvers.unfolded import Unfolded
 
 __all__ = [
     "CSI",

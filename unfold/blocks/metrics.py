@@ -9,7 +9,7 @@ from unfold.blocks.links import steering
 from unfold.constants import TINY
 from unfold.errors import InputError
 from unfold.problems.gram import identity_like, squared_magnitude
-from unfold.problems.shipped.sensing import angular_spread
+from unfold.problems.sensing import angular_spread
 
 
 def power_of(values: Tensor) -> Tensor:

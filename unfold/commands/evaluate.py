@@ -40,9 +40,9 @@ from unfold.evaluation.tables import format_table
 from unfold.files import require_folder
 from unfold.formats.conventions import Format
 from unfold.formats.files import read_channels
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
+from unfold.solvers.checkpoint import has_shipped_model
 from unfold.solvers.named import UNTRAINED, make_solver
-from unfold.solvers.network.checkpoint import has_shipped_model
 from unfold.solvers.tracking import Tracking
 
 _OUTPUT_KEYS = [each.name for each in fields(Output)]

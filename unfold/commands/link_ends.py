@@ -11,8 +11,8 @@ from unfold.channels.patterns import Element, with_elements
 from unfold.commands.launch import Settings
 from unfold.errors import InputError, require_choice, require_flag, warn
 from unfold.formats.conventions import Format
-from unfold.problems.records import Records
-from unfold.problems.system import System
+from unfold.model.records import Records
+from unfold.model.system import System
 
 _SIDES = ("rx", "tx")
 

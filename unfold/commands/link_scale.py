@@ -10,9 +10,9 @@ from torch import Tensor
 
 from unfold.channels.model import Channels
 from unfold.errors import warn
-from unfold.problems.members import overrides
-from unfold.problems.records import Records
-from unfold.problems.system import System
+from unfold.model.members import overrides
+from unfold.model.records import Records
+from unfold.model.system import System
 from unfold.systems.common import has_unit_power
 
 _DRAWN = 64  # channels, from which a system's usual gain is taken

@@ -7,8 +7,8 @@ from typing import Any
 
 from unfold.errors import InputError, require_choice
 from unfold.formats.points import with_files_read
-from unfold.problems.base import Problem
-from unfold.problems.system import System
+from unfold.model.problem import Problem
+from unfold.model.system import System
 
 
 def problem_class(settings: Any) -> Any:

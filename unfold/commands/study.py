@@ -19,10 +19,10 @@ from unfold.formats.conventions import Format
 from unfold.formats.files import load_channels
 from unfold.formats.records import holds_entries, load_entries
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
-from unfold.problems.base import Problem
-from unfold.problems.members import naming_hidden_methods, overrides
-from unfold.problems.records import Records
-from unfold.problems.system import System
+from unfold.model.members import naming_hidden_methods, overrides
+from unfold.model.problem import Problem
+from unfold.model.records import Records
+from unfold.model.system import System
 
 _GEOMETRIC = (
     "paths",

@@ -15,8 +15,8 @@ from unfold.commands.launch import (
 )
 from unfold.commands.study import knowledge_for, study_for
 from unfold.errors import InputError, require_count
-from unfold.problems.base import Problem
-from unfold.solvers.network.checkpoint import load_solver, model_to_train
+from unfold.model.problem import Problem
+from unfold.solvers.checkpoint import load_solver, model_to_train
 
 _BUDGET = {"placements", "points", "steps"}  # on which no weight of a network for systems depends
 

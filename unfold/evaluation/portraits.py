@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from unfold.coefficients import COEFFICIENTS
 from unfold.evaluation.style import PAGE, add_legend, look
 from unfold.geometry.region import Region, corners_of
-from unfold.problems.model import Model, Source
-from unfold.solvers.network.unfolded import Unfolded
+from unfold.model.model import Model, Source
+from unfold.network.coefficients import COEFFICIENTS
 from unfold.solvers.solution import Solution
+from unfold.solvers.unfolded import Unfolded
 
 _MOST_ROWS = 8
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from unfold.errors import naming_file
 from unfold.evaluation.scoring import Comparison
 from unfold.formats.archives import Arrays, read_archive, write_arrays
-from unfold.problems.system import System
+from unfold.model.system import System
 from unfold.solvers.base import posed
 from unfold.solvers.solution import Solution
 

@@ -13,7 +13,7 @@ from unfold.evaluation.summary import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
 from unfold.formats.delimited import read_records
-from unfold.problems.model import Model, Source
+from unfold.model.model import Model, Source
 from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")

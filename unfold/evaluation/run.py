@@ -19,9 +19,9 @@ from unfold.evaluation.summary import Row, convergence_rows, region_rows, summar
 from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.model import Hold, Source, Task
-from unfold.problems.shipped.isac import ISAC
-from unfold.problems.shipped.sensing import Sensing
+from unfold.model.model import Hold, Source, Task
+from unfold.problems.isac import ISAC
+from unfold.problems.sensing import Sensing
 from unfold.solvers.base import Solver
 from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import Solution, Start

@@ -16,15 +16,15 @@ from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.model import Hold, Source, Task, held_values
-from unfold.problems.system import System
+from unfold.model.model import Hold, Source, Task, held_values
+from unfold.model.system import System
 from unfold.solvers.base import Solver, posed, repaired_start
 from unfold.solvers.memory import room_for
-from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.reporting import true_score
 from unfold.solvers.scoring import is_feasible
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
+from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 500  # enough for a system's program to become machine code

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.geometry.pockets import count_regions
-from unfold.problems.model import Model
+from unfold.model.model import Model
 from unfold.solvers.solution import Solution, Status
 from unfold.statistics import mean_and_interval, median_and_interval
 

@@ -26,10 +26,10 @@ from unfold.evaluation.run import Output, solved, trace, write_results
 from unfold.evaluation.scoring import Comparison, Run
 from unfold.evaluation.summary import Row, summarise
 from unfold.files import first_difference, plain, require_folder, write_text
-from unfold.problems.model import Model
-from unfold.problems.shipped.capacity import Capacity
-from unfold.problems.shipped.latency import Latency
-from unfold.problems.shipped.precoding import Precoding
+from unfold.model.model import Model
+from unfold.problems.capacity import Capacity
+from unfold.problems.latency import Latency
+from unfold.problems.precoding import Precoding
 from unfold.replacement import OVERWRITE_ADVICE, discard
 
 Points = Iterator[tuple[Model, list[Row]]]

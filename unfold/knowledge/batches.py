@@ -21,8 +21,8 @@ from unfold.knowledge.scaling import at_ordinary_scale, with_constraint_factors
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.shared import MOST_COPIES, shared
 from unfold.knowledge.starts import carrying_start, require_subcarriers
-from unfold.problems.model import Model, Source
-from unfold.problems.pooled import Pool
+from unfold.model.model import Model, Source
+from unfold.model.pooled import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20

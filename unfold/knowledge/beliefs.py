@@ -12,7 +12,7 @@ from unfold.channels.plausibility import check_delays
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
 from unfold.knowledge.settings import CSI, Band
-from unfold.problems.model import Source
+from unfold.model.model import Source
 
 PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
 _ESTIMATE, _DRAWS = 11, 12  # streams of random numbers

@@ -15,9 +15,9 @@ from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
 from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
 from unfold.knowledge.settings import CSI, Knowledge
-from unfold.problems.model import Model, Source
-from unfold.problems.slips import require_sound
-from unfold.problems.trial_values import values_near_start
+from unfold.model.model import Model, Source
+from unfold.model.slips import require_sound
+from unfold.model.trial_values import values_near_start
 
 _PROBED = 8  # channels
 

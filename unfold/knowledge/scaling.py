@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Propagation, repeated
-from unfold.problems.model import Model
-from unfold.problems.shortcuts import CONSTRAINT_FACTORS
+from unfold.model.model import Model
+from unfold.model.shortcuts import CONSTRAINT_FACTORS
 
 _ORDINARY = 4.0  # a link's power within this factor of 1 is left as it is
 _CHANNELS, _LAYOUTS, _TOLERANCE = 3, 4, 1e-5

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link, Propagation
 from unfold.knowledge.thinning import even_picks, rotated_band_order
-from unfold.problems.derivatives import Resources
-from unfold.problems.model import Model
-from unfold.problems.pooled import Pool, Pooled
-from unfold.problems.posed import SCALES, Posed
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.model.pooled import Pool, Pooled
+from unfold.model.posed import SCALES, Posed
 
 # Without a built-in link, each matrix has variables and a part of the program of its own.
 MOST_COPIES = 48

@@ -7,9 +7,9 @@ drawn, spread over the band or thinned.
 from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError
 from unfold.knowledge.settings import Band
-from unfold.problems.model import Model, Source
-from unfold.problems.posed import HELD, START
-from unfold.problems.records import BY_SUBCARRIER, Records
+from unfold.model.model import Model, Source
+from unfold.model.posed import HELD, START
+from unfold.model.records import BY_SUBCARRIER, Records
 
 
 def require_subcarriers(data: Source, start: Positions | None, band: Band) -> None:

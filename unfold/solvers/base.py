@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 
+from unfold.backends.closing import warn_of_redone
 from unfold.channels.plausibility import check_layout
 from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, NotApplicableError
@@ -14,12 +15,11 @@ from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carried_start
-from unfold.problems.members import naming_hidden_methods
-from unfold.problems.model import Hold, Model, Posing, Source, Task
-from unfold.problems.slips import require_sound
+from unfold.model.members import naming_hidden_methods
+from unfold.model.model import Hold, Model, Posing, Source, Task
+from unfold.model.slips import require_sound
 from unfold.solvers.collector import Collector
 from unfold.solvers.memory import chunk_size, keep_freed_memory, room_for
-from unfold.solvers.network.outcomes import warn_of_redone
 from unfold.solvers.reporting import (
     no_worse_than_start,
     report_of,

@@ -6,9 +6,9 @@ import torch
 
 from unfold.channels.propagation import Propagation
 from unfold.knowledge.batches import Room
-from unfold.problems.base import Problem
-from unfold.problems.footprint import rows_in_memory
-from unfold.problems.model import Model, Source
+from unfold.model.footprint import rows_in_memory
+from unfold.model.model import Model, Source
+from unfold.model.problem import Problem
 
 # Entries of the largest intermediate tensor of a chunk. This bounds memory whatever the count.
 _CHUNK_ENTRIES = 2**20

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
+from unfold.backends.engines import BACKENDS
 from unfold.errors import require_choice
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.model import Hold, Source, Task
+from unfold.model.model import Hold, Source, Task
 from unfold.solvers.base import Solver, require_task
 from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
@@ -16,10 +17,9 @@ from unfold.solvers.baselines.ports import Exhaustive, Gibbs, Greedy, Recursion
 from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
-from unfold.solvers.network.checkpoint import load_solver
-from unfold.solvers.network.engines import BACKENDS
+from unfold.solvers.checkpoint import load_solver
 from unfold.solvers.penalty.classical import Classical
-from unfold.solvers.search.search import UnfoldedSearch
+from unfold.solvers.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Start
 
 UNTRAINED: dict[str, Callable[..., Solver]] = {

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from unfold.channels.propagation import Link, Positions, Propagation
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
 

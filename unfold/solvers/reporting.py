@@ -15,13 +15,13 @@ from unfold.knowledge.batches import Batch
 from unfold.knowledge.beliefs import on_subcarriers
 from unfold.knowledge.settings import Band
 from unfold.knowledge.starts import carried_start
-from unfold.problems.derivatives import Resources
-from unfold.problems.model import Model
-from unfold.problems.pooled import merged
-from unfold.problems.ranking import Rank, ranked
-from unfold.problems.verdict import verdict_on
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.model.pooled import merged
+from unfold.model.ranking import Rank, ranked
+from unfold.model.verdict import verdict_on
 from unfold.solvers.collector import Collector, concatenate, map_tensors
-from unfold.solvers.network.completion import completed
+from unfold.solvers.completion import completed
 from unfold.solvers.scoring import Outcome, Score, chosen, score, settled_outcome
 from unfold.solvers.solution import History, Solution, Status
 

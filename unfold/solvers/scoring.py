@@ -9,10 +9,10 @@ from torch import Tensor
 from unfold.channels.propagation import Link, Positions, Propagation, repeated
 from unfold.constants import CONSTRAINT_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.region import smallest_gap
-from unfold.problems.derivatives import Resources, require_one_per_channel
-from unfold.problems.model import Model
-from unfold.problems.ranking import Rank, ranked
-from unfold.problems.shortcuts import largest_of
+from unfold.model.derivatives import Resources, require_one_per_channel
+from unfold.model.model import Model
+from unfold.model.ranking import Rank, ranked
+from unfold.model.shortcuts import largest_of
 from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import History
 

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from unfold.channels.propagation import Positions
-from unfold.problems.derivatives import Resources
+from unfold.model.derivatives import Resources
 
 
 class Status(IntEnum):

@@ -11,7 +11,7 @@ from unfold.channels.propagation import Positions, Propagation, repeated
 from unfold.errors import InputError, require_count
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.model import Hold, Model, Source, Task
+from unfold.model.model import Hold, Model, Source, Task
 from unfold.solvers.base import Solver, posed
 from unfold.solvers.collector import Collector
 from unfold.solvers.scoring import Outcome

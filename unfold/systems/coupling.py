@@ -10,8 +10,8 @@ from torch import Tensor
 from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Ball, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Ball, Variable
 from unfold.systems.common import Multipath
 
 

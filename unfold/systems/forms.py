@@ -15,8 +15,8 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.shapes import Disc
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Ball, Box, Phases, Simplex, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Ball, Box, Phases, Simplex, Variable
 from unfold.systems.common import Multipath
 
 

@@ -10,9 +10,9 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import require_number, warn
 from unfold.geometry.panel import Panel
-from unfold.problems.model import Hold, Posing
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Variable
+from unfold.model.model import Hold, Posing
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Variable
 from unfold.systems.common import Multipath
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require_choice
-from unfold.problems.system import System
+from unfold.model.system import System
 from unfold.systems import (
     CellFree,
     Coupling,

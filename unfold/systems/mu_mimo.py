@@ -11,8 +11,8 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.geometry.panel import Panel
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Ball, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Ball, Variable
 from unfold.systems.common import Multipath
 
 

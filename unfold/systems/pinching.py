@@ -9,8 +9,8 @@ from torch import Tensor
 from unfold import blocks
 from unfold.errors import require_number, require_positive
 from unfold.geometry.panel import MAX_SIDE, Panel
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Variable
 from unfold.systems.common import CheckedSystem
 
 _LIGHT_SPEED = 299_792_458.0

@@ -10,8 +10,8 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError, warn
 from unfold.geometry.panel import Panel
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Phases, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Phases, Variable
 from unfold.systems.common import Multipath, has_unit_power, users_of
 
 

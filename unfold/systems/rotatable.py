@@ -11,8 +11,8 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import require_number
 from unfold.geometry.panel import Panel
-from unfold.problems.system import Values
-from unfold.problems.variables import Antennas, Cone, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Antennas, Cone, Variable
 from unfold.systems.directional import Directional
 
 

@@ -13,8 +13,8 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError, warn
 from unfold.geometry.cube import spacing_bound, spread_on_cube
 from unfold.geometry.packing import spacing
-from unfold.problems.system import Values
-from unfold.problems.variables import Cone, Points, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Cone, Points, Variable
 from unfold.systems.directional import Directional, on_sphere
 
 _ANTENNA_GAP = 0.5  # in wavelengths, between antennas of different surfaces

@@ -9,8 +9,8 @@ from torch import Tensor
 from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError, require_positive
-from unfold.problems.system import Values
-from unfold.problems.variables import Points, Variable
+from unfold.model.system import Values
+from unfold.model.variables import Points, Variable
 from unfold.systems.common import Multipath
 
 

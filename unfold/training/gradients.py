@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.backends.closing import with_draws
 from unfold.knowledge.batches import batches
+from unfold.network.runs import POLICY, REFINER, Run, plan_of, stage
 from unfold.solvers.memory import room_for
-from unfold.solvers.network.outcomes import with_draws
-from unfold.solvers.network.runs import POLICY, REFINER, Run, plan_of, stage
-from unfold.solvers.network.unfolded import Unfolded
-from unfold.solvers.search.search import KICK, NOISE
+from unfold.solvers.search import KICK, NOISE
+from unfold.solvers.unfolded import Unfolded
 from unfold.training.scenarios import Scenario
 from unfold.training.trial import Trial
 

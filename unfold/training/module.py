@@ -9,11 +9,11 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from unfold.coefficients import COEFFICIENTS
 from unfold.errors import InputError
+from unfold.network.coefficients import COEFFICIENTS
 from unfold.solvers.base import Solver
-from unfold.solvers.network.unfolded import Unfolded
 from unfold.solvers.penalty.classical import Classical
+from unfold.solvers.unfolded import Unfolded
 from unfold.training.gradients import search_loss, surrogate_loss
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenario, Scenarios

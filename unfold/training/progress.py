@@ -10,16 +10,16 @@ from torch.optim import Optimizer
 
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
-from unfold.problems.model import Source, Task
-from unfold.problems.trial_values import values_near_start
+from unfold.model.model import Source, Task
+from unfold.model.trial_values import values_near_start
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
-from unfold.solvers.network.checkpoint import (
+from unfold.solvers.checkpoint import (
     DamagedError,
     load_solver,
     read_checkpoint,
     save_checkpoint,
 )
-from unfold.solvers.network.unfolded import Unfolded
+from unfold.solvers.unfolded import Unfolded
 
 MODEL, HELD_OUT, SETTINGS = "model.ckpt", "held_out.npz", "train.yaml"
 CODE_VALUES = "code_values"  # the key of a config that has `code_values`

@@ -16,10 +16,10 @@ from unfold.errors import InputError
 from unfold.files import plain
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
-from unfold.problems.base import Problem
-from unfold.problems.members import naming_hidden_methods
-from unfold.problems.model import Source
-from unfold.problems.system import System
+from unfold.model.members import naming_hidden_methods
+from unfold.model.model import Source
+from unfold.model.problem import Problem
+from unfold.model.system import System
 from unfold.solvers.base import posed, require_task
 from unfold.training.settings import DataSettings
 

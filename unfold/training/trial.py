@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.backends.pytorch import raw_coefficients
 from unfold.knowledge.batches import Batch
-from unfold.problems.ranking import Rank
-from unfold.solvers.network.runs import FIRST, POLICY, REFINER, Reached, Run
-from unfold.solvers.network.stages import raw_coefficients
-from unfold.solvers.network.unfolded import Unfolded
+from unfold.model.ranking import Rank
+from unfold.network.coefficients import CLEARANCE, COEFFICIENTS
+from unfold.network.runs import FIRST, POLICY, REFINER, Reached, Run
 from unfold.solvers.reporting import true_report
+from unfold.solvers.unfolded import Unfolded
 
 _LARGEST_WEIGHT = 3.0
 

@@ -9,9 +9,9 @@ from unfold.channels.propagation import Positions, Propagation, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count, require_positive
 from unfold.geometry.projection import project_from
-from unfold.problems.model import Model
+from unfold.model.model import Model
+from unfold.network.population import Population
 from unfold.solvers.base import Solver
-from unfold.solvers.network.population import Population
 from unfold.solvers.penalty.constraints import corrected
 from unfold.solvers.scoring import Outcome, settled_outcome, shown_metric, start_positions
 from unfold.solvers.solution import History

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Link, Positions, Propagation, take
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
 from unfold.solvers.memory import most_rows
 from unfold.solvers.scoring import in_pieces, merit_at
 

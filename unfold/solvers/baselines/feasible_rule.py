@@ -5,7 +5,7 @@ from torch import Tensor
 from unfold.errors import NotApplicableError
 from unfold.geometry.panel import Panel
 from unfold.geometry.region import Region
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
 from unfold.solvers.penalty.iteration import Iterate
 
 

@@ -2,9 +2,9 @@
 
 from unfold.channels.propagation import Positions, Propagation, repeated
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
-from unfold.problems.model import Model
+from unfold.model.model import Model
 from unfold.solvers.base import Solver
-from unfold.solvers.network.completion import completed
+from unfold.solvers.completion import completed
 from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
 
 

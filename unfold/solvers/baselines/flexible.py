@@ -14,7 +14,7 @@ from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project_point
 from unfold.geometry.region import clearance
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
-from unfold.problems.shipped.precoding import Precoding
+from unfold.problems.precoding import Precoding
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import rectangle
 from unfold.solvers.scoring import Outcome, settled_outcome

@@ -14,7 +14,7 @@ from unfold.errors import NotApplicableError, require_count, require_number
 from unfold.geometry.projection import project
 from unfold.geometry.region import distances
 from unfold.limits import MAX_ENTRIES
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
 from unfold.solvers.collector import concatenate

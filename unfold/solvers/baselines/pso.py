@@ -12,8 +12,8 @@ from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.region import Region, pair_distances
 from unfold.geometry.repulsion import repaired
-from unfold.problems.model import Model
-from unfold.problems.ranking import VIOLATED
+from unfold.model.model import Model
+from unfold.model.ranking import VIOLATED
 from unfold.solvers.base import Solver
 from unfold.solvers.penalty.constraints import joined
 from unfold.solvers.scoring import Outcome, merit_at, settled_outcome, shown_metric, start_positions

@@ -13,7 +13,7 @@ from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.limits import MAX_ANTENNAS
-from unfold.problems.base import Problem
+from unfold.model.problem import Problem
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
 from unfold.solvers.scoring import Outcome, settled_outcome

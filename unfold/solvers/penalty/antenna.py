@@ -11,8 +11,8 @@ from unfold.channels.propagation import (
     response,
     take,
 )
-from unfold.problems.derivatives import Resources
-from unfold.problems.model import Model
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
 
 
 class Part:

@@ -10,8 +10,8 @@ from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
 from unfold.geometry.region import Region
 from unfold.geometry.repulsion import repaired
-from unfold.problems.derivatives import require_one_per_channel
-from unfold.problems.model import Model
+from unfold.model.derivatives import require_one_per_channel
+from unfold.model.model import Model
 from unfold.solvers.base import Solver
 from unfold.solvers.penalty.constraints import joined
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method

@@ -10,10 +10,10 @@ from unfold.channels.propagation import Link, Placement, Positions, Propagation,
 from unfold.constants import CONSTRAINT_MARGIN, CONSTRAINT_TOLERANCE, LONGEST_CORRECTION, TINY
 from unfold.geometry.projection import project_from
 from unfold.geometry.region import Region
-from unfold.problems.derivatives import Partials, Resources
-from unfold.problems.model import Model
-from unfold.problems.pooled import Wrapper
-from unfold.problems.shortcuts import Shortcuts
+from unfold.model.derivatives import Partials, Resources
+from unfold.model.model import Model
+from unfold.model.pooled import Wrapper
+from unfold.model.shortcuts import Shortcuts
 from unfold.solvers.scoring import chosen, score
 
 _RESTORATIONS = 30

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfold.channels.propagation import Link, Placement, Positions, Propagation, take
 from unfold.geometry.region import Region
-from unfold.problems.derivatives import Resources
-from unfold.problems.model import Model
-from unfold.problems.pooled import flattened, merged, unpooled
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.model.pooled import flattened, merged, unpooled
 from unfold.solvers.collector import concatenate
 from unfold.solvers.penalty.constraints import Augmented, joined, restored
 from unfold.solvers.scoring import Outcome, is_feasible, score, shown_metric

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels.propagation import Placement, take
-from unfold.problems.derivatives import Resources
-from unfold.problems.model import Model
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
 from unfold.solvers.penalty.antenna import Part, parts_of
 
 _SUFFICIENT_DECREASE = 0.1

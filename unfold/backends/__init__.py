@@ -1,0 +1,1 @@
+"""What runs the network: PyTorch, which defines it, or compiled kernels."""

@@ -1,0 +1,90 @@
+"""A variable's coefficients for every layer.
+
+Twin of `network.schedule` and `channels.statistics`.
+"""
+
+from typing import NamedTuple
+
+from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
+from unfold.kernels.caching import unit
+from unfold.kernels.lanes.elementary import log, sigmoid
+from unfold.kernels.lanes.exchange import Array
+from unfold.kernels.lanes.linalg import column_energy
+from unfold.kernels.lanes.matrix import Matrix, empty, empty_of, kernel
+from unfold.kernels.lanes.numbers import Complex, Real, abs2, maximum, minimum, zero_like
+from unfold.network.coefficients import (
+    ADAPTATION_SCALE,
+    FEATURE_CENTRES,
+    FEATURE_LIMIT,
+    FEATURE_SCALES,
+)
+
+
+class Weights(NamedTuple):
+    """The parameters and buffers of a Schedule."""
+
+    base: Array
+    input_weight: Array
+    input_bias: Array
+    output_weight: Array
+    low: Array
+    span: Array
+
+
+@unit
+def path_statistics(
+    core: Matrix, is_diagonal: bool, wavevectors: Matrix
+) -> tuple[Real, Real, Real, Complex]:
+    """Power, entropy, spread and the anisotropy's first row. `core` has the paths in its rows."""
+    gains = core.T if is_diagonal and core.rows == 1 else core
+    zero = zero_like(gains[0, 0].real)
+    shares, power = empty_of(gains, zero, gains.rows, 1), zero + POWER_FLOOR
+    for path in range(gains.rows):
+        shares[path, 0] = column_energy(gains.T, path)
+        power += shares[path, 0]
+    centre = traceless = zero_like(wavevectors[0, 0])
+    entropy, spread = zero, zero + SPREAD_FLOOR
+    for path in range(gains.rows):
+        shares[path, 0] = shares[path, 0] / power
+        centre += shares[path, 0] * wavevectors[path, 0]
+        entropy -= shares[path, 0] * log(shares[path, 0] + POWER_FLOOR)
+    for path in range(gains.rows):
+        offset = wavevectors[path, 0] - centre
+        spread += shares[path, 0] * abs2(offset)
+        traceless += shares[path, 0] * offset * offset
+    return power, entropy, spread, traceless / spread
+
+
+@kernel
+def features(
+    source: Matrix, measured: tuple[Real, Real, Real], is_measured: bool, given: Array
+) -> Matrix:
+    """[features, 1], from a link's log SNR, entropy and log spread, and the variable's own."""
+    zero = zero_like(measured[0])
+    result = empty_of(source, zero, len(measured) + len(given), 1)
+    for i in range(result.rows):
+        if i < len(measured):
+            value = (measured[i] - FEATURE_CENTRES[i]) * FEATURE_SCALES[i] if is_measured else zero
+        else:
+            value = zero + given[i - len(measured)]
+        result[i, 0] = minimum(maximum(value, -FEATURE_LIMIT), FEATURE_LIMIT)
+    return result
+
+
+@unit
+def coefficients(inputs: Matrix, weights: Weights, result: Matrix) -> None:
+    """`result` [layers, coefficients] has a perturbation of the raw values, and gets their
+    values."""
+    zero = zero_like(inputs[0, 0])
+    hidden = empty(inputs, len(weights.input_bias), 1)
+    for k in range(hidden.rows):
+        total = zero + weights.input_bias[k]
+        for i in range(len(weights.input_weight)):
+            total += inputs[i, 0] * weights.input_weight[i, k]
+        hidden[k, 0] = ADAPTATION_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)
+    for layer in range(result.rows):
+        for column in range(result.cols):
+            raw = result[layer, column] + weights.base[layer, column]
+            for k in range(hidden.rows):
+                raw += hidden[k, 0] * weights.output_weight[k, layer * result.cols + column]
+            result[layer, column] = weights.low[column] + weights.span[column] * sigmoid(raw)

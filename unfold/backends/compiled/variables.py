@@ -1,0 +1,83 @@
+"""The table of variables. All their numbers lie in one real column, variable after variable."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unfold.backends.compiled.regions import Bounds, Box
+from unfold.geometry.domain import Kind
+from unfold.kernels.lanes.exchange import Array
+from unfold.kernels.lanes.matrix import Matrix, kernel, view, zero_of
+from unfold.kernels.lanes.numbers import complex_from
+
+Variable = Any  # a row of this type
+VARIABLE = np.dtype(
+    [
+        ("kind", np.int64),
+        ("first", np.int64),  # its first number in the column
+        ("count", np.int64),  # elements
+        ("width", np.int64),  # numbers in each
+        ("first_element", np.int64),  # among all antennas and points
+        ("first_candidate", np.int64),
+        ("group", np.int64),  # elements that share a ball or a simplex
+        ("size", np.float64),  # the minimum distance, radius, total or half angle
+        ("expansion", np.float64),  # the share of that coefficient that applies
+        # The rest describe an array's region; see `Bounds`.
+        ("clearance", np.float64),
+        ("radius", np.float64),
+        ("reach", np.float64),
+        ("is_polygon", np.int64),
+        ("first_corner", np.int64),
+        ("first_port", np.int64),  # the corners end here
+        ("ports", np.int64),
+    ]
+)
+
+
+class Table(NamedTuple):
+    """The same for all channels."""
+
+    variables: Array  # of VARIABLE
+    features: Array  # [variables, those that do not depend on the channel]
+    points: Array  # [., 2], the regions' corners and ports
+    candidates: Array  # of `geometry.candidates`, flat
+    low: Array  # for each number of a box or a region
+    high: Array
+    units: Array  # for each number, in float32
+    per_unit: Array  # 1 over that, or 0
+    elements: int  # antennas and points
+
+
+@kernel
+def jumps(variable: Variable) -> bool:
+    """Whether placement moves its elements."""
+    return bool(variable.kind == Kind.ANTENNAS or variable.kind == Kind.POINTS)
+
+
+@kernel
+def end_of(variable: Variable) -> int:
+    """One past its last number."""
+    return int(variable.first + variable.count * variable.width)
+
+
+@kernel
+def pairs_of(column: Matrix, variable: Variable) -> Matrix:
+    """An array's points x + j z within a real column, as a view."""
+    zero = zero_of(column)
+    return view(column, complex_from(zero, zero), variable.first, variable.count, 1)
+
+
+@kernel
+def bounds_of(table: Table, variable: Variable) -> Bounds:
+    """An array's region."""
+    x, z, first_port = variable.first, variable.first + 1, variable.first_port
+    return Bounds(
+        box=Box(table.low[x], table.low[z], table.high[x], table.high[z]),
+        min_distance=variable.size,
+        clearance=variable.clearance,
+        radius=variable.radius,
+        reach=variable.reach,
+        is_polygon=variable.is_polygon != 0,
+        corners=table.points[variable.first_corner : first_port],
+        ports=table.points[first_port : first_port + variable.ports],
+    )

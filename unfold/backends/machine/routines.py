@@ -1,0 +1,161 @@
+"""A model as the kernels run it: generated programs, or the twin of a built-in problem."""
+
+import threading
+import weakref
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.backends.compiler.code import Code, header_for
+from unfold.backends.compiler.instructions import Header, Inputs, Twin
+from unfold.backends.compiler.programs import Entry, programs_for
+from unfold.backends.machine import native
+from unfold.backends.machine.latency import CONSTANTS_PER_USER
+from unfold.backends.machine.twins import Programs
+from unfold.channels.propagation import Link
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.problems.capacity import Capacity
+from unfold.problems.latency import Latency
+from unfold.problems.offloading import EXACT_USERS
+
+_NOTHING = np.zeros(Header.LENGTH, np.int32)
+# A program is translated to machine code once lanes have run it this often, which takes about as
+# long as translating.
+_RUNS_BEFORE_TRANSLATION = 100_000
+
+
+class Routine(NamedTuple):
+    """The programs, and how tensors become their rows of numbers and back."""
+
+    programs: Programs
+    layout: Inputs
+    resource_size: int
+    pack: Callable[[Mapping[str, Tensor]], Any]  # extras [N, ...] to [N or 1, numbers]
+    unpack: Callable[[Any], Resources]
+    is_twin: bool
+
+
+def routine_for(problem: Model, link: Callable[[], Link], twins: bool = True) -> Routine:
+    """`link` gives one channel, on which the model is traced anew: anything may have changed.
+
+    Without `twins`, all code is generated.
+    """
+    if twins and (twin := _twin(problem)) is not None:
+        return twin
+    found = programs_for(problem, link())
+    return Routine(
+        programs=Programs(*(found.code.get(name, _NOTHING) for name in Programs._fields)),
+        layout=found.layout,
+        resource_size=sum(entry.size for entry in found.resources),
+        pack=partial(_packed, [entry.name for entry in found.extras]),
+        unpack=partial(_unpacked, found.resources),
+        is_twin=False,
+    )
+
+
+class _Translation:
+    """How often a program has run, and its machine code once it has one."""
+
+    def __init__(self, code: Code) -> None:
+        self.is_possible = native.operations_in(code) <= native.MOST_OPERATIONS
+        self.runs = 0
+        self.native: native.Native | None = None
+
+
+_translations: dict[int, _Translation] = {}  # by a program's id, for as long as it lives
+_lock = threading.Lock()
+
+
+def fastest_form(code: Code, runs: int) -> Code:
+    """A segmented program that is about to run this often, as machine code if that pays.
+
+    Both forms give the same bits, so earlier calls change the time and no result.
+    """
+    with _lock:
+        if id(code) not in _translations:
+            _translations[id(code)] = _Translation(code)
+            weakref.finalize(code, _translations.pop, id(code))
+        known = _translations[id(code)]
+        known.runs += runs
+        if known.native is None and known.is_possible and known.runs >= _RUNS_BEFORE_TRANSLATION:
+            known.native = native.translated(code)
+        return code if known.native is None else known.native.code
+
+
+def as_rows(tensor: Tensor) -> Any:
+    """[N, ...] as float64 [N, numbers], each real part before its imaginary part."""
+    array = np.ascontiguousarray(
+        tensor.numpy(force=True), complex if tensor.is_complex() else float
+    )
+    return array.reshape(len(array), array.size // len(array)).view(float)
+
+
+def _packed(names: list[str], extras: Mapping[str, Tensor]) -> Any:
+    return np.hstack([as_rows(extras[name]) for name in names]) if names else np.empty((1, 0))
+
+
+def _unpacked(entries: list[Entry], rows: Any) -> Resources:
+    resources, begin = {}, 0
+    for entry in entries:
+        part = np.ascontiguousarray(rows[:, begin : begin + entry.size])
+        part = part.view(complex) if entry.dtype.is_complex else part
+        values = torch.from_numpy(part.reshape(len(rows), *entry.shape))
+        resources[entry.name] = values.to(entry.dtype)
+        begin += entry.size
+    return resources
+
+
+def _twin(problem: Any) -> Routine | None:
+    pack: Callable[[Mapping[str, Tensor]], Any]
+    if any(callable(x) for name, x in vars(problem).items() if name != "reaches"):
+        return None  # a method was replaced on the instance
+    if type(problem) is Capacity:
+        kind, shape, numbers = Twin.CAPACITY, (problem.num_tx, problem.num_tx), 1
+        pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
+    elif type(problem) is Latency and problem.num_tx <= EXACT_USERS:
+        kind, shape, numbers = (
+            Twin.LATENCY,
+            (problem.num_tx, 1),
+            CONSTANTS_PER_USER * problem.num_tx,
+        )
+        pack, finish = partial(_task_constants, problem), _offloading
+    else:
+        return None
+    variables, size = 2 * sum(map(problem.count, problem.moving)), 2 * shape[0] * shape[1]
+    layout = Inputs((problem.num_rx, problem.num_tx), variables, numbers, state=0)
+
+    def unpack(values: Any) -> Resources:
+        return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
+
+    return Routine(_twin_programs(kind, layout, size), layout, size, pack, unpack, is_twin=True)
+
+
+@lru_cache(maxsize=16)
+def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
+    def code(gradients: int, states: int) -> Any:
+        words = header_for(layout, layout.slots, gradients, states) | {Header.TWIN: kind}
+        return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
+
+    return Programs(*[_NOTHING] * len(Programs._fields))._replace(
+        value=code(0, 0),
+        direction=code(layout.header()[Header.TUNING_SLOT], 0),
+        finish=code(0, resource_size),
+    )
+
+
+def _task_constants(problem: Latency, extras: Mapping[str, Tensor]) -> Any:
+    terms: list[Any] = [x.numpy(force=True) for x in problem.task_terms(extras)]
+    table = np.empty((*terms[0].shape, CONSTANTS_PER_USER))
+    for column, values in enumerate([*terms, problem.power, problem.result_share]):
+        table[..., column] = values
+    return table.reshape(len(table), -1)
+
+
+def _offloading(shares: Tensor) -> Resources:
+    share = shares.real[:, :, 0].contiguous()
+    return {"offload": share > 0, "cpu_share": share}

@@ -1,0 +1,85 @@
+"""Whether a solution meets its constraints, in whatever unit they are written.
+
+A constraint c <= 0 counts as met if c is at most 1e-6 in its own unit, and also at most 1e-6 of
+what it changes by when the variables move by their natural lengths. The first alone would pass any
+constraint in watts. The second is measured at the solution, by moving each variable by 1e-6 of its
+natural length. That also shows a constraint's rounding errors, so they never count as a violation.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.channels.propagation import Positions, Propagation, take
+from unfold.constants import CONSTRAINT_TOLERANCE
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.model.shortcuts import largest_of
+
+# Up to this many numbers move one at a time. Beyond it each trial moves several, with random signs.
+_MOST_TRIALS = 64
+
+
+class Verdict(NamedTuple):
+    """Of each channel, [B]."""
+
+    violation: Tensor  # max(0, the largest constraint), in the user's unit
+    is_met: Tensor
+
+
+def verdict_on(
+    problem: Model, propagation: Propagation, positions: Positions, resources: Resources
+) -> Verdict:
+    """For these variables and resources. A constraint that is NaN is not met."""
+    if not problem.constrained:
+        zeros = propagation.core.real.new_zeros(len(propagation))
+        return Verdict(zeros, zeros == 0)
+    variables = {**positions, **problem.shortcuts.held_variables(propagation)}
+    values = problem.shortcuts.users_constraints(propagation.at(variables).link, resources)
+    violation = largest_of(values).clamp_min(0)
+    is_met = violation <= CONSTRAINT_TOLERANCE
+    close = (is_met & (violation > 0)).nonzero()[:, 0]
+    if len(close):
+        parts = propagation.select(close), take(variables, close), take(resources, close)
+        is_met[close] = (values[close] <= _allowance(problem, *parts)).all(1)
+    return Verdict(violation, is_met)
+
+
+@torch.no_grad()
+def _allowance(
+    problem: Model, propagation: Propagation, variables: Positions, resources: Resources
+) -> Tensor:
+    """[B, C]: the root of the summed squares of each constraint's changes, over all small moves."""
+
+    def constraints(positions: Positions, held: Resources) -> Tensor:
+        return problem.shortcuts.users_constraints(propagation.at(positions).link, held)
+
+    before = constraints(variables, resources)
+    total = torch.zeros_like(before)
+    lengths = {name: problem.region_of(name).natural_lengths(x) for name, x in variables.items()}
+    for moved in _small_moves(variables, lengths):
+        total = total.hypot((constraints(moved, resources) - before).nan_to_num(0, 0, 0))
+    # A problem's resources are variables too, and each entry's natural length is its own size.
+    smooth = {name: x for name, x in resources.items() if x.is_floating_point() or x.is_complex()}
+    for moved in _small_moves(smooth, smooth):
+        change = constraints(variables, resources | moved) - before
+        total = total.hypot(change.nan_to_num(0, 0, 0))
+    return total
+
+
+def _small_moves(
+    values: dict[str, Tensor], lengths: dict[str, Tensor]
+) -> Iterator[dict[str, Tensor]]:
+    """Copies of `values`, each [B, ...]. Every number has moved in exactly one of them."""
+    sizes = [x[0].numel() for x in values.values()]
+    trials, generator = min(sum(sizes), _MOST_TRIALS), torch.Generator().manual_seed(0)
+    index = torch.arange(sum(sizes), device="cpu")
+    signs = 2 * torch.randint(2, index.shape, generator=generator, device="cpu") - 1
+    for trial in range(trials):
+        directions = (signs * (index % trials == trial)).split(sizes)
+        yield {
+            name: x + CONSTRAINT_TOLERANCE * lengths[name] * direction.to(x).view(x.shape[1:])
+            for (name, x), direction in zip(values.items(), directions, strict=True)
+        }

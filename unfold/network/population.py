@@ -1,0 +1,43 @@
+"""The best layouts that the lanes have found, in PyTorch."""
+
+import torch
+from torch import Tensor
+
+from unfold.channels.propagation import Positions, take
+from unfold.model.ranking import Rank
+from unfold.network.coefficients import POPULATION
+from unfold.solvers.scoring import chosen
+
+
+class Population:
+    """`kept` has each lane's best rank, and `champion` the best within the objective's ceiling.
+
+    Until one is within it, the champion is what is kept: resources that settle slowly may still
+    bring that below the ceiling.
+    """
+
+    def __init__(self, start: Positions, ceiling: Tensor) -> None:
+        self.kept = self.champion = self.relaxed = start
+        self.rank = self.record = Rank(*torch.full_like(ceiling, torch.inf).expand(2, -1))
+        self.ceiling, self.is_empty = ceiling, True
+        self.has_champion = torch.zeros_like(ceiling, dtype=torch.bool)
+
+    def offer(self, z: Positions, r: Positions, rank: Rank, objective: Tensor) -> None:
+        """Each lane takes z if that is better."""
+        better, within = rank.beats(self.rank) | self.is_empty, ~(objective > self.ceiling)
+        wins = within & (rank.beats(self.record) | ~self.has_champion)
+        self.rank, self.record = rank.where(better, self.rank), rank.where(wins, self.record)
+        self.has_champion, self.is_empty = self.has_champion | wins, False
+        wins = wins | (better & ~self.has_champion)
+        self.kept = {side: chosen(better, x, self.kept[side]) for side, x in z.items()}
+        self.champion = {side: chosen(wins, x, self.champion[side]) for side, x in z.items()}
+        self.relaxed = {side: chosen(wins, x, self.relaxed[side]) for side, x in r.items()}
+
+    def keep_fittest(self, survivors: int) -> None:
+        """In each POPULATION lanes, lane k takes the layout of rank k modulo `survivors`."""
+        if survivors >= POPULATION:
+            return
+        order = self.rank.order(POPULATION)
+        lanes = torch.arange(order.numel(), device=order.device).view_as(order)
+        rows = (order[:, lanes[0] % survivors] + lanes[:, :1]).flatten()
+        self.kept, self.rank = take(self.kept, rows), Rank(*(x[rows] for x in self.rank))

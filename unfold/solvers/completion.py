@@ -1,0 +1,73 @@
+"""The other variables, optimised for arrays and points that are given.
+
+Fixed baselines need this, and so does each true channel of a shared layout. It uses the hand-set
+network, so that no baseline changes with a trained model.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import torch
+
+from unfold.backends.closing import best_of, warn_of_redone
+from unfold.backends.engines import engine_for, tactics_for
+from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.randomness import ChannelRandom
+from unfold.knowledge.starts import carried_start
+from unfold.model.model import Model
+from unfold.network.runs import Run, plan_of, stage
+from unfold.network.schedule import Schedule, adaptive_schedules
+from unfold.solvers.scoring import Outcome, settled_outcome
+
+_STARTS, _STAGES, _LAYERS, _STEPS = 4, 6, 4, 12
+
+
+def completed(
+    problem: Model,
+    propagation: Propagation,
+    given: Positions,
+    bound: bool = True,
+    backend: str = "auto",
+) -> Outcome:
+    """The outcome of keeping `given`. `bound` is whether those must lie in their regions."""
+    if len(given) == len(problem.moving):
+        return settled_outcome(problem, propagation, given, bound)
+    rest, seen = problem.holding(propagation, given)
+    engine = engine_for(backend, rest, seen, tactics_for(rest, seen, _schedules(), _STEPS, 1))
+    start, lanes = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0), _STARTS
+    if own := carried_start(rest, seen):  # the user's start joins ours
+        start = {
+            name: torch.cat([x.unflatten(0, (-1, _STARTS)), own[name][:, None]], 1).flatten(0, 1)
+            for name, x in start.items()
+        }
+        lanes += 1
+    reached = best_of(engine, Run(plan_of([stage(1)] * _STAGES), start, lanes))
+    warn_of_redone(problem, 0 if reached.redone is None else int(reached.redone.sum()))
+    found = given | reached.positions
+    outcome = settled_outcome(
+        problem, propagation, {name: found[name] for name in problem.moving}, bound
+    )
+    return replace(outcome, without_gradient=reached.without_gradient)
+
+
+def free_starts(
+    problem: Model, propagation: Propagation, share: int, scattered: int, seed: int
+) -> Positions:
+    """For each of `share` lanes a channel, the variables that do not jump.
+
+    They have their usual start, but for the last `scattered` lanes.
+    """
+    random, starts = ChannelRandom(propagation.identity, seed, stream=3), {}
+    for name, start in problem.start_layouts().items():
+        if not (region := problem.region_of(name)).jumps:
+            draws = 2 * random.uniform(scattered, *start.shape).flatten(0, 1) - 1
+            values = start.to(draws).repeat(len(propagation), share, 1, 1)
+            values[:, share - scattered :] = region.scattered(draws).unflatten(0, (len(values), -1))
+            starts[name] = values.flatten(0, 1)
+    return starts
+
+
+@cache
+def _schedules() -> tuple[Schedule, ...]:
+    with torch.inference_mode(False):
+        return tuple(each.requires_grad_(False) for each in adaptive_schedules(1, _LAYERS, 1))

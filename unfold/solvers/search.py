@@ -1,0 +1,147 @@
+"""A population of unfolded networks with random kicks, `unfolded_search`."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.backends.closing import best_of, outcome_of, with_draws
+from unfold.channels.propagation import Positions, Propagation
+from unfold.errors import InputError, require_count, require_number
+from unfold.model.model import Model, Source
+from unfold.model.pooled import Pool
+from unfold.network.coefficients import BY_GRADIENT, POPULATION
+from unfold.network.runs import Engine, Run, plan_of, stage
+from unfold.solvers.base import Solver
+from unfold.solvers.completion import free_starts
+from unfold.solvers.scoring import Outcome, better_of, objective_ceiling, score
+from unfold.solvers.solution import History
+from unfold.solvers.unfolded import FRESH, Unfolded
+
+_ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
+_ROUNDS_PER_POLISH = 8
+_SCATTERED = 0.25  # the share of the starts whose free variables are random
+KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to this
+NOISE = 0.2
+# Jumps see few points, and so mend a kick less well than a closed form. They get more rounds too.
+_JUMPS_KICK, _JUMPS_ROUNDS = 0.1, 1.25
+_MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
+
+
+@dataclass(frozen=True, eq=False)
+class UnfoldedSearch(Solver):
+    """A population search that is never worse than `unfolded`.
+
+    The learned policy draws independent starts. In each further round every start is kicked at
+    random, and a placement layer and the refiner's layers follow. A start keeps what is better,
+    and weak starts are replaced by strong ones.
+
+    Args:
+        unfolded: the layers, such as `load_solver` gives. Its backend is the search's too.
+        effort: time grows in proportion to it.
+        seed: with the channel itself, fixes every random choice.
+    """
+
+    unfolded: Unfolded
+    effort: float = 1.0
+    seed: int = 0
+
+    needs_link = False
+
+    @property
+    def backend(self) -> str:
+        """That of its layers."""
+        return self.unfolded.backend
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.unfolded, Unfolded):
+            raise InputError("UnfoldedSearch needs an Unfolded. Pass load_solver(problem).")
+        require_number("effort", self.effort, 0.01, 1e4)
+        require_count("seed", self.seed, 0)
+
+    @property
+    def starts(self) -> int:
+        """Layouts per channel that are worked on side by side."""
+        return POPULATION * max(1, min(_MOST_POPULATIONS, math.floor(math.sqrt(self.effort))))
+
+    @property
+    def rounds(self) -> int:
+        """How often each of them is changed."""
+        return max(1, round(POPULATION * _ROUNDS * self.effort / self.starts))
+
+    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
+        return self.unfolded.threading(problem, channels)
+
+    def layouts_per_channel(self) -> int:
+        return self.starts * max(1, self.rounds // (2 * _ROUNDS))
+
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        engine = self.unfolded.engine(problem, propagation)
+        first = self.unfolded.solved(engine, None, False)
+        return self._search(engine, problem, propagation, first, history)
+
+    def improve_chunk(
+        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
+    ) -> Outcome:
+        engine = self.unfolded.engine(problem, propagation)
+        first = self.unfolded.solved(engine, start.positions, False)
+        return self._search(engine, problem, propagation, better_of(problem, start, first), history)
+
+    def _plan(self, engine: Engine, antennas: int) -> Any:
+        kick, more = (
+            (_JUMPS_KICK, _JUMPS_ROUNDS) if engine.tactics.model == BY_GRADIENT else (KICK, 1)
+        )
+        rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
+        polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
+        exploring, row = rounds - polished, engine.tactics.search_row
+        stages = [stage(1, 0, **FRESH)]
+        for index in range(1, exploring):
+            stages.append(
+                stage(1, row, kick, NOISE, math.ceil(POPULATION * (1 - index / exploring)))
+            )
+        return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
+
+    def _search(
+        self,
+        engine: Engine,
+        problem: Model,
+        propagation: Propagation,
+        first: Outcome,
+        history: bool,
+    ) -> Outcome:
+        plan = self._plan(engine, max(map(problem.count, problem.jumping()), default=1))
+        share = max(self.starts, POPULATION * getattr(problem, "pool", Pool()).starts)
+        start = {name: x.repeat_interleave(share, 0) for name, x in first.positions.items()}
+        start |= free_starts(problem, propagation, share, round(_SCATTERED * share), self.seed)
+        run = Run(plan, start, share, ceiling=objective_ceiling(first.score), history=history)
+        reached = best_of(engine, with_draws(run, engine, self.seed))
+        if first.redone is not None:
+            reached = reached._replace(
+                redone=first.redone if reached.redone is None else first.redone | reached.redone
+            )
+        found = better_of(problem, first, outcome_of(reached, len(plan), None))
+        if not history:
+            return found
+        rounds = [layouts for _, layouts in reached.course[-len(plan) : -1]]
+        metrics = _best_so_far(problem, propagation, [first.positions, *rounds, found.positions])
+        return replace(found, history=History(metrics, torch.zeros_like(metrics)))
+
+
+def _best_so_far(problem: Model, propagation: Propagation, course: list[Positions]) -> Tensor:
+    """The metrics [B, rounds] along the winning start's course. None ranks above the last."""
+    given = propagation.as_given()
+    scores = [score(problem, given, layouts) for layouts in course]
+    shown = [
+        problem.shortcuts.shown_metric(given, layouts, each.metric)
+        for layouts, each in zip(course, scores, strict=True)
+    ]
+    record, last, metrics = scores[0].rank(problem), scores[-1].rank(problem), shown[:1]
+    for now, metric in zip(scores[1:-1], shown[1:-1], strict=True):
+        rank = now.rank(problem)
+        wins = rank.beats(record) & ~rank.beats(last)
+        record = rank.where(wins, record)
+        metrics.append(metric.where(wins, metrics[-1]))
+    return torch.stack([*metrics, shown[-1]], 1)

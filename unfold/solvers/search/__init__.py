@@ -1,1 +1,0 @@
-"""The population search around the unfolded network."""

@@ -1,0 +1,184 @@
+"""The penalty method unfolded into a network, `unfolded`."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+from torch import nn
+
+from unfold.backends.closing import best_of, outcome_of, with_draws
+from unfold.backends.engines import BACKENDS, engine_for, tactics_for
+from unfold.channels.propagation import Positions, Propagation
+from unfold.errors import require_choice, require_count
+from unfold.knowledge.scaling import with_constraint_factors
+from unfold.model.model import Model, Source, Task
+from unfold.model.pooled import Pool
+from unfold.model.slips import require_sound
+from unfold.network.coefficients import POPULATION
+from unfold.network.runs import Engine, Run, Tactics, plan_of, stage
+from unfold.network.schedule import Policy, Schedule, adaptive_schedules
+from unfold.solvers.base import Solver, posed
+from unfold.solvers.penalty.iteration import trace_history
+from unfold.solvers.reporting import report_of, solution_of
+from unfold.solvers.scoring import Outcome, start_positions
+from unfold.solvers.solution import Solution
+
+_NEARBY = 0.4  # the hand-set refiner takes steps of this share of the usual size
+_POLICY_HIDDEN = 6
+FRESH: dict[str, Any] = {"kick": 1e3, "noise": 0.6}  # makes a stage's starts independent
+
+
+class Unfolded(nn.Module, Solver):
+    """Placement layers, each followed by penalty layers. The best layout that they reach counts.
+
+    A placement layer moves the antennas one by one to the points that a learned policy scores
+    best. A penalty layer is `steps` learned gradient steps, then the exact projection. A step is
+    r <- (y + 2 eta rho z) / (1 + 2 eta rho), where y is r after momentum, a normalised and
+    preconditioned gradient step of size eta, and repulsion. A new instance has hand-set weights;
+    `load_solver` gives a trained one.
+
+    Args:
+        layers, steps: the penalty layers after the first placement, and the steps in each layer.
+        hidden: the width of the network that adapts the schedule to a channel.
+        backend: "compiled", "torch", or "auto" for compiled wherever that works.
+        refiner_layers: the penalty layers after each further placement, or after a warm start.
+        placements: the placement layers. With 0, this is the pure unfolded penalty method.
+        points: above 0, the network is made for any model. Each step then reacts to its variable's
+            history, the first layers come before any placement, and an antenna without a closed
+            form tries this many points, which are scored by their values and gradients.
+    """
+
+    needs_link = False
+
+    def __init__(
+        self,
+        layers: int = 4,
+        steps: int = 6,
+        hidden: int = 24,
+        backend: str = "auto",
+        refiner_layers: int = 2,
+        placements: int = 4,
+        points: int = 0,
+    ) -> None:
+        super().__init__()
+        self.placements = require_count("placements", placements, 0, 64)
+        self.points, self.places = require_count("points", points, 0, 256), placements > 0
+        require_count("refiner_layers", refiner_layers)
+        self.policy: Policy | None
+        self.reflexes: Schedule | None
+        if points:
+            self.schedule, self.refiner, self.policy, self.reflexes = adaptive_schedules(
+                layers, refiner_layers, hidden
+            )
+        else:
+            self.schedule, self.refiner = (
+                Schedule(layers, hidden),
+                Schedule(refiner_layers, hidden, _NEARBY),
+            )
+            self.policy = Policy(placements, _POLICY_HIDDEN) if placements else None
+            self.reflexes = None
+        self.layers, self.steps, self.hidden = layers, require_count("steps", steps), hidden
+        self.refiner_layers = refiner_layers
+        self.backend = require_choice("backend", backend, BACKENDS)
+
+    def drop_placement(self) -> None:
+        """Keep the penalty layers alone."""
+        self.places = False
+        if not self.points:
+            self.placements, self.policy = 0, None
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        """Weights without a policy make this the pure method that they were trained as."""
+        if "schedule.base" in state_dict and "policy.base" not in state_dict:
+            self.drop_placement()
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def forward(
+        self,
+        problem: Task,
+        channels: Source,
+        history: bool = False,
+        *,
+        differentiable: bool = False,
+    ) -> Solution:
+        """`solve`. If `differentiable`, positions, resources and scores carry gradients.
+
+        They reach the channels' gains and angles, a system's data, and the penalty layers'
+        parameters, through the projection's piecewise Jacobian. Placement is piecewise constant. It
+        runs in PyTorch, on all channels at once.
+        """
+        if not differentiable:
+            return self.solve(problem, channels, history=history)
+        model, source, _, _ = posed(problem, channels)
+        require_sound(model, source)
+        propagation = with_constraint_factors(model, model.prepare(source))
+        outcome = self.solved(self.engine(model, propagation, "torch"), None, history)
+        report = report_of(model, propagation, outcome.positions, outcome.score)
+        return solution_of(model, outcome, report, None, True)
+
+    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+        return self.solved(self.engine(problem, propagation), None, history)
+
+    def improve_chunk(
+        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
+    ) -> Outcome:
+        return self.solved(self.engine(problem, propagation), start.positions, history)
+
+    def is_compiled(self, problem: Any, device: torch.device) -> bool:
+        """Whether the kernels are tried. A model that they cannot take gets a warning."""
+        return self.backend != "torch" and device.type == "cpu"
+
+    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
+        if len(channels) <= POPULATION or not self.is_compiled(problem, channels.device):
+            return nullcontext()
+        from unfold.kernels.threads import cores_for_kernels
+
+        return cores_for_kernels()
+
+    def engine(
+        self, problem: Model, propagation: Propagation, backend: str | None = None
+    ) -> Engine:
+        """This network, ready to run on these channels."""
+        return engine_for(
+            backend or self.backend, problem, propagation, self.tactics(problem, propagation)
+        )
+
+    def tactics(self, problem: Model, propagation: Propagation) -> Tactics:
+        """How it is applied to them."""
+        policy, steps = self.policy or _hand_set_policy(1), self.steps
+        if self.places and all(region.is_all_sites() for region in propagation.regions.values()):
+            # The policy has learned to foresee steps, and between ports there are none.
+            policy, steps = _hand_set_policy(len(policy.base) - 1), 0
+        schedules = self.schedule, self.refiner, policy, *filter(None, [self.reflexes])
+        return tactics_for(problem, propagation, schedules, steps, self.points)
+
+    def plan(self, warm: bool = False, fresh: bool = False) -> Any:
+        """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""
+        options = FRESH if fresh else {}
+        if self.points:
+            rows = [min(row + warm, 1) if self.places else None for row in range(self.placements)]
+            later = [stage(1, row, **(options if row == 0 else {})) for row in rows]
+            return plan_of([stage(0), *later, stage(1)][fresh:])
+        first = stage(1) if warm else stage(0, 0 if self.places else None, **options)
+        return plan_of([first, *(stage(1, row) for row in range(1, self.placements))])
+
+    def solved(self, engine: Engine, start: Positions | None, history: bool) -> Outcome:
+        """All stages. A layout for a whole site is the best of several starts."""
+        problem, propagation = engine.problem, engine.propagation
+        run = Run(self.plan(start is not None), start, history=history)
+        if start is None and self.places and (sets := getattr(problem, "pool", Pool()).starts):
+            run = with_draws(
+                run._replace(plan=self.plan(fresh=True), share=sets * POPULATION), engine, 0
+            )
+        reached, traced = best_of(engine, run), None
+        if history:
+            first = start or start_positions(problem, propagation)
+            traced = trace_history(problem, propagation, [(first, first), *reached.course])
+        return outcome_of(reached, engine.tactics.records(run.plan), traced)
+
+
+@cache
+def _hand_set_policy(placements: int) -> Policy:
+    with torch.inference_mode(False):
+        return Policy(placements, 1).requires_grad_(False)
