@@ -88,10 +88,8 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 def require_device(name: str, value: Any) -> str:
     """ "cpu" or "cuda", from these, "gpu" or "auto". Apple's MPS has no float64."""
-    choice, present = (
-        require_choice(name, value, ("cpu", "cuda", "gpu", "auto")),
-        cuda.is_available(),
-    )
+    choice = require_choice(name, value, ("cpu", "cuda", "gpu", "auto"))
+    present = cuda.is_available()
     if choice in ("cuda", "gpu") and not present:
         raise InputError(f"PyTorch finds no CUDA device. Set {name}=cpu.")
     return "cuda" if present and choice != "cpu" else "cpu"

@@ -62,10 +62,8 @@ def best_of(engine: Engine, run: Run) -> Reached:
 def _again(engine: Engine, tactics: Tactics, run: Run, reached: Reached, mask: Tensor) -> Reached:
     """With the channels of `mask` solved in PyTorch."""
     rows = mask.nonzero()[:, 0]
-    plain, part = (
-        TorchEngine(tactics, engine.problem, engine.propagation.select(rows)),
-        _part_of(run, rows, len(mask)),
-    )
+    plain = TorchEngine(tactics, engine.problem, engine.propagation.select(rows))
+    part = _part_of(run, rows, len(mask))
     again = _best_lanes(engine.problem, plain.run(part), part)
 
     def merged(whole: Any, own: Any) -> Any:

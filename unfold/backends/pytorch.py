@@ -127,10 +127,8 @@ class _Stages:
             )
         starts, moves = self.lanes % self.run.share, draws.new_zeros(len(draws))
         for number, name in enumerate(names):
-            count, policy = (
-                placed_count(problem.count(name), row),
-                self.plans[POLICY][:, problem.moving.index(name), row],
-            )
+            count = placed_count(problem.count(name), row)
+            policy = self.plans[POLICY][:, problem.moving.index(name), row]
             order = [(index * count + turn) % problem.count(name) for turn in range(count)]
             builds = row == 0 and not (exact or by_gradient)
             sweep = Sweep(

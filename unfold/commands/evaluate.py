@@ -86,10 +86,8 @@ def _evaluate(settings: Settings) -> None:
 
 def _inspect(settings: Settings) -> None:
     """A file need not fit the problem for this."""
-    source, is_problem = (
-        settings["channels"],
-        issubclass(problem_class(settings["problem"]), Problem),
-    )
+    source = settings["channels"]
+    is_problem = issubclass(problem_class(settings["problem"]), Problem)
     data = (given_channels(source) if is_problem else None) or _inputs(settings)[1]
     if source["file"] is not None and is_problem:
         conventions = read_channels(

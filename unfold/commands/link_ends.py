@@ -51,10 +51,8 @@ def links_as_seen(system: System, data: Records, source: Settings) -> Records:
 
 def surface_sides(system: System, data: Records) -> dict[str, list[str]]:
     """For each link, those of "rx" and "tx" that lie on the system's surface."""
-    ends, named = (
-        [f"{name}.{side}" for name in data.links() for side in _SIDES],
-        system.surface_ends,
-    )
+    ends = [f"{name}.{side}" for name in data.links() for side in _SIDES]
+    named = system.surface_ends
     if not isinstance(named, tuple | list | None):
         raise InputError('surface_ends must be a tuple, such as ("feed.rx", "users.tx").')
     on_surface = {require_choice("end in surface_ends", end, ends) for end in named or ()}

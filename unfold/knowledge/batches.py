@@ -175,10 +175,8 @@ class SharedBatch(Batch):
 
     def layouts_at_once(self, tries: int) -> int:
         """How many of these groups make a batch, for a solver that holds `tries` of each."""
-        matrices, size = (
-            math.prod(self.sample()) * self.subcarriers,
-            max(1, self.room.usual // tries),
-        )
+        matrices = math.prod(self.sample()) * self.subcarriers
+        size = max(1, self.room.usual // tries)
         wanted = max(1, int(size / (1 + _FURTHER_MATRIX * (matrices - 1))))
         wanted = max(wanted, min(size, _FEWEST_LANES // tries))
         evaluated = matrices if isinstance(self.belief, Channels) else min(matrices, MOST_COPIES)

@@ -44,10 +44,8 @@ def table_of(system: Any) -> dict[str, Declared]:
             raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
     for name, (form, domain) in rows.items():
         start = named(name, lambda x: x.first())
-        reach, has_start = (
-            getattr(variables[name], "reach", None),
-            variables[name].start is not None,
-        )
+        reach = getattr(variables[name], "reach", None)
+        has_start = variables[name].start is not None
         table[name] = Declared(form, domain, start, reach, has_start)
     return table
 

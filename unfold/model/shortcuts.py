@@ -115,10 +115,8 @@ class Shortcuts:
 
     def constraints(self, link: Link, resources: Resources) -> Tensor:
         """[B, C], checked, and on the scale at which solvers work."""
-        values, factors = (
-            self.users_constraints(link, resources),
-            link.extras.get(CONSTRAINT_FACTORS),
-        )
+        values = self.users_constraints(link, resources)
+        factors = link.extras.get(CONSTRAINT_FACTORS)
         return values if factors is None else values * factors
 
     def users_objective(self, link: Link, resources: Resources) -> Tensor:

@@ -113,12 +113,10 @@ class Layers:
         return {name: x * scale[:, None, None] for name, x in gradient.items()}, value, scale
 
     def _step(self, name: str, gradient: Tensor, layer: Layer) -> Tensor:
-        r, size, region, units = (
-            self.r[name],
-            layer["step"],
-            self.propagation.regions[name],
-            self._units[name],
-        )
+        r = self.r[name]
+        size = layer["step"]
+        region = self.propagation.regions[name]
+        units = self._units[name]
         direction = self._normalised(name, gradient, layer)
         descent = torch.addcmul(direction, self._direction[name], layer["lookback"], value=-1)
         move = torch.addcmul(self._velocity[name] * layer["momentum"], descent, size, value=-1)

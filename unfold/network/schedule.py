@@ -51,10 +51,8 @@ class Schedule(nn.Module):
         features: int = LINK_FEATURES,
     ) -> None:
         super().__init__()
-        layers, hidden = (
-            require_count("layers", layers, 1, 256),
-            require_count("hidden", hidden, 1, 1024),
-        )
+        layers = require_count("layers", layers, 1, 256)
+        hidden = require_count("hidden", hidden, 1, 1024)
         low, high, first, last = torch.tensor(list(table.values()), dtype=torch.float64).T
         self.register_buffer("low", low.clone(), persistent=False)
         self.register_buffer("span", high - low, persistent=False)

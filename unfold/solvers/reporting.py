@@ -38,10 +38,8 @@ class Report:
     def rank(self, batch: Batch, quality: Tensor) -> Rank:
         """Of each of the batch's layouts: by the verdict, then by its channels' `quality`."""
         broken = self.score.violation.nan_to_num(torch.inf).where(~self.meets_constraints, 0)
-        worst, pooled = (
-            broken.view(-1, batch.members).amax(1),
-            ranked(batch.pooled(ranked(quality))),
-        )
+        worst = broken.view(-1, batch.members).amax(1)
+        pooled = ranked(batch.pooled(ranked(quality)))
         return Rank(worst.where((worst > 0) | (pooled > -torch.inf), torch.inf), pooled)
 
 
@@ -145,11 +143,9 @@ def solution_of(
     problem: Model, outcome: Outcome, report: Report, start: Positions | None, bound: bool
 ) -> Solution:
     """With the status, and what the regions add."""
-    result, feasible, arrays = (
-        report.score,
-        outcome.feasible & report.held_are_feasible,
-        problem.arrays(),
-    )
+    result = report.score
+    feasible = outcome.feasible & report.held_are_feasible
+    arrays = problem.arrays()
     positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
     status = status.where(report.meets_constraints & report.held_are_feasible, Status.INFEASIBLE)

@@ -72,10 +72,8 @@ class Unfolded(nn.Module, Solver):
                 layers, refiner_layers, hidden
             )
         else:
-            self.schedule, self.refiner = (
-                Schedule(layers, hidden),
-                Schedule(refiner_layers, hidden, _NEARBY),
-            )
+            self.schedule = Schedule(layers, hidden)
+            self.refiner = Schedule(refiner_layers, hidden, _NEARBY)
             self.policy = Policy(placements, _POLICY_HIDDEN) if placements else None
             self.reflexes = None
         self.layers, self.steps, self.hidden = layers, require_count("steps", steps), hidden

@@ -80,10 +80,8 @@ class CellFree(Multipath):
     def sent(self, x: Values, data: Any) -> tuple[Tensor, Tensor]:
         """H [B, users, all antennas] and W."""
         parts = [blocks.channel_matrix(data[name], tx=x[name]) for name in self._names()]
-        H, cells = (
-            torch.cat(parts, 2),
-            torch.arange(self.users, device=x["X"].device) % self.access_points,
-        )
+        H = torch.cat(parts, 2)
+        cells = torch.arange(self.users, device=x["X"].device) % self.access_points
         if self.joint:
             W = blocks.beams(H, x["X"], self.access_points * self.power)
         else:

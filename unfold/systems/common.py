@@ -69,10 +69,8 @@ class Multipath(CheckedSystem):
     def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
         """Also checks that the links have the users that the system draws, and a sane SNR."""
         posing = super().posed(data, start, hold)
-        given, drawn = (
-            posing.source.links(),
-            super().posed(self.sample(1, torch.Generator())).source.links(),
-        )
+        given = posing.source.links()
+        drawn = super().posed(self.sample(1, torch.Generator())).source.links()
         for name, link in drawn.items():
             if name not in given:
                 raise InputError(

@@ -36,10 +36,8 @@ class Coupling(Multipath):
     metric_name = "capacity (bit/s/Hz)"
 
     def variables(self) -> dict[str, Variable]:
-        panel, streams = (
-            Panel(self.side, self.side, self.min_distance),
-            min(self.antennas, self.rx_antennas),
-        )
+        panel = Panel(self.side, self.side, self.min_distance)
+        streams = min(self.antennas, self.rx_antennas)
         start = torch.eye(self.antennas, streams)
         return {
             "rx": Antennas(self.rx_antennas, panel),

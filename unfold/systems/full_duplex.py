@@ -88,10 +88,8 @@ class FullDuplex(Multipath):
 
     def sent(self, x: Values, data: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The users' H, the steering vectors towards the scene, and W."""
-        H, scene = (
-            blocks.channel_matrix(data["users"], tx=x["tx"]),
-            blocks.steering(data["scene"], x["tx"] * data["users"].squint),
-        )
+        H = blocks.channel_matrix(data["users"], tx=x["tx"])
+        scene = blocks.steering(data["scene"], x["tx"] * data["users"].squint)
         return H, scene, blocks.beams(torch.cat([H, scene[:, :1]], 1), x["X"], self.power)
 
     def objective(self, x: Values, data: Any) -> Tensor:

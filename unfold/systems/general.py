@@ -41,10 +41,8 @@ class _Dice:
 
     def downlink(self, precoder: str, *aims: str) -> System:
         users, aim = self.whole(2, 4), self.one_of(*aims)
-        kind, shape = (
-            Guaranteed if aim == "guaranteed" else Downlink,
-            self.one_of(*["square"] * 4, "line", "disc"),
-        )
+        kind = Guaranteed if aim == "guaranteed" else Downlink
+        shape = self.one_of(*["square"] * 4, "line", "disc")
         sizes: dict[str, Any] = {
             "antennas": users + self.whole(1, 4),
             "users": users,

@@ -82,10 +82,8 @@ class Pinching(CheckedSystem):
 
     def sent(self, x: Values, data: Any) -> tuple[Tensor, Tensor]:
         """H [B, users, waveguides] and W."""
-        points, users = (
-            self.points(x),
-            torch.nn.functional.pad(data["users"], (0, 1)) / self.wavelength_m,
-        )
+        points = self.points(x)
+        users = torch.nn.functional.pad(data["users"], (0, 1)) / self.wavelength_m
         lengths = points[..., 0] + self.length_m / self.wavelength_m / 2
         fed = blocks.waveguide(lengths, self.index, self.loss_db_per_m * self.wavelength_m)
         through_air = blocks.line_of_sight(users, points.flatten(1, 2)).unflatten(2, fed.shape[1:])

@@ -23,10 +23,8 @@ def join(settings: TrainerSettings) -> ClusterEnvironment | None:
     environment: ClusterEnvironment | None = LightningEnvironment()
     if tasks == wanted > 1:
         # A requeued job resumes from model.ckpt, and needs no checkpoint of Lightning's.
-        environment, rank = (
-            SLURMEnvironment(auto_requeue=False),
-            int(variables.get("SLURM_PROCID", 0)),
-        )
+        environment = SLURMEnvironment(auto_requeue=False)
+        rank = int(variables.get("SLURM_PROCID", 0))
     elif "TORCHELASTIC_RUN_ID" in variables and wanted > 1:
         return None
     elif settings.num_nodes > 1 or (started > 1 and wanted > 1):

@@ -64,10 +64,8 @@ def train(
     require_task(problem)
     model = solver or model_to_train(problem)
     usual: Any = FINE_TUNING if model.points else {"trainer": {}, "data": {}}
-    trainer, data = (
-        trainer or TrainerSettings(**usual["trainer"]),
-        data or DataSettings(**usual["data"]),
-    )
+    trainer = trainer or TrainerSettings(**usual["trainer"])
+    data = data or DataSettings(**usual["data"])
     seed, environment = require_count("seed", seed, 0), join(trainer)
     scenarios = scenarios_for(problem, data, seed, channels, knowledge, sampler)
     scenarios.training(0)  # fail on bad settings before anything is written

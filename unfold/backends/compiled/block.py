@@ -59,10 +59,8 @@ def open_block(job: Job, scratch: Matrix, first: int) -> Block:
     """The lanes from `first` on."""
     lanes, zero, count = Lanes(first, job.share), zero_of(scratch), len(job.table.variables)
     exact, direction = _scene(job, scratch, zero, lanes), code_of(job.programs.direction)
-    vectors, extras = (
-        (in_single(exact.wavevectors[0]), in_single(exact.wavevectors[1])),
-        in_single(exact.extras),
-    )
+    vectors = (in_single(exact.wavevectors[0]), in_single(exact.wavevectors[1]))
+    extras = in_single(exact.extras)
     slots = empty(extras, 0 if has_link(exact) else field(direction, Header.SLOTS), 1)
     scene = Scene(job.sizes, in_single(exact.core), vectors, extras, in_single(exact.state), slots)
     if not has_link(scene):

@@ -144,16 +144,12 @@ def best_point(
     context = _context(sweep, table, turn) if has_context else empty(table, 0, 1)
     for hidden in range(c.POLICY_UNITS):
         at = c.FIRST_WEIGHT + hidden * c.UNIT_WEIGHTS
-        by_gain, by_first, by_second = (
-            policy[0, at + GAIN],
-            policy[0, at + FIRST_CUE],
-            policy[0, at + SECOND_CUE],
-        )
-        by_crowding, by_depth, outward = (
-            policy[0, at + CROWDING],
-            policy[0, at + DEPTH],
-            policy[0, at + c.OUTWARD],
-        )
+        by_gain = policy[0, at + GAIN]
+        by_first = policy[0, at + FIRST_CUE]
+        by_second = policy[0, at + SECOND_CUE]
+        by_crowding = policy[0, at + CROWDING]
+        by_depth = policy[0, at + DEPTH]
+        outward = policy[0, at + c.OUTWARD]
         bias = policy[0, at + c.BIAS] + turn / count * policy[0, at + c.BY_PROGRESS]
         for k in range(context.rows):
             bias += policy[0, c.FIRST_BY_CONTEXT + hidden * c.CONTEXTS + k] * context[k, 0]

@@ -121,11 +121,9 @@ class CompiledEngine:
 
     def run(self, run: Run) -> Reached:
         routine, propagation = self.routine, self.propagation
-        lanes, numbers, programs = (
-            len(propagation) * run.share,
-            routine.layout.variables,
-            routine.programs,
-        )
+        lanes = len(propagation) * run.share
+        numbers = routine.layout.variables
+        programs = routine.programs
         if not propagation.has_link:
             fastest = fastest_form(programs.direction, lanes * self._evaluations(run))
             programs = programs._replace(direction=fastest)

@@ -154,10 +154,8 @@ def _kick(table: Table, r: Matrix, draws: Matrix, strength: Real) -> None:
 @unit
 def _place_all(job: Job, block: Block, stage: int, draws: Matrix, tuning: Tuning) -> None:
     network, table, r, codes = job.network, job.table, block.r, job.programs
-    row, by_values = (
-        int(network.plan[stage, c.ROW]),
-        network.model in (c.BY_OBJECTIVE, c.BY_GRADIENT),
-    )
+    row = int(network.plan[stage, c.ROW])
+    by_values = network.model in (c.BY_OBJECTIVE, c.BY_GRADIENT)
     assign(r, in_single(block.z))
     _kick(table, r, draws, network.plan[stage, c.KICK] * draws[table.elements, 0])
     _confine_arrays(table, r, block.near_anchors)
@@ -200,10 +198,8 @@ def _place_all(job: Job, block: Block, stage: int, draws: Matrix, tuning: Tuning
                 )
             jump(sweep, table, prober, r, block.near_anchors, policy, luck, firsts, network.points)
         else:
-            sites, anchors = (
-                _sites(job, block, index, stage),
-                pairs_of(block.near_anchors, variable),
-            )
+            sites = _sites(job, block, index, stage)
+            anchors = pairs_of(block.near_anchors, variable)
             place(
                 sweep,
                 block.scene,
@@ -364,13 +360,11 @@ def _record(job: Job, first: int, place: int, r: Matrix, z: Matrix) -> None:
 
 @unit
 def _finish(job: Job, block: Block, population: Population, undefined: Real) -> None:
-    z, codes, sizes, table, zero = (
-        population.champion,
-        job.programs,
-        job.sizes,
-        job.table,
-        zero_of(block.z),
-    )
+    z = population.champion
+    codes = job.programs
+    sizes = job.sizes
+    table = job.table
+    zero = zero_of(block.z)
     numbers = job.resources.shape[1] // sizes.matrices
     resources = empty(z, sizes.matrices if numbers else 0, numbers)
     values = scores(code_of(codes.finish), code_of(codes.settle), block.exact, z, resources)

@@ -147,11 +147,9 @@ def _fit_in(
 ) -> None:
     """Bring an antenna's points into its region and away from the others, and describe them."""
     variable, zero = table.variables[sweep.side], zero_of(x)
-    array, bounds, m = (
-        pairs_of(x, variable),
-        bounds_of(table, variable),
-        (sweep.first + turn) % variable.count,
-    )
+    array = pairs_of(x, variable)
+    bounds = bounds_of(table, variable)
+    m = (sweep.first + turn) % variable.count
     every = view(points, complex_from(zero, zero), 0, points.rows, 1)
     tried = band(every, 1, every.rows - 1)
     anchor = filled(x, pairs_of(anchors, variable)[m, 0], tried.rows, 1)
@@ -215,10 +213,8 @@ def _probe(
         gradient, value = _whole(prober, x)
     else:
         _put(variable, m, prober, x)
-        joint, own = (
-            joint_segment(table.elements),
-            own_gradient_segment(table.elements, variable.first_element + m),
-        )
+        joint = joint_segment(table.elements)
+        own = own_gradient_segment(table.elements, variable.first_element + m)
         run_segments(code, slots, joint, own_gradient_segment(table.elements, 0))
         run_segments(code, slots, own, own + 1)
         value = output(code, slots, Output.OBJECTIVE.value)

@@ -150,10 +150,8 @@ def _survey(
         at_points = (
             first if shared or s == 0 else response(vectors_of(scene, sweep.side, index), points)
         )
-        rows, H = (
-            matmul(at_points, mixed),
-            matmul(response_of(scene, sweep.side, index, layout), mixed),
-        )
+        rows = matmul(at_points, mixed)
+        H = matmul(response_of(scene, sweep.side, index, layout), mixed)
         assign(band(field.rows, s * points.rows, points.rows), rows)
         assign(band(field.H, s * own.rows, own.rows), H)
         sites = band(rows, 1, rows.rows - 1)

@@ -208,10 +208,8 @@ def _gradient_at(
         if side:
             by_H, mixed = by_H.T, mixing_of(scene, 1, index, responses[0])
         vectors, points = vectors_of(scene, side, index), side_of(sizes, layout, side)
-        through_H, own = (
-            chain_rule(by_H, mixed, responses[side], vectors, points),
-            side_of(sizes, gradient, side),
-        )
+        through_H = chain_rule(by_H, mixed, responses[side], vectors, points)
+        own = side_of(sizes, gradient, side)
         for m in range(own.rows):
             own[m, 0] += through_H[m, 0]
     return outputs, gradient
@@ -253,11 +251,9 @@ def descent(
 def _segmented_descent(
     code: Code, scene: Scene, layout: Matrix, tuning: Tuning
 ) -> tuple[Matrix, Real, Real]:
-    slots, elements, gradient = (
-        scene.slots,
-        field(code, Header.ELEMENTS),
-        empty(layout, layout.rows, 1),
-    )
+    slots = scene.slots
+    elements = field(code, Header.ELEMENTS)
+    gradient = empty(layout, layout.rows, 1)
     _fill_changing(code, slots, layout, tuning, scene.state)
     run_segments(code, slots, Segment.FREE.value, own_gradient_segment(elements, elements))
     for k in range(layout.rows):

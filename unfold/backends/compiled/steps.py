@@ -113,11 +113,9 @@ def _sense(
     whole: Real,
     inputs: Matrix,
 ) -> None:
-    slope, direction, move = (
-        entries_of(gradient),
-        entries_of(motion.direction),
-        entries_of(motion.velocity),
-    )
+    slope = entries_of(gradient)
+    direction = entries_of(motion.direction)
+    move = entries_of(motion.velocity)
     pull = turned = moved = zero_of(gradient) + GRADIENT_FLOOR
     by_direction = by_move = zero_of(gradient)
     for k in range(variable.first, end_of(variable)):
@@ -140,11 +138,9 @@ def _normalised(
 ) -> Matrix:
     """A column of all numbers, of which this variable's are set."""
     first, width, directions = variable.first, variable.width, empty(gradient, gradient.rows, 1)
-    slope, direction, moments = (
-        entries_of(gradient),
-        entries_of(directions),
-        entries_of(motion.moments),
-    )
+    slope = entries_of(gradient)
+    direction = entries_of(directions)
+    moments = entries_of(motion.moments)
     if variable.kind == Kind.ANTENNAS:
         given, whitened = pairs_of(gradient, variable), pairs_of(directions, variable)
         for m in range(variable.count):
@@ -172,21 +168,17 @@ def _move(
     table: Table, variable: Variable, motion: Motion, column: Matrix, rule: Rule, repulsion: Real
 ) -> None:
     """`column` has the direction, and then the new r."""
-    r, moved, velocity, last = (
-        entries_of(motion.r),
-        entries_of(column),
-        entries_of(motion.velocity),
-        entries_of(motion.direction),
-    )
+    r = entries_of(motion.r)
+    moved = entries_of(column)
+    velocity = entries_of(motion.velocity)
+    last = entries_of(motion.direction)
     for k in range(variable.first, end_of(variable)):
         descent, last[k] = moved[k] - rule.lookback * last[k], moved[k]
         moved[k] = r[k] + (rule.momentum * velocity[k] - rule.step * descent) * table.units[k]
     if variable.kind == Kind.ANTENNAS:
-        points, z, anchors = (
-            pairs_of(column, variable),
-            pairs_of(motion.z, variable),
-            pairs_of(motion.anchors, variable),
-        )
+        points = pairs_of(column, variable)
+        z = pairs_of(motion.z, variable)
+        anchors = pairs_of(motion.anchors, variable)
         bounds, keep = bounds_of(table, variable), 1.0 / (1.0 + 2.0 * rule.step * rule.rho)
         confine(points, anchors, bounds)
         apart = _repel(points, repulsion, variable.size)

@@ -75,10 +75,8 @@ def _water_fill(gains: Matrix, power: Real) -> Matrix:
         water, active = power, zero
         for i in range(gains.rows):
             under = floors[i, 0] < level
-            water, active = (
-                water + where(under, floors[i, 0], 0.0),
-                where(under, active + 1, active),
-            )
+            water = water + where(under, floors[i, 0], 0.0)
+            active = where(under, active + 1, active)
         level = minimum(level, water / active)
     for i in range(gains.rows):
         floors[i, 0] = maximum(level - floors[i, 0], 0.0)

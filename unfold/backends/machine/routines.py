@@ -118,11 +118,9 @@ def _twin(problem: Any) -> Routine | None:
         kind, shape, numbers = Twin.CAPACITY, (problem.num_tx, problem.num_tx), 1
         pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
     elif type(problem) is Latency and problem.num_tx <= EXACT_USERS:
-        kind, shape, numbers = (
-            Twin.LATENCY,
-            (problem.num_tx, 1),
-            CONSTANTS_PER_USER * problem.num_tx,
-        )
+        kind = Twin.LATENCY
+        shape = (problem.num_tx, 1)
+        numbers = CONSTANTS_PER_USER * problem.num_tx
         pack, finish = partial(_task_constants, problem), _offloading
     else:
         return None

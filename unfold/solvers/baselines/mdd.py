@@ -79,10 +79,8 @@ class _BoxRule(FeasibleRule):
         moves = (directions[:, :, None] * lengths[:, None, :, None, None]).flatten(1, 2)
         trials = torch.clamp(x[:, None] + moves, *self.boxes)
         every = torch.arange(len(x), device=x.device)
-        owner, counts = (
-            every.repeat_interleave(trials.shape[1]),
-            [len(r[0]) for r in iterate.r.values()],
-        )
+        owner = every.repeat_interleave(trials.shape[1])
+        counts = [len(r[0]) for r in iterate.r.values()]
         positions = dict(zip(iterate.r, trials.flatten(0, 1).split(counts, 1), strict=True))
         link = propagation.select(owner).at(positions).link
         top, which = merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)

@@ -70,10 +70,8 @@ class _Ports(Candidates):
                 "pairs of them."
             )
         super().__init__(problem, propagation, points)
-        self.propagation, self.least = (
-            propagation,
-            problem.min_distance - FEASIBILITY_TOLERANCE / 10,
-        )
+        self.propagation = propagation
+        self.least = problem.min_distance - FEASIBILITY_TOLERANCE / 10
         self.start = {
             side: distances(layouts, self.points[side][None]).argmin(2)
             for side, layouts in start_positions(problem, propagation).items()

@@ -30,12 +30,10 @@ class Part:
         index: int | None,
     ) -> None:
         """Without an `index` it is the whole variable."""
-        self.problem, self.link, self.resources, self.side = (
-            problem,
-            placement.link,
-            resources,
-            side,
-        )
+        self.problem = problem
+        self.link = placement.link
+        self.resources = resources
+        self.side = side
         self.elements = slice(None) if index is None else slice(index, index + 1)
         self.layouts = self.link.positions[side]
         self.region = (

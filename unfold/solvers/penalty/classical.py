@@ -101,10 +101,8 @@ class _LineSearchRule:
         return sweep(z, r, region.min_distance, region if region.discrete else None)[0]
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
-        before, value = (
-            iterate.memory["value"],
-            iterate.memory["objective"] + self._penalty(iterate),
-        )
+        before = iterate.memory["value"]
+        value = iterate.memory["objective"] + self._penalty(iterate)
         iterate.memory["value"] = value
         return ~((value - before).abs() > self.options.tolerance * before.abs())
 

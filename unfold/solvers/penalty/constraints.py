@@ -75,11 +75,9 @@ def restored(problem: Model, propagation: Propagation, positions: Positions) -> 
         open_ = (least[rows] > CONSTRAINT_TOLERANCE).nonzero()[:, 0]
         if len(open_) == 0:
             break
-        rows, propagation, positions = (
-            rows[open_],
-            propagation.select(open_),
-            take(positions, open_),
-        )
+        rows = rows[open_]
+        propagation = propagation.select(open_)
+        positions = take(positions, open_)
         warm = problem.best_resources(propagation.at(positions).link)
         targets, regions = corrected(problem, propagation, positions, warm), propagation.regions
         positions = {s: project_from(x, targets[s], regions[s]) for s, x in positions.items()}
