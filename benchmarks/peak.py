@@ -12,7 +12,8 @@ from unfold.backends.compiler.instructions import Header, Op, Segment, joint_seg
 from unfold.backends.compiler.listing import segments_of
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
-from unfold.kernels.lanes.numbers import WIDTH, double
+from unfold.kernels.lanes.numbers import double
+from unfold.kernels.width import WIDTH
 from unfold.network.coefficients import PLACES, POLICY_UNITS, SCHEDULE
 
 _ROUNDS, _CHAINS = 10_000_000, 12

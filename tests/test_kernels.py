@@ -20,7 +20,8 @@ from unfold.kernels import threads as kernel_threads
 from unfold.kernels.lanes.elementary import log, log1p, phasor, sigmoid
 from unfold.kernels.lanes.exchange import Lanes, load, store
 from unfold.kernels.lanes.matrix import empty_of, open_scratch, zero_of
-from unfold.kernels.lanes.numbers import WIDTH, complex_from, double, single
+from unfold.kernels.lanes.numbers import complex_from, double, single
+from unfold.kernels.width import WIDTH
 from unfold.network.runs import Run, plan_of, stage
 from unfold.systems import CellFree, Ris, SixDMA
 from unfold.systems.forms import TwoArrays

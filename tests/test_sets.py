@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unfold
+from unfold.sets.phases import Circles
 
 CASES = {
     "ball": (unfold.Ball((2, 2), 1.5), lambda x: np.linalg.norm(x) <= 1.5 + 1e-12),
@@ -70,3 +71,24 @@ def test_the_network_finds_that_point(name, backend):
     solution = unfold.solve(system, data, backend=backend)
     assert all(holds(x.numpy()) for x in solution.variables["x"])
     torch.testing.assert_close(solution.objective, least, rtol=0, atol=0.01)
+
+
+class Octant(Circles):
+    kind = "octant"
+
+    def confine(self, values):
+        return super().confine(values.abs())
+
+
+class Folded(unfold.Phases):
+    def domain(self):
+        return Octant()
+
+
+def test_a_set_without_a_lane_form_is_never_taken_for_another():
+    system, data = Nearest(Folded(2)), {"target": torch.tensor([[-1 + 0j, 1j]])}
+    with pytest.raises(unfold.InputError, match="'octant', which has no lane form"):
+        unfold.solve(system, data, backend="compiled")
+    with pytest.warns(UserWarning, match="runs in PyTorch"):
+        found = unfold.solve(system, data).variables["x"]  # the general model takes it as it is
+    assert torch.view_as_real(found).min() >= 0

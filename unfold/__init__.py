@@ -22,7 +22,6 @@ from unfold.geometry.shapes import Disc, Polygon, Ports
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
 from unfold.model.problem import Problem
 from unfold.model.system import System
-from unfold.model.variables import Antennas, Ball, Box, Cone, Phases, Points, Simplex
 from unfold.problems.capacity import Capacity
 from unfold.problems.isac import ISAC
 from unfold.problems.latency import Latency
@@ -33,6 +32,13 @@ from unfold.problems.precoding import Precoding
 from unfold.problems.secrecy import Secrecy
 from unfold.problems.sensing import Sensing
 from unfold.problems.sum_rate import SumRate
+from unfold.sets.antennas import Antennas
+from unfold.sets.ball import Ball
+from unfold.sets.box import Box
+from unfold.sets.cone import Cone
+from unfold.sets.phases import Phases
+from unfold.sets.points import Points
+from unfold.sets.simplex import Simplex
 from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible

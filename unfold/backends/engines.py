@@ -1,7 +1,6 @@
 """Which backend runs a model, and with which tactics."""
 
-from typing import Any
-
+from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.pytorch import TorchEngine
 from unfold.channels.propagation import Propagation
 from unfold.errors import InputError, require_choice, warn
@@ -62,29 +61,20 @@ def tactics_for(
 
 def engine_for(backend: str, problem: Model, propagation: Propagation, tactics: Tactics) -> Engine:
     """Compiled, where `backend` and the model allow that."""
-    routine = _routine(backend, problem, propagation)
-    if routine is None:
-        return TorchEngine(tactics, problem, propagation)
-    from unfold.backends.compiled.engine import CompiledEngine
+    if require_choice("backend", backend, BACKENDS) == "compiled" and not propagation.core.is_cpu:
+        raise InputError("The kernels run on a CPU. Use backend=auto, or device=cpu.")
+    if backend != "torch" and propagation.core.is_cpu:
+        from unfold.backends.compiled.engine import CompiledEngine, verified_routine  # loads Numba
 
-    return CompiledEngine(tactics, problem, propagation, routine)
-
-
-def _routine(backend: str, problem: Model, propagation: Propagation) -> Any:
-    if require_choice("backend", backend, BACKENDS) == "torch":
-        return None
-    if not propagation.core.is_cpu:
-        if backend == "compiled":
-            raise InputError("The kernels run on a CPU. Use backend=auto, or device=cpu.")
-        return None
-    from unfold.backends.compiled.engine import verified_routine  # Numba is slow to import
-    from unfold.backends.compiler.primitives import UnsupportedError
-
-    try:
-        return verified_routine(problem, propagation)
-    except UnsupportedError as cause:
-        message = f"{type(problem.author).__name__} cannot be compiled, because of {cause}."
-        if backend == "compiled":
-            raise InputError(f"{message} Rewrite that, or use backend=auto.") from None
-        warn(f"{message} It runs in PyTorch, which is slower; backend=torch hides this warning.")
-        return None
+        try:
+            return CompiledEngine(
+                tactics, problem, propagation, verified_routine(problem, propagation)
+            )
+        except UnsupportedError as cause:
+            message = f"{type(problem.author).__name__} cannot be compiled, because of {cause}."
+            if backend == "compiled":
+                raise InputError(f"{message} Rewrite that, or use backend=auto.") from None
+            warn(
+                f"{message} It runs in PyTorch, which is slower; backend=torch hides this warning."
+            )
+    return TorchEngine(tactics, problem, propagation)

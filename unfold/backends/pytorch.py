@@ -116,8 +116,8 @@ class _Stages:
         counts, r = [problem.count(name) for name in names], dict(z)
         luck = dict(zip(names, marked.split(counts, 1), strict=True))
         for name, shares in zip(names, anywhere.split(counts, 1), strict=True):
-            low, high = problem.region_of(name).box(shares)
-            somewhere = torch.lerp(low, high, shares[:, :, : len(low)])
+            low, high = problem.region_of(name).bounds(shares)
+            somewhere = torch.lerp(low, high, shares[:, :, : low.shape[-1]])
             r[name] = regions[name].confine(somewhere.where(luck[name][:, :, :1] > 0, z[name]))
         by_gradient, exact = tactics.model == c.BY_GRADIENT, tactics.model == c.BY_OBJECTIVE
         seen = self.propagation if by_gradient else self.propagation.thinned(tactics.matrices)

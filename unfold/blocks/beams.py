@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from unfold.constants import TINY
-from unfold.model.variables import Ball
 from unfold.problems.gram import identity_like, squared_magnitude
+from unfold.sets.ball import Ball
 
 
 def following_beams(streams: int) -> Ball:

@@ -22,12 +22,7 @@ from unfold.commands.launch import (
     unknown_key,
 )
 from unfold.commands.problem import problem_class
-from unfold.commands.study import (
-    DRAWING_KEYS,
-    given_channels,
-    knowledge_for,
-    study_for,
-)
+from unfold.commands.study import DRAWING_KEYS, given_channels, knowledge_for, study_for
 from unfold.errors import InputError, require_count, require_device, require_flag
 from unfold.evaluation.directions import paths_figure
 from unfold.evaluation.redraw import redraw

@@ -51,7 +51,9 @@ def layouts_figure(problem: Model, solutions: Mapping[str, Solution]) -> Figure:
 
 
 def _draw_points(axes: Axes, space: Any, points: list[list[float]], colour: str) -> None:
-    (left, right), (bottom, top) = (space.box(space.low)[:, k].tolist() for k in (0, -1))
+    (left, right), (bottom, top) = (
+        torch.cat([space.low, space.high])[:, k].tolist() for k in (0, -1)
+    )
     axes.add_patch(
         Rectangle((left, bottom), right - left, top - bottom, fill=False, edgecolor="0.3")
     )

@@ -35,7 +35,7 @@ def candidates_in(domain: Domain) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _in_region(region: Region, reach: float) -> Tensor:
-    low, high = region.box(torch.zeros((), dtype=torch.float64, device="cpu"))
+    low, high = region.bounds(torch.zeros((), dtype=torch.float64, device="cpu"))
     longest = max(region.extent)
     if region.is_all_sites():
         ports = torch.from_numpy(region.outline.ports)

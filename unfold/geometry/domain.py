@@ -5,7 +5,6 @@ an element of width 2, and a boresight one of width 3.
 """
 
 from abc import ABC, abstractmethod
-from enum import IntEnum
 from typing import Any, ClassVar
 
 import torch
@@ -18,22 +17,11 @@ from unfold.constants import AT_BOUND, FEASIBILITY_TOLERANCE
 _ROUNDING_SHARE = 0.02
 
 
-class Kind(IntEnum):
-    """The sets that the kernels know."""
-
-    ANTENNAS = 0
-    POINTS = 1
-    BALL = 2
-    PHASES = 3
-    BOX = 4
-    SIMPLEX = 5
-    CONE = 6
-
-
 class Domain(ABC):
     """A set with a projection, and a unit in which steps are measured."""
 
-    kind: ClassVar[Kind]
+    kind: ClassVar[str]  # the name by which the kernels and the checkpoints know the set
+    jumps: ClassVar[bool] = False  # whether placement layers move its elements, besides the steps
     min_distance: float = 0.0  # between two elements
 
     @abstractmethod
@@ -68,10 +56,13 @@ class Domain(ABC):
     def _tolerance_scale(self, values: Tensor) -> Tensor:
         return torch.minimum(self.units(values), values.abs().clamp_min(1))
 
-    @property
-    def jumps(self) -> bool:
-        """Whether placement moves its elements, and channels of a group share them."""
-        return self.kind in (Kind.ANTENNAS, Kind.POINTS)
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of a set that lies in a box. They broadcast to `like`."""
+        return like.new_tensor(-torch.inf), like.new_tensor(torch.inf)
+
+    def lane_constants(self) -> tuple[int, float]:
+        """For the kernels: how many elements lie in one copy of the set, and its size."""
+        return 1, self.min_distance
 
     @property
     def discrete(self) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.constants import CONSTRUCTION_TOLERANCE, FEASIBILITY_TOLERANCE
 from unfold.geometry.curves import curve_candidates
-from unfold.geometry.domain import Domain, Kind, within_box
+from unfold.geometry.domain import Domain, within_box
 from unfold.geometry.lattice import OVERHANG, lattice_size, unit_lattices
 
 _CANDIDATES_AT_ONCE = 2**21
@@ -33,7 +33,8 @@ class Region(Domain):
     Lengths are in wavelengths. Layouts are [B, antennas, 2].
     """
 
-    kind = Kind.ANTENNAS
+    kind = "antennas"
+    jumps = True
 
     @property
     @abstractmethod
@@ -68,17 +69,15 @@ class Region(Domain):
         return _NATURAL_MOVE * self.units(values)
 
     def along(self, values: Tensor, gradient: Tensor) -> Tensor:
-        low, high = self.box(values)
-        return within_box(values, gradient, low, high, self.units(values))
+        return within_box(values, gradient, *self.bounds(values), self.units(values))
 
     def scattered(self, draws: Tensor) -> Tensor:
-        low, high = self.box(draws)
+        low, high = self.bounds(draws)
         centre, size = self.tether or ((low + high) / 2, (high - low) / 2)
         return self.confine(centre + draws * size)
 
-    def box(self, like: Tensor) -> Tensor:
-        """The bounding box's lower and upper corners [2, 2], with the type and device of `like`."""
-        return like.new_tensor(self.outline[:2])
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return like.new_tensor(self.outline.low), like.new_tensor(self.outline.high)
 
     def confine(self, layouts: Tensor) -> Tensor:
         """Where a gradient step to `layouts` ends. It is cheap, and need not be feasible."""
@@ -128,7 +127,7 @@ class Region(Domain):
 
     def sites(self, lattices: int, density: float = 1.0) -> Tensor:
         """Points [lattices or B, G, 2] that cover the region, from which placement chooses."""
-        low, high = self.box(torch.zeros((), dtype=torch.float64, device="cpu"))
+        low, high = self.bounds(torch.zeros((), dtype=torch.float64, device="cpu"))
         unit = unit_lattices(lattices, lattice_size(*self.extent, density))
         return self.clip((low + high) / 2 + unit * (high - low + 2 * OVERHANG))
 

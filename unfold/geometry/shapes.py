@@ -165,7 +165,7 @@ class Ports(_OfPoints):
         return (self.clip(layouts) - layouts).norm(dim=-1) <= tolerance
 
     def confine(self, layouts: Tensor) -> Tensor:
-        return torch.clamp(layouts, *self.box(layouts))
+        return torch.clamp(layouts, *self.bounds(layouts))
 
     def clip(self, layouts: Tensor) -> Tensor:
         return layouts.new_tensor(self.points)[self.indices(layouts)]

@@ -80,7 +80,7 @@ def _farthest_points(count: int, region: Region) -> Tensor:
     """From several first points, always add the sample that is farthest from those chosen."""
     samples = torch.from_numpy(region.outline.ports)
     if not region.discrete:
-        low, high = region.box(samples)
+        low, high = region.bounds(samples)
         lattice = (low + high) / 2 + 1.1 * (high - low) * unit_lattices(1, _SAMPLES)[0]
         samples = torch.cat([torch.from_numpy(corners_of(region.outline)), region.clip(lattice)])
     if len(samples) > (most := _MOST_DISTANCES // count):

@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from unfold.kernels.lanes.matrix import ScratchExhaustedError
-from unfold.kernels.lanes.numbers import WIDTH
+from unfold.kernels.width import WIDTH
 
 _CHANNELS_PER_TASK = 64
 

@@ -25,7 +25,7 @@ from unfold.model.model import Model
 from unfold.model.records import BY_SUBCARRIER, Recipe, Records
 from unfold.model.shortcuts import Scores, Shortcuts, checked_constraints, largest_of
 from unfold.model.spreads import scales_of
-from unfold.model.variables import START_TOLERANCE, Form
+from unfold.sets.declaration import START_TOLERANCE, Form
 
 # Names among the data. The first two are followed by a variable's name.
 HELD, START, SCALES = f"{DERIVED}held/", f"{DERIVED}start/", f"{DERIVED}scales"

@@ -11,7 +11,7 @@ from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
 from unfold.model.model import Hold, Posing, held_values
 from unfold.model.posed import HELD, Declared, Posed
 from unfold.model.records import Recipe, Records
-from unfold.model.variables import START_TOLERANCE, Variable
+from unfold.sets.declaration import START_TOLERANCE, Declaration
 
 
 def table_of(system: Any) -> dict[str, Declared]:
@@ -22,9 +22,9 @@ def table_of(system: Any) -> dict[str, Declared]:
             "variables() must return a dictionary such as {'bs': Antennas(4, Panel(2, 2))}."
         )
 
-    def named(name: Any, work: Callable[[Variable], Any]) -> Any:
+    def named(name: Any, work: Callable[[Declaration], Any]) -> Any:
         try:
-            if not isinstance(name, str) or not isinstance(variables[name], Variable):
+            if not isinstance(name, str) or not isinstance(variables[name], Declaration):
                 raise InputError("Give it a name as text, and a set such as Antennas or Ball.")
             return work(variables[name])
         except InputError as error:

@@ -23,7 +23,7 @@ from unfold.limits import MAX_ANTENNAS, require_result_size
 from unfold.model.members import naming_hidden_methods
 from unfold.model.model import Hold, Model, Posing, held_values
 from unfold.model.shortcuts import Shortcuts
-from unfold.model.variables import START_TOLERANCE
+from unfold.sets.declaration import START_TOLERANCE
 
 _SAMPLED = 256  # channels from which the effective SNR is judged
 _CHECKED_AT_ONCE = 256  # layouts, which bounds the memory for their pairs of antennas

@@ -6,12 +6,7 @@ from torch import Tensor
 
 from unfold.channels.propagation import DERIVED, Link, Positions, Propagation
 from unfold.errors import InputError
-from unfold.model.derivatives import (
-    Partials,
-    Resources,
-    by_autograd,
-    require_one_per_channel,
-)
+from unfold.model.derivatives import Partials, Resources, by_autograd, require_one_per_channel
 from unfold.model.ranking import Rank
 
 # The extra [B, C] by which solvers multiply a problem's constraints, where those are very small.

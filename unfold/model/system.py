@@ -11,7 +11,7 @@ from unfold.errors import InputError
 from unfold.model.members import overrides
 from unfold.model.model import Hold, Posing
 from unfold.model.posing import pose
-from unfold.model.variables import Variable
+from unfold.sets.declaration import Declaration
 
 Values = dict[str, Tensor]  # each variable, [B, ...], in float64 or complex128
 
@@ -43,7 +43,7 @@ class System(ABC):
     }
 
     @abstractmethod
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         """Each name's set: Antennas, Points, Ball, Phases, Box, Simplex or Cone."""
 
     @abstractmethod

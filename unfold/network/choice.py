@@ -43,7 +43,7 @@ def described(
         least = policy[:, c.CLEARANCE, None].clamp_min(sweep.least_clearance)
         gaps = torch.nn.functional.pad(distances(points, others), (0, 1), value=torch.inf).amin(2)
         crowding = (region.min_distance / gaps).square().clamp_max(c.MOST_CROWDED)
-        low, high = region.box(points)
+        low, high = region.bounds(points)
         inside = torch.minimum(points - low, high - points).where(high > low, torch.inf)
         depth, barred = 2 * inside.amin(2).clamp_max(0.5), crowding.where(crowding > least**-2, 0)
     if region.tether is not None:

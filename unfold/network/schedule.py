@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from unfold.channels.propagation import Propagation
 from unfold.channels.statistics import path_statistics
 from unfold.errors import require_count
-from unfold.geometry.domain import Kind
 from unfold.model.model import Model
 from unfold.network.coefficients import (
     ADAPTATION_SCALE,
@@ -29,7 +28,7 @@ from unfold.network.coefficients import (
 # variable lies in, and three of the whole model.
 _MEASURED, LINK_FEATURES, _OF_THE_MODEL = 3, 10, 3
 _IMBALANCE = _MEASURED + 1
-_FLAGGED = [kind for kind in Kind if kind != Kind.ANTENNAS]
+_FLAGGED = ("points", "ball", "phases", "box", "simplex", "cone")
 ALL_FEATURES = LINK_FEATURES + len(_FLAGGED) + _OF_THE_MODEL
 
 
@@ -125,7 +124,7 @@ def problem_features(problem: Any, regions: Mapping[str, Any], has_link: bool) -
 def _geometry(problem: Any, name: str, has_link: bool) -> list[float]:
     """Size, imbalance, crowding (twice), aperture, oblongness and spacing."""
     region, count = problem.region_of(name), problem.count(name)
-    if region.kind != Kind.ANTENNAS:
+    if not region.min_distance:
         return [0.5 * math.log(count / 6), 0, 0, 0, 0, 0, 0]
     (width, height), distance = region.extent, region.min_distance
     crowding = count / ((width / distance + 1) * (height / distance + 1))

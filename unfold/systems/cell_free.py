@@ -11,7 +11,9 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.geometry.panel import Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Box, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.box import Box
+from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath, users_of
 
 
@@ -47,9 +49,9 @@ class CellFree(Multipath):
         if not self.joint and self.users < self.access_points:
             raise InputError("A cell would have no user. Raise users, or set joint=true.")
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         panel, full = Panel(self.side, self.side, self.min_distance), torch.ones(self.access_points)
-        arrays: dict[str, Variable] = {
+        arrays: dict[str, Declaration] = {
             name: Antennas(self.antennas, panel) for name in self._names()
         }
         return arrays | {

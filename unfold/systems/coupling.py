@@ -11,7 +11,9 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Ball, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.ball import Ball
+from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
@@ -35,7 +37,7 @@ class Coupling(Multipath):
 
     metric_name = "capacity (bit/s/Hz)"
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         panel = Panel(self.side, self.side, self.min_distance)
         streams = min(self.antennas, self.rx_antennas)
         start = torch.eye(self.antennas, streams)

@@ -16,7 +16,12 @@ from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.shapes import Disc
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Ball, Box, Phases, Simplex, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.ball import Ball
+from unfold.sets.box import Box
+from unfold.sets.declaration import Declaration
+from unfold.sets.phases import Phases
+from unfold.sets.simplex import Simplex
 from unfold.systems.common import Multipath
 
 
@@ -39,7 +44,7 @@ class Downlink(Multipath):
     aim: str = "sum"
     least_rate: float = 1.5
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         regions = {
             "square": Panel(self.side, self.side),
             "line": Panel(self.side**2, 0),
@@ -56,7 +61,7 @@ class Downlink(Multipath):
             "following": blocks.following_beams(self.users),
         }
         free["hybrid"] = free["analog"]
-        array: dict[str, Variable] = {"bs": Antennas(self.antennas, regions[self.shape])}
+        array: dict[str, Declaration] = {"bs": Antennas(self.antennas, regions[self.shape])}
         return array if self.precoder == "regularised" else array | {"X": free[self.precoder]}
 
     def sample(self, count: int, generator: torch.Generator) -> Channels:
@@ -121,9 +126,9 @@ class TwoArrays(Multipath):
     side: float = 2.0
     precoder: str = "equal"
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         panel = Panel(self.side, self.side)
-        free: dict[str, dict[str, Variable]] = {
+        free: dict[str, dict[str, Declaration]] = {
             "equal": {},
             "powers": {"X": Simplex(self.antennas)},
             "raw": {"X": Ball((self.antennas, 2), 1.0)},

@@ -12,7 +12,8 @@ from unfold.errors import require_number, warn
 from unfold.geometry.panel import Panel
 from unfold.model.model import Hold, Posing
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
@@ -54,7 +55,7 @@ class FullDuplex(Multipath):
         super().__post_init__()
         require_number("separation", self.separation, self.side + self.min_distance)
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         panel = Panel(self.side, self.side, self.min_distance)
         return {
             "tx": Antennas(self.antennas, panel),

@@ -12,7 +12,9 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.geometry.panel import Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Ball, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.ball import Ball
+from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
@@ -39,7 +41,7 @@ class MuMimo(Multipath):
         if self.streams > self.user_antennas:
             raise InputError("A user takes no more streams than it has antennas. Lower streams.")
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         small = Panel(self.user_side, self.user_side, self.min_distance)
         start = torch.block_diag(*[torch.eye(self.user_antennas, self.streams)] * self.users)
         return {

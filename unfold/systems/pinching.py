@@ -10,7 +10,8 @@ from unfold import blocks
 from unfold.errors import require_number, require_positive
 from unfold.geometry.panel import MAX_SIDE, Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.declaration import Declaration
 from unfold.systems.common import CheckedSystem
 
 _LIGHT_SPEED = 299_792_458.0
@@ -61,9 +62,9 @@ class Pinching(CheckedSystem):
         """Each waveguide's y. They share the hall's width evenly."""
         return [self.width_m * ((k + 0.5) / self.waveguides - 0.5) for k in range(self.waveguides)]
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         line = Panel(self.length_m / self.wavelength_m, 0, self.min_distance)
-        guides: dict[str, Variable] = {
+        guides: dict[str, Declaration] = {
             f"guide{k}": Antennas(self.antennas, line) for k in range(self.waveguides)
         }
         return guides | {"X": blocks.following_beams(self.users)}

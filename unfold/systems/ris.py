@@ -11,7 +11,9 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError, warn
 from unfold.geometry.panel import Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Phases, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.declaration import Declaration
+from unfold.sets.phases import Phases
 from unfold.systems.common import Multipath, has_unit_power, users_of
 
 
@@ -42,7 +44,7 @@ class Ris(Multipath):
     metric_name = "sum rate (bit/s/Hz)"
     surface_ends = ("feed.rx", "reflected.tx")
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         variables = {
             "bs": Antennas(self.antennas, Panel(self.side, self.side, self.min_distance)),
             "phases": Phases(self.elements),

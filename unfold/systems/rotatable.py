@@ -12,7 +12,9 @@ from unfold.channels.model import Channels
 from unfold.errors import require_number
 from unfold.geometry.panel import Panel
 from unfold.model.system import Values
-from unfold.model.variables import Antennas, Cone, Variable
+from unfold.sets.antennas import Antennas
+from unfold.sets.cone import Cone
+from unfold.sets.declaration import Declaration
 from unfold.systems.directional import Directional
 
 
@@ -42,7 +44,7 @@ class Rotatable(Directional):
 
     metric_name = "sum rate (bit/s/Hz)"
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         turn = math.radians(require_number("turn_deg", self.turn_deg, 0, 180))
         variables = {
             "boresight": Cone(self.antennas, turn),

@@ -14,7 +14,9 @@ from unfold.errors import InputError, warn
 from unfold.geometry.cube import spacing_bound, spread_on_cube
 from unfold.geometry.packing import spacing
 from unfold.model.system import Values
-from unfold.model.variables import Cone, Points, Variable
+from unfold.sets.cone import Cone
+from unfold.sets.declaration import Declaration
+from unfold.sets.points import Points
 from unfold.systems.directional import Directional, on_sphere
 
 _ANTENNA_GAP = 0.5  # in wavelengths, between antennas of different surfaces
@@ -106,7 +108,7 @@ class SixDMA(Directional):
         faces = (2 * unit).trunc()  # the sum of the normals of the faces on which a point lies
         return self.side * unit, faces / faces.norm(dim=1, keepdim=True)
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         (centres, outwards), half = self._start(), self.side / 2
         return {
             "centres": Points(self.surfaces, [-half] * 3, [half] * 3, centres),

@@ -10,7 +10,8 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError, require_positive
 from unfold.model.system import Values
-from unfold.model.variables import Points, Variable
+from unfold.sets.declaration import Declaration
+from unfold.sets.points import Points
 from unfold.systems.common import Multipath
 
 
@@ -46,7 +47,7 @@ class UplinkPower(Multipath):
         if self.users > self.antennas:
             raise InputError("Zero-forcing needs an antenna for each user. Raise antennas.")
 
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Declaration]:
         centres = torch.zeros(self.users, 3)  # each of a cube of its own
         return {"users": Points(self.users, [-self.side / 2] * 3, [self.side / 2] * 3, centres)}
 

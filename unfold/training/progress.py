@@ -13,12 +13,7 @@ from unfold.files import digest, first_difference, plain, write_text
 from unfold.model.model import Source, Task
 from unfold.model.trial_values import values_near_start
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
-from unfold.solvers.checkpoint import (
-    DamagedError,
-    load_solver,
-    read_checkpoint,
-    save_checkpoint,
-)
+from unfold.solvers.checkpoint import DamagedError, load_solver, read_checkpoint, save_checkpoint
 from unfold.solvers.unfolded import Unfolded
 
 MODEL, HELD_OUT, SETTINGS = "model.ckpt", "held_out.npz", "train.yaml"

@@ -15,7 +15,8 @@ from unfold.kernels.lanes.matrix import (
     numbers_of,
     zero_of,
 )
-from unfold.kernels.lanes.numbers import WIDTH, Real, abs2, maximum, minimum, rint, where
+from unfold.kernels.lanes.numbers import Real, abs2, maximum, minimum, rint, where
+from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
 from unfold.network.coefficients import Context
 

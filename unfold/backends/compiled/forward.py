@@ -27,14 +27,14 @@ from unfold.backends.compiled.scene import (
     scores,
     worst_constraint,
 )
-from unfold.backends.compiled.sets import confine_free, dot
+from unfold.backends.compiled.sets import confine_to_set
 from unfold.backends.compiled.steps import BLEND, EXPANSION, SMOOTHING, STEP, Motion, step
-from unfold.backends.compiled.variables import Table, bounds_of, end_of, jumps, pairs_of
+from unfold.backends.compiled.variables import Table, bounds_of, pairs_of
 from unfold.backends.compiler.instructions import Header, Output, Twin
 from unfold.backends.machine.interpreter import code_of, field
 from unfold.constants import CONSTRAINT_MARGIN, LONGEST_CORRECTION, TINY
-from unfold.geometry.domain import Kind
 from unfold.kernels.caching import entry, unit
+from unfold.kernels.lanes.columns import dot
 from unfold.kernels.lanes.exchange import Array, Lanes, fill_lane, load, store
 from unfold.kernels.lanes.matrix import (
     Matrix,
@@ -54,17 +54,8 @@ from unfold.kernels.lanes.matrix import (
     release,
     zero_of,
 )
-from unfold.kernels.lanes.numbers import (
-    WIDTH,
-    Real,
-    abs2,
-    double,
-    maximum,
-    minimum,
-    single,
-    sqrt,
-    where,
-)
+from unfold.kernels.lanes.numbers import Real, abs2, double, maximum, minimum, single, sqrt, where
+from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
 
 _OBJECTIVE, _METRIC, _QUALITY = Output.OBJECTIVE.value, Output.METRIC.value, Output.QUALITY.value
@@ -127,7 +118,7 @@ def _tuning(layer: Matrix) -> Tuning:
 def _confine_arrays(table: Table, column: Matrix, anchors: Matrix) -> None:
     for index in range(len(table.variables)):
         variable = table.variables[index]
-        if variable.kind == Kind.ANTENNAS:
+        if variable.is_array:
             confine(
                 pairs_of(column, variable), pairs_of(anchors, variable), bounds_of(table, variable)
             )
@@ -138,7 +129,7 @@ def _kick(table: Table, r: Matrix, draws: Matrix, strength: Real) -> None:
     """Put some elements anywhere. The first of their draws becomes 1, and that of the others 0."""
     for index in range(len(table.variables)):
         variable = table.variables[index]
-        for m in range(variable.count if jumps(variable) else 0):
+        for m in range(variable.count if variable.jumps else 0):
             luck = band(draws, variable.first_element + m, 1)
             kicked = luck[0, 0] < strength
             luck[0, 0] = luck[0, 0] / minimum(maximum(strength, 1e-9), 1.0)  # uniform again
@@ -165,7 +156,7 @@ def _place_all(job: Job, block: Block, stage: int, draws: Matrix, tuning: Tuning
     position = mark(r)
     for index in range(len(table.variables)):
         variable = table.variables[index]
-        if not jumps(variable):
+        if not variable.jumps:
             continue
         count = variable.count if row == 0 else min(variable.count, c.MENDED_ANTENNAS)
         sweep = Sweep(
@@ -241,13 +232,13 @@ def _project(table: Table, block: Block) -> None:
     targets, z = in_double(block.r), block.z
     for index in range(len(table.variables)):
         variable = table.variables[index]
-        if variable.kind == Kind.ANTENNAS:
+        if variable.is_array:
             anchors, bounds = pairs_of(block.anchors, variable), bounds_of(table, variable)
             project_from(pairs_of(z, variable), pairs_of(targets, variable), anchors, bounds)
         else:
-            for k in range(variable.first, end_of(variable)):
+            for k in range(variable.first, variable.end):
                 z[k, 0] = targets[k, 0]
-            confine_free(table, variable, z)
+            confine_to_set(table, variable, z)
 
 
 @unit
@@ -309,7 +300,7 @@ def _descend(job: Job, block: Block, population: Population, stage: int, layers:
         tuning = _tuning(layer)
         for index in range(count):
             variable = table.variables[index]
-            for k in range(variable.first, end_of(variable)):
+            for k in range(variable.first, variable.end):
                 r[k, 0] = (1.0 + variable.expansion * layer[index, EXPANSION]) * motion.z[k, 0]
         for done in range(number * network.steps, (number + 1) * network.steps):
             release(r, position)
@@ -373,7 +364,7 @@ def _finish(job: Job, block: Block, population: Population, undefined: Real) -> 
         result[col, 0] = pooled(sizes, values, col, -1.0 if col == _OBJECTIVE else 1.0)
     for index in range(len(table.variables)):
         variable = table.variables[index]
-        if variable.kind == Kind.ANTENNAS:
+        if variable.is_array:
             points, relaxed = pairs_of(z, variable), pairs_of(population.relaxed, variable)
             feasible *= is_feasible(
                 points, pairs_of(block.anchors, variable), bounds_of(table, variable)

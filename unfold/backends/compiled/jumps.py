@@ -17,7 +17,7 @@ from unfold.backends.compiled.choice import (
 )
 from unfold.backends.compiled.regions import confine
 from unfold.backends.compiled.scene import Scene, Tuning, descent, has_link
-from unfold.backends.compiled.variables import Table, Variable, bounds_of, end_of, jumps, pairs_of
+from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.backends.compiler.instructions import (
     Header,
     Output,
@@ -27,7 +27,6 @@ from unfold.backends.compiler.instructions import (
 )
 from unfold.backends.machine.interpreter import Code, field, output, run_segments
 from unfold.constants import CANDIDATES, TINY
-from unfold.geometry.domain import Kind
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.matrix import (
     Matrix,
@@ -44,7 +43,6 @@ from unfold.kernels.lanes.matrix import (
     zero_of,
 )
 from unfold.kernels.lanes.numbers import (
-    WIDTH,
     Real,
     abs2,
     any_lane,
@@ -54,6 +52,7 @@ from unfold.kernels.lanes.numbers import (
     sqrt,
     where,
 )
+from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
 
 
@@ -92,7 +91,7 @@ def jump(
         own = view(x, zero, variable.first + m * variable.width, 1, variable.width)
         found = filled(x, zero, points.rows, COLUMNS)
         _draw(table, variable, own, firsts, turn * count, points)
-        if variable.kind == Kind.ANTENNAS:
+        if variable.is_array:
             _fit_in(sweep, table, x, anchors, turn, points, policy, found)
         found[0, BARRED] += draws[m, 0]
         for g in range(points.rows):
@@ -129,7 +128,7 @@ def _draw(
                 ]
         for k in range(width):
             point, at = drawn[0, k] + drawn[0, width] * own[0, k], variable.first + k
-            if variable.kind == Kind.POINTS:
+            if not variable.is_array:
                 point = minimum(maximum(point, table.low[at]), table.high[at])
             points[g, k] = point
 
@@ -225,7 +224,7 @@ def _probe(
         own_pull += slope * slope
     for index in range(len(table.variables)):
         other = table.variables[index]
-        for k in range(other.first, other.first if jumps(other) else end_of(other)):
+        for k in range(other.first, other.first if other.jumps else other.end):
             slope = output(code, slots, Output.SCORES.value + k)
             if is_usual:
                 entries_of(usual)[k] = slope

@@ -14,7 +14,8 @@ from unfold.kernels.lanes.matrix import (
     numbers_of,
     zero_of,
 )
-from unfold.kernels.lanes.numbers import WIDTH, Mask, Real, where
+from unfold.kernels.lanes.numbers import Mask, Real, where
+from unfold.kernels.width import WIDTH
 from unfold.network.coefficients import POPULATION
 
 _VIOLATION, _QUALITY = 0, 1  # the rows of a rank; see `problems.ranking`

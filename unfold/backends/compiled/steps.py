@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from unfold.backends.compiled.reflexes import Rule, clamp, reacting
 from unfold.backends.compiled.regions import confine
-from unfold.backends.compiled.sets import along, confine_free, dot
-from unfold.backends.compiled.variables import Table, Variable, bounds_of, end_of, pairs_of
+from unfold.backends.compiled.sets import along, confine_to_set
+from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.constants import COINCIDENT, GRADIENT_RANGE
-from unfold.geometry.domain import Kind
 from unfold.kernels.caching import unit
+from unfold.kernels.lanes.columns import dot
 from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import Matrix, band, copy, empty, entries_of, kernel, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, absolute, any_lane, conj, maximum, sqrt, where
@@ -85,7 +85,7 @@ def step(
             own[_REPULSION],
         )
         if adapts:
-            predicted += dot(slope, entries_of(motion.velocity), variable.first, end_of(variable))
+            predicted += dot(slope, entries_of(motion.velocity), variable.first, variable.end)
         own[STEP] = own[STEP] * own[_TAPER]
     motion.outlook[0, 0], motion.outlook[0, 1] = value, predicted / scale
 
@@ -118,7 +118,7 @@ def _sense(
     move = entries_of(motion.velocity)
     pull = turned = moved = zero_of(gradient) + GRADIENT_FLOOR
     by_direction = by_move = zero_of(gradient)
-    for k in range(variable.first, end_of(variable)):
+    for k in range(variable.first, variable.end):
         pull += slope[k] * slope[k]
         turned += direction[k] * direction[k]
         moved += move[k] * move[k]
@@ -141,7 +141,7 @@ def _normalised(
     slope = entries_of(gradient)
     direction = entries_of(directions)
     moments = entries_of(motion.moments)
-    if variable.kind == Kind.ANTENNAS:
+    if variable.is_array:
         given, whitened = pairs_of(gradient, variable), pairs_of(directions, variable)
         for m in range(variable.count):
             whitened[m, 0] = given[m, 0] - skew * conj(given[m, 0])
@@ -172,10 +172,10 @@ def _move(
     moved = entries_of(column)
     velocity = entries_of(motion.velocity)
     last = entries_of(motion.direction)
-    for k in range(variable.first, end_of(variable)):
+    for k in range(variable.first, variable.end):
         descent, last[k] = moved[k] - rule.lookback * last[k], moved[k]
         moved[k] = r[k] + (rule.momentum * velocity[k] - rule.step * descent) * table.units[k]
-    if variable.kind == Kind.ANTENNAS:
+    if variable.is_array:
         points = pairs_of(column, variable)
         z = pairs_of(motion.z, variable)
         anchors = pairs_of(motion.anchors, variable)
@@ -186,8 +186,8 @@ def _move(
             points[m, 0] = z[m, 0] + keep * (apart[m, 0] - z[m, 0])
         confine(points, anchors, bounds)
     else:
-        confine_free(table, variable, column)
-    for k in range(variable.first, end_of(variable)):
+        confine_to_set(table, variable, column)
+    for k in range(variable.first, variable.end):
         velocity[k], r[k] = (moved[k] - r[k]) * table.per_unit[k], moved[k]
 
 

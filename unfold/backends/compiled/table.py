@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from unfold.backends.compiled.sets import FORMS
 from unfold.backends.compiled.variables import VARIABLE, Table
+from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.channels.propagation import Positions, Propagation
 from unfold.geometry.candidates import candidates_in
-from unfold.geometry.domain import Kind
-from unfold.geometry.region import clearance, corners_of
+from unfold.geometry.region import Region, clearance, corners_of
 from unfold.network import coefficients as c
 from unfold.network.runs import Tactics, expansion_share
 from unfold.network.schedule import problem_features
-
-_SIZES = {Kind.BALL: "radius", Kind.SIMPLEX: "total", Kind.CONE: "half_angle"}
+from unfold.sets.catalogue import LANE_FORMS
 
 
 class _Variable(NamedTuple):
@@ -57,21 +57,27 @@ def _table_of(variables: tuple[_Variable, ...], has_link: bool) -> Table:
     rows, numbers, elements = np.zeros(len(variables), VARIABLE), 0, 0
     points, by_number = [np.empty((0, 2))], []
     for row, (domain, shape, reach, takes_steps) in zip(rows, variables, strict=True):
+        if domain.kind not in LANE_FORMS:
+            raise UnsupportedError(f"the set {domain.kind!r}, which has no lane form")
+        group, size = domain.lane_constants()
         fields = {
-            "kind": domain.kind,
+            "form": FORMS.index(LANE_FORMS[domain.kind]),
+            "jumps": domain.jumps,
+            "is_array": isinstance(domain, Region),
+            "end": numbers + math.prod(shape),
             "first": numbers,
             "count": shape[0],
             "width": shape[1],
             "first_element": elements,
-            "group": getattr(domain, "group", 1),
-            "size": getattr(domain, _SIZES.get(domain.kind, "min_distance")),
+            "run": group * shape[1],
+            "size": size,
             "expansion": expansion_share(domain, has_link),
             "reach": reach,
         }
         zeros = torch.zeros(shape, dtype=torch.float64, device="cpu")
-        low, high = getattr(domain, "low", zeros), getattr(domain, "high", zeros)
-        if domain.kind == Kind.ANTENNAS:
-            outline, (low, high) = domain.outline, domain.box(zeros)
+        low, high = domain.bounds(zeros)
+        if isinstance(domain, Region):
+            outline = domain.outline
             corners, ports, listed = corners_of(outline), outline.ports, sum(map(len, points))
             fields |= {"clearance": clearance(domain.min_distance), "radius": outline.radius}
             fields |= {"is_polygon": len(outline.corners) > 0, "first_corner": listed}

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.backends.compiled.regions import Bounds, Box
-from unfold.geometry.domain import Kind
 from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import Matrix, kernel, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from
@@ -13,13 +12,16 @@ from unfold.kernels.lanes.numbers import complex_from
 Variable = Any  # a row of this type
 VARIABLE = np.dtype(
     [
-        ("kind", np.int64),
+        ("form", np.int64),  # which of the sets' lane forms it has
+        ("jumps", np.int64),  # 1 for antennas and points
+        ("is_array", np.int64),  # 1 for antennas, which keep a spacing
         ("first", np.int64),  # its first number in the column
+        ("end", np.int64),  # one past its last
         ("count", np.int64),  # elements
         ("width", np.int64),  # numbers in each
         ("first_element", np.int64),  # among all antennas and points
         ("first_candidate", np.int64),
-        ("group", np.int64),  # elements that share a ball or a simplex
+        ("run", np.int64),  # numbers that lie in one copy of the set, such as one ball
         ("size", np.float64),  # the minimum distance, radius, total or half angle
         ("expansion", np.float64),  # the share of that coefficient that applies
         # The rest describe an array's region; see `Bounds`.
@@ -46,18 +48,6 @@ class Table(NamedTuple):
     units: Array  # for each number, in float32
     per_unit: Array  # 1 over that, or 0
     elements: int  # antennas and points
-
-
-@kernel
-def jumps(variable: Variable) -> bool:
-    """Whether placement moves its elements."""
-    return bool(variable.kind == Kind.ANTENNAS or variable.kind == Kind.POINTS)
-
-
-@kernel
-def end_of(variable: Variable) -> int:
-    """One past its last number."""
-    return int(variable.first + variable.count * variable.width)
 
 
 @kernel

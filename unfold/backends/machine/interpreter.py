@@ -35,7 +35,6 @@ from unfold.kernels.lanes.matrix import (
     zero_of,
 )
 from unfold.kernels.lanes.numbers import (
-    WIDTH,
     absolute,
     any_lane,
     by_precision,
@@ -47,6 +46,7 @@ from unfold.kernels.lanes.numbers import (
     sqrt,
     where,
 )
+from unfold.kernels.width import WIDTH
 
 Code = Any  # a pointer to int32
 

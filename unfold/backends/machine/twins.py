@@ -21,7 +21,8 @@ from unfold.kernels.lanes.matrix import (
     view,
     zero_of,
 )
-from unfold.kernels.lanes.numbers import WIDTH, complex_from, single
+from unfold.kernels.lanes.numbers import complex_from, single
+from unfold.kernels.width import WIDTH
 
 
 class Programs(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.matrix import Matrix, empty_of, filled, kernel, numbers_in, numbers_of
-from unfold.kernels.lanes.numbers import WIDTH
+from unfold.kernels.width import WIDTH
 
 Array = Any
 

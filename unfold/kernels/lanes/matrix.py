@@ -22,7 +22,8 @@ from numba.extending import (
     register_model,
 )
 
-from unfold.kernels.lanes.numbers import WIDTH, LanesType, double, single
+from unfold.kernels.lanes.numbers import LanesType, double, single
+from unfold.kernels.width import WIDTH
 
 Matrix = Any
 

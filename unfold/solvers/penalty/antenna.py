@@ -3,14 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import (
-    Link,
-    Placement,
-    chain_rule,
-    oriented,
-    response,
-    take,
-)
+from unfold.channels.propagation import Link, Placement, chain_rule, oriented, response, take
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 

@@ -1,0 +1,65 @@
+"""Complex numbers of modulus 1. The projection divides each by its modulus."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from unfold.geometry.domain import Domain
+from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.vectors import dot, normal_from, of_length_one
+
+
+@dataclass(frozen=True, eq=False)
+class Phases(Declaration):
+    """Complex numbers [*shape] of modulus 1, such as a surface's coefficients. They start at 1."""
+
+    shape: Any
+    start: Any = None
+
+    def form(self) -> Form:
+        return Form(checked_shape(self.shape), True, 2)
+
+    def domain(self) -> Domain:
+        return Circles()
+
+    def usual_start(self) -> Tensor:
+        return self.form().filled([1, 0])
+
+
+@dataclass(frozen=True)
+class Circles(Domain):
+    """Each element has length 1."""
+
+    kind = "phases"
+
+    def confine(self, values: Tensor) -> Tensor:
+        return of_length_one(values, 0)
+
+    def units(self, like: Tensor) -> Tensor:
+        return like.new_tensor(2.5)
+
+    def natural_lengths(self, values: Tensor) -> Tensor:
+        return values.new_tensor(1.0)
+
+    def along(self, values: Tensor, gradient: Tensor) -> Tensor:
+        return gradient - dot(values, gradient) * values
+
+    def scattered(self, draws: Tensor) -> Tensor:
+        return self.confine(normal_from(draws))
+
+
+def lane_form(lanes: Any) -> tuple[Any, Any]:
+    """`confine` and `along` for the kernels; see `catalogue`."""
+
+    def confine(x: Any, variable: Any, table: Any) -> None:
+        for begin in range(variable.first, variable.end, variable.run):
+            lanes.to_length_one(x, begin, begin + variable.run, 0)
+
+    def along(x: Any, slope: Any, variable: Any, table: Any) -> None:
+        for begin in range(variable.first, variable.end, variable.run):
+            outward = lanes.dot(x, slope, begin, begin + variable.run)
+            for k in range(begin, begin + variable.run):
+                slope[k] = slope[k] - outward * x[k]
+
+    return confine, along
