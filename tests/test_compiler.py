@@ -15,7 +15,9 @@ from unfold.backends.compiler.instructions import Op, Output
 from unfold.backends.compiler.listing import segments_of
 from unfold.backends.machine.routines import as_rows, routine_for
 from unfold.backends.machine.verification import run_program
-from unfold.model.posed import SCALES
+from unfold.channels.chunk import PlainArguments
+from unfold.model.problem import model_of
+from unfold.model.spreads import CONSTRAINT_SCALES, OBJECTIVE_SCALE
 
 OBJECTIVES = runpy.run_path(Path(__file__).parents[1] / "examples/objectives.py")["OBJECTIVES"]
 
@@ -37,7 +39,7 @@ def assert_same_as_autograd(problem, tolerance=1e-7):
     value = problem.objective(Link(H, {"tx": points}, {}), {})
     slopes = torch.autograd.grad(value.sum(), [H, points], materialize_grads=True)
     link, state = Link(H.detach(), {"tx": points.detach()}, {}), np.empty((1, 0))
-    routine = routine_for(problem, lambda: link.select(torch.tensor([0])))
+    routine = routine_for(model_of(problem), lambda: link.select(torch.tensor([0])))
     found = run_program(routine, routine.programs.finish, link, state, True)[:, Output.OBJECTIVE]
     assert found == pytest.approx(value.detach().numpy(), rel=tolerance, abs=1e-10)
     expected = np.hstack([as_rows(x) for x in slopes])
@@ -54,8 +56,9 @@ def as_a_system(function, H):
 
     def link(values):
         numbers = torch.view_as_real(values).flatten(1, 2)
-        extras = {"data/row": ones[: len(values), 0], SCALES: ones[: len(values)]}
-        return Link(values[:, :0, :0], {"H": numbers}, extras)
+        one = ones[: len(values)]
+        extras = {"data/row": one[:, 0], OBJECTIVE_SCALE: one[:, 0], CONSTRAINT_SCALES: one[:, :0]}
+        return PlainArguments({"H": numbers}, extras)
 
     usual = torch.randn(H[:1].shape, dtype=H.dtype, generator=torch.Generator().manual_seed(0))
     routine = routine_for(model, lambda: link(usual))

@@ -145,7 +145,7 @@ def test_no_batch_makes_a_large_objectives_tensor_large(kind, solver):
 
 
 def test_a_program_too_large_to_compile_is_refused_before_the_work_begins(monkeypatch):
-    monkeypatch.delattr("unfold.backends.compiler.programs.Replay")
+    monkeypatch.delattr("unfold.backends.compiler.recording.Replay")
     matrices = torch.randn(500, 20, 20, dtype=torch.complex128)
     system = system_of(
         {"W": unfold.Ball((20, 20), 1.0)},

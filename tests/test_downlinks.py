@@ -10,8 +10,9 @@ from scipy.optimize import minimize
 
 import unfold
 from unfold import InputError, Status
+from unfold.model.problem import model_of
+from unfold.model.scoring import score
 from unfold.problems import SHIPPED
-from unfold.solvers.scoring import score
 
 NEW = list(SHIPPED.values())[3:]
 both_backends = pytest.mark.parametrize("backend", ["torch", "compiled"])
@@ -89,7 +90,9 @@ def test_nulls_cost_no_gain_at_the_published_layout_and_at_ours():
     problem, channel = unfold.Nulling(4, 8, (15, 0)), unfold.plane_waves([90, 30, 82, 100])
     x = np.array([0, 0.5774, 2.8794, 3.4567, 10.7779, 11.3553, 13.6573, 14.2347]) - 7
     published = {"tx": torch.tensor(np.column_stack([x, 0 * x]))[None]}
-    assert score(problem, problem.prepare(channel), published).metric == pytest.approx(8, rel=1e-5)
+    assert score(model_of(problem), problem.prepare(channel), published).metric == pytest.approx(
+        8, rel=1e-5
+    )
     solution = unfold.solve(problem, channel, "unfolded_search")
     heard = (problem.channel_matrix(channel, solution.positions) @ solution.resources["W"]).abs()
     assert solution.metric == pytest.approx(8, rel=2e-3)
@@ -119,7 +122,7 @@ def test_the_gradient_at_held_resources_is_the_metrics(kind, channels):
     placement = propagation.at({"tx": points})
     partials = problem.partials(placement.link, problem.best_resources(placement.link))
     above, below = (
-        problem.quality(score(problem, propagation, {"tx": points + x * shift}).metric)
+        problem.quality(score(model_of(problem), propagation, {"tx": points + x * shift}).metric)
         for x in (1e-4, -1e-4)
     )
     slope = (partials.total(placement)["tx"] * shift).sum((1, 2))
@@ -191,7 +194,9 @@ def test_a_rate_threshold_is_met_where_a_long_search_shows_that_it_can_be(solver
     plain, channels = unfold.Precoding(3, 4, 3), channels[:16]
     rate = 0.9 * unfold.solve(plain, channels, "unfolded_search", effort=8).metric
     solution = unfold.solve(Compact(3, 4, 3), replace(channels, extras={"rate": rate}), solver)
-    reached = score(plain, plain.prepare(channels), solution.positions).metric >= rate - 1e-6
+    reached = (
+        score(model_of(plain), plain.prepare(channels), solution.positions).metric >= rate - 1e-6
+    )
     assert torch.equal(solution.feasible, reached)
     assert reached.sum() >= least
 

@@ -22,6 +22,7 @@ from unfold.kernels.lanes.exchange import Lanes, load, store
 from unfold.kernels.lanes.matrix import empty_of, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import complex_from, double, single
 from unfold.kernels.width import WIDTH
+from unfold.model.problem import model_of
 from unfold.network.runs import Run, plan_of, stage
 from unfold.systems import CellFree, Ris, SixDMA
 from unfold.systems.forms import TwoArrays
@@ -71,7 +72,7 @@ def test_a_single_step_agrees_on_every_channel(problem, kind):
     generator = torch.Generator().manual_seed(0)
     solver = unfold.Unfolded(layers=1, steps=1, placements=0)
     solver.schedule.output_weight.data.normal_(0, 0.3, generator=generator)
-    compiled, defined = both_backends(solver, problem, channels, solver.plan())
+    compiled, defined = both_backends(solver, model_of(problem), channels, solver.plan())
     torch.testing.assert_close(compiled, defined, rtol=0, atol=1e-3)
 
 
@@ -105,7 +106,7 @@ def test_placement_agrees_with_pytorch(problem, kind, placed):
     channels = unfold.sample_channels(40, seed=4, **kind)
     channels = channels.with_near_field() if "distance" in kind else channels
     solver = unfold.Unfolded(1, 1, refiner_layers=1, placements=1)
-    compiled, defined = both_backends(solver, problem, channels, plan_of([placed]))
+    compiled, defined = both_backends(solver, model_of(problem), channels, plan_of([placed]))
     for side, start in problem.start_layouts().items():  # float32 may break a near tie either way
         assert ((compiled[side] - defined[side]).abs().amax((1, 2)) < 2e-3).sum() >= 34
         assert (defined[side] - start).abs().max() > 0.2

@@ -1,5 +1,6 @@
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -11,9 +12,10 @@ from scipy.optimize import minimize
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
+from unfold.model.problem import model_of
+from unfold.model.scoring import score
 from unfold.problems.capacity import water_fill
 from unfold.problems.offloading import best_offloading, search_offloading
-from unfold.solvers.scoring import score
 
 PROBLEMS = [Capacity(3, 5, snr_db=5), Precoding(3, 5), Latency(5, 3)]
 KINDS = [{}, {"full_gains": True}, {"users": 3}]
@@ -46,7 +48,9 @@ def unit(gradient):
 def test_metric_follows_its_definition(problem, kind):
     channels, propagation, positions = placed(problem, **kind)
     expected = oracles.metrics(problem, channels, positions)
-    assert score(problem, propagation, positions).metric.numpy() == pytest.approx(expected, 1e-9)
+    assert score(model_of(problem), propagation, positions).metric.numpy() == pytest.approx(
+        expected, 1e-9
+    )
 
 
 @pytest.mark.parametrize(("problem", "kind"), SETTINGS)
@@ -55,11 +59,12 @@ def test_gradients_match_finite_differences_with_resources_reoptimised(problem, 
     placement = propagation.at(positions)
     for side in problem.moving:
         expected = finite_differences(
-            lambda moved: score(problem, propagation, moved).objective, positions, side
+            lambda moved: score(model_of(problem), propagation, moved).objective, positions, side
         )
-        for form in (problem, problem.shortcuts.subproblem(side)):
-            resources = form.update_resources(placement.link, None)
-            for partials in (form.shortcuts.partials, form.partials):
+        for form in (model_of(problem), model_of(problem).subproblem(side)):
+            resources = form.resources.update(placement.link, None)
+            plain = replace(form, definition=form.definition._replace(partials=None))  # autograd
+            for partials in (form.partials, plain.partials):
                 by_H = partials(placement.link, resources).H
                 torch.testing.assert_close(
                     placement.pull_back(by_H, side), expected, rtol=1e-5, atol=1e-7
@@ -102,15 +107,15 @@ def equal_power_objective(problem, link):
 
 
 @pytest.mark.parametrize(("problem", "smoothing"), [*zip(PROBLEMS, (1, 1, 1e-9), strict=True)])
-def test_unblended_search_direction_is_a_true_gradient(problem, smoothing):
+def test_unblended_stand_in_is_a_true_gradient(problem, smoothing):
     _, propagation, positions = placed(problem)
     placement, zero = propagation.at(positions), torch.zeros(4, dtype=torch.float64)
-    partials, _ = problem.shortcuts.search_direction(placement.link, None, zero + smoothing, zero)
+    partials = problem.shortcuts.stand_in(placement.link, zero + smoothing, zero)
 
     def objective(moved):
         if problem.name == "capacity":
             return equal_power_objective(problem, propagation.at(moved).link)
-        return score(problem, propagation, moved).objective
+        return score(model_of(problem), propagation, moved).objective
 
     for side in problem.moving:
         expected = unit(finite_differences(objective, positions, side))

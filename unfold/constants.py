@@ -28,9 +28,13 @@ CONSTRAINT_TOLERANCE = 1e-6
 
 # A step aims this far inside a constraint, and is corrected by no more than that, in wavelengths.
 CONSTRAINT_MARGIN, LONGEST_CORRECTION = 0.004, 0.3
+SMALLEST_GAIN = 1e-9  # floors what the first try of a correction has gained, which is divided by
 # Members within this share of a group's spread from its quantile still pull at the layout.
-QUANTILE_SOFTNESS = 0.15
+QUANTILE_SOFTNESS, SMALLEST_WIDTH = 0.15, 1e-12
 # Placement works in float32, where a point on the rim of a reach may seem this far outside.
 REACH_SLACK = 1e-5
+
+# The learned `smoothing` and `blend` where no layer gives any, as when a result is scored.
+NEUTRAL_TUNING = (1.0, 0.5)
 
 CANDIDATES = 1021  # points that jumps draw from: a prime, so that no stride repeats early

@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from unfold.backends.pytorch import TorchEngine
-from unfold.channels.propagation import Link, take
+from unfold.channels.chunk import Arguments, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
-from unfold.model.shortcuts import Shortcuts
+from unfold.model.scoring import Score, score_at
 from unfold.model.slips import source_of
 from unfold.network.coefficients import BY_OBJECTIVE
 from unfold.network.runs import Engine, Reached, Run, Tactics
-from unfold.solvers.collector import map_tensors
-from unfold.solvers.scoring import Outcome, Score, score_link
+from unfold.tensors import map_tensors
 
 # Relative. Resources that have not quite settled still move a little in one more update.
 _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
@@ -25,8 +24,8 @@ _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
 
 def with_draws(run: Run, engine: Engine, seed: int) -> Run:
     """With the uniform numbers that it needs, which belong to the channels and the seed."""
-    elements = sum(map(engine.problem.count, engine.problem.jumping()))
-    random = ChannelRandom(engine.propagation.identity, seed)
+    elements = sum(map(engine.model.count, engine.model.jumping()))
+    random = ChannelRandom(engine.chunk.identity, seed)
     return run._replace(
         draws=random.uniform(run.share, len(run.plan), elements + 1, 3).flatten(0, 1)
     )
@@ -38,20 +37,20 @@ def best_of(engine: Engine, run: Run) -> Reached:
     Where a generated program has come to other scores, or float32 is too coarse for them, its
     choices were wrong too. Those channels are solved again in PyTorch.
     """
-    problem, propagation = engine.problem, engine.propagation
-    reached = _best_lanes(problem, engine.run(run), run)
-    has_stand_ins = type(problem.shortcuts).is_beyond_stand_ins is not Shortcuts.is_beyond_stand_ins
+    model, chunk = engine.model, engine.chunk
+    reached = _best_lanes(model, engine.run(run), run)
+    has_stand_ins = model.shortcuts.is_beyond_stand_ins is not None
     if not (engine.is_generated or has_stand_ins):
         return reached
-    link, doubted = propagation.at(reached.positions).link, torch.zeros_like(reached.feasible)
+    args, doubted = chunk.at(reached.positions).args, torch.zeros_like(reached.feasible)
     if engine.is_generated:
-        score, agrees = _confirmed(problem, link, reached.score)
+        score, agrees = _confirmed(model, args, reached.score)
         reached, doubted = reached._replace(score=score), ~agrees
         doubted = doubted if reached.too_coarse is None else doubted | reached.too_coarse
-    is_beyond = problem.shortcuts.is_beyond_stand_ins
-    singular = None if torch.is_grad_enabled() else is_beyond(link, propagation)
+    is_beyond = model.shortcuts.is_beyond_stand_ins
+    singular = None if torch.is_grad_enabled() or not has_stand_ins else is_beyond(args, chunk)
     if singular is not None and singular.any():
-        exact = engine.tactics._replace(model=BY_OBJECTIVE, is_exact=True)
+        exact = engine.tactics._replace(ranking=BY_OBJECTIVE, is_exact=True)
         reached, doubted = _again(engine, exact, run, reached, singular), doubted & ~singular
     if not engine.is_generated or not (doubted | reached.without_gradient).any():
         return reached
@@ -62,9 +61,9 @@ def best_of(engine: Engine, run: Run) -> Reached:
 def _again(engine: Engine, tactics: Tactics, run: Run, reached: Reached, mask: Tensor) -> Reached:
     """With the channels of `mask` solved in PyTorch."""
     rows = mask.nonzero()[:, 0]
-    plain = TorchEngine(tactics, engine.problem, engine.propagation.select(rows))
+    plain = TorchEngine(tactics, engine.model, engine.chunk.select(rows))
     part = _part_of(run, rows, len(mask))
-    again = _best_lanes(engine.problem, plain.run(part), part)
+    again = _best_lanes(engine.model, plain.run(part), part)
 
     def merged(whole: Any, own: Any) -> Any:
         return map_tensors(lambda x, y: x.index_copy(0, rows, y.to(x)), whole, own)
@@ -92,10 +91,10 @@ def _part_of(run: Run, rows: Tensor, count: int) -> Run:
     )
 
 
-def _confirmed(problem: Model, link: Link, claimed: Score) -> tuple[Score, Tensor]:
-    is_iterative = bool(claimed.resources) and not problem.closed_form
-    resources = problem.update_resources(link, claimed.resources if is_iterative else None)
-    score = score_link(problem, link, resources)
+def _confirmed(model: Model, args: Arguments, claimed: Score) -> tuple[Score, Tensor]:
+    is_iterative = bool(claimed.resources) and not model.resources.is_closed_form
+    resources = model.resources.update(args, claimed.resources if is_iterative else None)
+    score = score_at(model, args, resources)
     floor = 1e-10 * (score.objective.abs() + score.metric.abs()).nan_to_num(0, 0, 0)
 
     def are_close(first: Tensor, second: Tensor, slack: Any) -> Tensor:
@@ -107,19 +106,19 @@ def _confirmed(problem: Model, link: Link, claimed: Score) -> tuple[Score, Tenso
         claimed.metric, score.metric, floor
     )
     agrees &= are_close(claimed.violation, score.violation, CONSTRAINT_TOLERANCE / 10)
-    improved = problem.shortcuts.improved(link, resources)
+    improved = model.resources.improved(args, resources) if model.resources.improved else resources
     if any(improved[name] is not x for name, x in resources.items()):
-        score = score_link(problem, link, improved)
+        score = score_at(model, args, improved)
     return score, agrees
 
 
-def _best_lanes(problem: Model, reached: Reached, run: Run) -> Reached:
+def _best_lanes(model: Model, reached: Reached, run: Run) -> Reached:
     if run.share == 1:
         return reached
     eligible = reached.feasible
     if run.ceiling is not None:
         eligible = eligible & ~(reached.score.objective > run.ceiling.repeat_interleave(run.share))
-    violation, quality = reached.score.rank(problem)
+    violation, quality = reached.score.rank(model)
     best = Rank(violation.where(eligible, torch.inf), quality.where(eligible, -torch.inf)).order(
         run.share
     )[:, 0]
@@ -133,27 +132,11 @@ def _best_lanes(problem: Model, reached: Reached, run: Run) -> Reached:
     return Reached(**picked(fields))._replace(course=course)
 
 
-def outcome_of(reached: Reached, iterations: int, history: Any) -> Outcome:
-    """For a run that always ends."""
-    feasible = reached.feasible
-    return Outcome(
-        positions=reached.positions,
-        score=reached.score,
-        feasible=feasible,
-        residual=reached.residual,
-        iterations=torch.full(feasible.shape, iterations, device=feasible.device),
-        finished=torch.ones_like(feasible),
-        history=history,
-        without_gradient=reached.without_gradient,
-        redone=reached.redone,
-    )
-
-
-def warn_of_redone(problem: Model, count: int) -> None:
+def warn_of_redone(model: Model, count: int) -> None:
     """That this many channels were solved again, if any were."""
     if count:
         warn(
-            f"The compiled {problem.name} disagreed with its PyTorch code ({source_of(problem)}) "
+            f"The compiled {model.name} disagreed with its PyTorch code ({source_of(model)}) "
             f"on {count} channels, which were solved again in PyTorch. Look for a singular matrix, "
             "or for very small or large numbers; backend=torch hides this warning."
         )

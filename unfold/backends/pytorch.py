@@ -1,32 +1,28 @@
 """The network in PyTorch: stages of placement and penalty layers, of which the best counts."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.geometry.projection import project_from
-from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
+from unfold.model.scoring import is_feasible, residual, score, start_positions
 from unfold.network import coefficients as c
 from unfold.network.choice import Sweep
-from unfold.network.jumps import jump, probe_for
-from unfold.network.layers import Layers, first_resources, tuning_of
+from unfold.network.evaluator import Evaluator, Tuning
+from unfold.network.jumps import jump
+from unfold.network.layers import Layers, tuning_of
 from unfold.network.placement import place
 from unfold.network.population import Population
 from unfold.network.reflexes import Reflexes
 from unfold.network.runs import POLICY, REFLEXES, Reached, Run, Tactics, placed_count
 from unfold.network.schedule import features_of
-from unfold.solvers.memory import most_rows
-from unfold.solvers.penalty.iteration import residual
-from unfold.solvers.scoring import is_feasible, score, start_positions
 
 
-def raw_coefficients(tactics: Tactics, problem: Model, propagation: Propagation) -> Tensor:
+def raw_coefficients(tactics: Tactics, model: Model, chunk: Chunk) -> Tensor:
     """Of all schedules in a row, [B, variables, all]."""
-    features = features_of(problem, propagation)
+    features = features_of(model, chunk)
     return torch.cat([each.raw(features).flatten(2) for each in tactics.schedules], 2)
 
 
@@ -35,21 +31,21 @@ class TorchEngine:
 
     is_generated = False
 
-    def __init__(self, tactics: Tactics, problem: Model, propagation: Propagation) -> None:
-        self.tactics, self.problem, self.propagation = tactics, problem, propagation
+    def __init__(self, tactics: Tactics, model: Model, chunk: Chunk) -> None:
+        self.tactics, self.model, self.chunk = tactics, model, chunk
 
     def run(self, run: Run) -> Reached:
-        return _Stages(self.tactics, self.problem, self.propagation, run).reached()
+        return _Stages(self.tactics, self.model, self.chunk, run).reached()
 
 
 class _Stages:
-    def __init__(self, tactics: Tactics, problem: Model, channels: Propagation, run: Run) -> None:
-        self.tactics, self.problem, self.run = tactics, problem, run
-        self.lanes = torch.arange(len(channels) * run.share, device=channels.core.device)
+    def __init__(self, tactics: Tactics, model: Model, channels: Chunk, run: Run) -> None:
+        self.tactics, self.model, self.run = tactics, model, run
+        self.lanes = torch.arange(len(channels) * run.share, device=channels.device)
         self.owner = self.lanes // run.share
-        self.propagation = channels.select(self.owner) if run.share > 1 else channels
+        self.chunk = channels.select(self.owner) if run.share > 1 else channels
         self.regions = channels.regions  # of each channel, and not of each lane
-        raw = raw_coefficients(tactics, problem, channels)
+        raw = raw_coefficients(tactics, model, channels)
         raw = raw[self.owner.to(raw.device)]
         raw = raw if run.perturbation is None else raw + run.perturbation.to(raw)
         parts = raw.split([each.base.numel() for each in tactics.schedules], 2)
@@ -57,7 +53,7 @@ class _Stages:
             each.values(part.unflatten(2, each.base.shape)).to(self.lanes.device, torch.float64)
             for each, part in zip(tactics.schedules, parts, strict=True)
         ]
-        start = run.start or start_positions(problem, channels)
+        start = run.start or start_positions(model, channels)
         start = start if run.start_count == len(self.lanes) else take(start, self.owner)
         ceiling = (
             self.plans[0].new_full((len(channels),), torch.inf)
@@ -70,18 +66,13 @@ class _Stages:
         self.reflexes = (
             None
             if tactics.reflexes is None
-            else Reflexes(self.plans[REFLEXES][:, :, 0], problem.moving)
+            else Reflexes(self.plans[REFLEXES][:, :, 0], model.moving)
         )
-        self.state: Resources | None = None  # what steering carries from stage to stage
-
-    @cached_property
-    def _most_rows(self) -> int:
-        """Placement tries many points in each lane, which need not fit in memory together."""
-        return most_rows(self.problem, self.propagation)
+        self.evaluator = Evaluator(model, self.chunk, allows_stand_in=not tactics.is_exact)
 
     def reached(self) -> Reached:
         population, run = self.population, self.run
-        elements = sum(map(self.problem.count, self.problem.jumping()))
+        elements = sum(map(self.model.count, self.model.jumping()))
         blank = self.plans[0].new_zeros(len(self.lanes), elements + 1, 3)
         for index, settings in enumerate(run.plan.tolist()):
             draws = blank if run.draws is None else run.draws[:, index]
@@ -96,44 +87,48 @@ class _Stages:
         positions = population.champion
         return Reached(
             positions,
-            score(self.problem, self.propagation, positions),
-            is_feasible(self.propagation, positions),
+            score(self.model, self.chunk, positions),
+            is_feasible(self.chunk, positions),
             residual(population.relaxed, positions).detach(),
             torch.stack(self.undefined).double().mean(0) > 0.5,
             self.course,
         )
 
     def _placed(
-        self, index: int, settings: list[float], draws: Tensor, tuning: list[Tensor]
+        self, index: int, settings: list[float], draws: Tensor, tuning: Tuning
     ) -> Positions:
         """Kick some antennas and points, let each variable place its own, and project."""
-        problem, tactics, regions = self.problem, self.tactics, self.propagation.regions
-        z, row, names = self.population.kept, int(settings[c.ROW]), problem.jumping()
+        model, tactics, regions = self.model, self.tactics, self.chunk.regions
+        z, row, names = self.population.kept, int(settings[c.ROW]), model.jumping()
         strength = settings[c.KICK] * draws[:, -1:, :1]
         # Given that an element is kicked, the draw that decided it is uniform again.
         anywhere = torch.cat([draws[:, :-1, 1:], draws[:, :-1, :1] / strength.clamp(1e-9, 1)], 2)
         marked = torch.cat([draws[:, :-1, :1] < strength, draws[:, :-1, 1:]], 2)
-        counts, r = [problem.count(name) for name in names], dict(z)
+        counts, r = [model.count(name) for name in names], dict(z)
         luck = dict(zip(names, marked.split(counts, 1), strict=True))
         for name, shares in zip(names, anywhere.split(counts, 1), strict=True):
-            low, high = problem.region_of(name).bounds(shares)
+            low, high = model.region_of(name).bounds(shares)
             somewhere = torch.lerp(low, high, shares[:, :, : low.shape[-1]])
             r[name] = regions[name].confine(somewhere.where(luck[name][:, :, :1] > 0, z[name]))
-        by_gradient, exact = tactics.model == c.BY_GRADIENT, tactics.model == c.BY_OBJECTIVE
-        seen = self.propagation if by_gradient else self.propagation.thinned(tactics.matrices)
-        with torch.no_grad():
-            previous = (
-                (first_resources(problem, seen, r) or self.state) if exact or by_gradient else None
-            )
+        by_gradient, exact = tactics.ranking == c.BY_GRADIENT, tactics.ranking == c.BY_OBJECTIVE
+        evaluator = (
+            self.evaluator
+            if by_gradient
+            else Evaluator(model, self.chunk.thinned(tactics.matrices))
+        )
+        if exact or by_gradient:
+            with torch.no_grad():
+                evaluator.restart(r)
         starts, moves = self.lanes % self.run.share, draws.new_zeros(len(draws))
         for number, name in enumerate(names):
-            count = placed_count(problem.count(name), row)
-            policy = self.plans[POLICY][:, problem.moving.index(name), row]
-            order = [(index * count + turn) % problem.count(name) for turn in range(count)]
+            count = placed_count(model.count(name), row)
+            policy = self.plans[POLICY][:, model.moving.index(name), row]
+            order = [(index * count + turn) % model.count(name) for turn in range(count)]
             builds = row == 0 and not (exact or by_gradient)
             sweep = Sweep(
                 side=name,
-                model=tactics.model,
+                ranking=tactics.ranking,
+                ridge=tactics.ridge,
                 builds=builds,
                 antennas=order,
                 noise=settings[c.NOISE],
@@ -143,17 +138,25 @@ class _Stages:
                 elements=sum(counts),
             )
             if by_gradient:
-                probe = probe_for(
-                    problem, seen, previous, tuning, tactics.points + 1, self._most_rows
-                )
                 first = index * count * tactics.points + starts * c.CANDIDATE_STRIDE
-                r[name] = jump(sweep, tactics, probe, regions, r, first, policy, luck[name], moves)
+                r[name] = jump(
+                    sweep, tactics, evaluator, tuning, r, first, policy, luck[name], moves
+                )
                 continue
             sites = tactics.sites(self.regions[name]).to(draws.device)
             lattice = (index + starts * c.LATTICE_STRIDE) % len(sites)
             sites = sites[self.owner if regions[name].tether else lattice]
             r[name] = place(
-                sweep, problem, seen, r, sites, policy, luck[name], moves, previous, self._most_rows
+                sweep,
+                model,
+                evaluator.chunk,
+                r,
+                sites,
+                policy,
+                luck[name],
+                moves,
+                evaluator.memory.resources,
+                evaluator.most_rows,
             )
         return {name: project_from(x, r[name], regions[name]) for name, x in z.items()}
 
@@ -170,9 +173,11 @@ class _Stages:
         return torch.stack(list(columns.values()), 3)
 
     def _descend(self, start: Positions, plan: Tensor, is_first: bool) -> None:
-        problem, propagation, steps = self.problem, self.propagation, self.tactics.steps
-        resources = first_resources(problem, propagation, start) or self.state
-        layers = Layers(problem, propagation, self.tactics, start, self.reflexes, resources)
+        self.evaluator.restart(start)
+        layers, steps = (
+            Layers(self.evaluator, self.tactics, start, self.reflexes),
+            self.tactics.steps,
+        )
         for index in range(plan.shape[2] if steps else 0):
             if self.tactics.guarded:
                 self._offer(layers)
@@ -181,18 +186,11 @@ class _Stages:
                 self.course.append((layers.r, layers.z))
         self._offer(layers)
         self.undefined += layers.undefined
-        self.state = layers.resources if problem.shortcuts.steers_by_constraints else None
 
     def _offer(self, layers: Layers) -> None:
         """Value z after one update of X, unless there is nothing to choose from."""
-        problem = self.problem
         objective = torch.full_like(self.population.ceiling, -torch.inf)
         rank = Rank(-objective, objective)
         if self.tactics.guarded or len(self.run.plan) > 1:
-            with torch.no_grad():
-                link = self.propagation.at(layers.z).link
-                resources = problem.update_resources(link, layers.resources)
-                rank = problem.shortcuts.rank(link, resources)
-                if self.run.ceiling is not None:
-                    objective = problem.objective(link, resources)
+            rank, objective = self.evaluator.value(layers.z, self.run.ceiling is not None)
         self.population.offer(layers.z, layers.r, rank, objective)

@@ -1,23 +1,18 @@
 """From antenna positions to H, and from a gradient in H back to the positions."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from unfold.channels.chunk import Arguments, Chunk, Placement, Positions
 from unfold.channels.model import Channels
-
-# Each variable that a solver moves, [B, elements, width]. A Problem has "rx", "tx" or both.
-Positions = dict[str, Tensor]
-
-DERIVED = "derived/"  # begins the names of extras that the solvers add to a user's data
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class Link(Arguments):
     """What an objective is a function of.
 
     Attributes:
@@ -30,49 +25,35 @@ class Link:
     positions: Positions
     extras: Mapping[str, Tensor]
 
-    def select(self, rows: Tensor) -> "Link":
-        """A copy of the channels with these indices."""
-        return Link(
-            self.H.index_select(0, rows), take(self.positions, rows), take(self.extras, rows)
-        )
+    @property
+    def matrices(self) -> dict[str, Tensor]:
+        return {"H": self.H}
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
+class Propagation(Chunk):
     """Channels prepared for the sides that move: H = A_rx C A_tx^T.
 
     A_side[n, l] is the `response` of antenna n to path l. A side that does not move has its
-    response folded into C. Where S matrices share a layout, `core` and `extras` have an axis of
-    length S after B, and so has H; `wavevectors` has it too, of length 1 if all share them.
+    response folded into C. In a pooled chunk, `core` and H have an axis of scenarios after B.
+    `wavevectors` has it too, of length 1 if all scenarios have the same angles.
 
     Attributes:
         wavevectors: k for each moving side, [B, L, 2]: -2 pi u at rx and +2 pi u at tx. In the
             near field a third entry holds the curvature, -+1 / (2 pi distance).
         core: C, [B, L] if it is diagonal, else [B, Lr or users, Lt or users].
-        extras: the channels' other data.
-        regions: the `Domain` of each variable that moves.
         removed: the amplitude [B] by which `core` was divided, where its scale does not matter.
-
-    Without wavevectors no link is built in: H has no entries, and `extras` has all the data.
     """
 
     wavevectors: dict[str, Tensor]
     core: Tensor
-    extras: Mapping[str, Tensor]
-    regions: Mapping[str, Any] = field(default_factory=dict)
     removed: Tensor | None = None
-
-    @classmethod
-    def without_link(cls, extras: Mapping[str, Tensor]) -> "Propagation":
-        """For an objective that builds its own channels from `extras`."""
-        like = next(iter(extras.values()))
-        return cls({}, like.new_empty(len(like), 0, 0, dtype=torch.complex128), extras)
 
     @classmethod
     def between_panels(cls, channels: Channels, extras: Mapping[str, Tensor]) -> "Propagation":
         """Both sides move."""
         vectors = {side: wavevectors_of(channels, side) for side in ("rx", "tx")}
-        return cls(vectors, channels.gains, extras)
+        return cls(vectors, channels.gains, extras=extras)
 
     @classmethod
     def to_fixed(
@@ -99,23 +80,20 @@ class Propagation:
         cls, channels: Channels, side: str, fixed: Tensor, extras: Mapping[str, Tensor]
     ) -> "Propagation":
         core = oriented(_mixing(channels.gains, side, fixed), side)
-        return cls({side: wavevectors_of(channels, side)}, core, extras)
-
-    def __len__(self) -> int:
-        return len(self.core)
+        return cls({side: wavevectors_of(channels, side)}, core, extras=extras)
 
     @property
-    def has_link(self) -> bool:
-        """Whether H is built in, which opens the shortcuts that work on its rows."""
-        return bool(self.wavevectors)
+    def _some_tensor(self) -> Tensor:
+        return self.core
 
     @property
     def identity(self) -> Tensor:
-        """Numbers [B, ...] that tell the channels apart, and so can seed their random numbers."""
-        if self.has_link:
-            return self.core
-        own = [x for name, x in self.extras.items() if not name.startswith(DERIVED)]
-        return torch.cat([x.reshape(len(x), -1).to(self.core) for x in own], 1)
+        return self.core
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether `core` holds only a diagonal."""
+        return self.core.ndim == 2 + self.is_pooled
 
     def scaled(self, amplitude: Tensor) -> "Propagation":
         """With each channel's gains divided by `amplitude` [B]."""
@@ -123,57 +101,41 @@ class Propagation:
         return replace(self, core=core, removed=amplitude)
 
     def as_given(self) -> "Propagation":
-        """Before it was `scaled`."""
         if self.removed is None:
             return self
         return replace(self.scaled(1 / self.removed), removed=None)
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether there is an axis of matrices that share a layout."""
-        return any(each.ndim == 4 for each in self.wavevectors.values())
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether `core` holds only a diagonal."""
-        return self.core.ndim == 2 + self.is_shared
-
-    @property
-    def matrices(self) -> int:
-        """S."""
-        return self.core.shape[1] if self.is_shared else 1
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Propagation":
+        vectors = {side: change(x) for side, x in self.wavevectors.items()}
+        return replace(super().mapped(change), wavevectors=vectors, core=change(self.core))
 
     def select(self, rows: Tensor) -> "Propagation":
-        """The channels with these indices."""
-        regions = {side: region.select(rows) for side, region in self.regions.items()}
-        parts = take(self.wavevectors, rows), self.core[rows], take(self.extras, rows)
-        return Propagation(*parts, regions, None if self.removed is None else self.removed[rows])
+        picked = super().select(rows)
+        return picked if self.removed is None else replace(picked, removed=self.removed[rows])
 
-    def thinned(self, most: int) -> "Propagation":
-        """With at most this many of the shared matrices, evenly chosen."""
-        if self.matrices <= most:
-            return self
-        kept = torch.arange(most, device=self.core.device) * self.matrices // most
-        vectors = {s: x if x.shape[1] == 1 else x[:, kept] for s, x in self.wavevectors.items()}
-        extras = {name: values[:, kept] for name, values in self.extras.items()}
-        return replace(self, wavevectors=vectors, core=self.core[:, kept], extras=extras)
+    def pooled(self, layouts: int, same_angles: bool) -> "Propagation":
+        together = super().pooled(layouts, same_angles)
+        vectors = {side: x[:, :1] for side, x in together.wavevectors.items()}
+        return replace(together, wavevectors=vectors) if same_angles else together
 
-    def at(self, positions: Positions) -> "Placement":
-        """The channels as antennas at `positions` see them."""
-        return Placement(self, positions)
+    def at(self, positions: Positions) -> "LinkPlacement":
+        return LinkPlacement(self, positions)
 
 
-class Placement:
+class LinkPlacement(Placement):
     """Antennas placed in the channels, with the factors of H that the chain rule needs again."""
 
     def __init__(self, propagation: Propagation, positions: Positions) -> None:
-        self.wavevectors, self.regions = propagation.wavevectors, propagation.regions
+        self.wavevectors, self._core = propagation.wavevectors, propagation.core
         self.responses = {s: response(k, positions[s]) for s, k in self.wavevectors.items()}
-        self._core = propagation.core
         self._mixings: dict[str, Tensor] = {}
-        side = next(iter(self.responses), None)
-        H = self._core if side is None else oriented(self.responses[side] @ self.mixing(side), side)
+        side = next(iter(self.responses))
+        H = oriented(self.responses[side] @ self.mixing(side), side)
         self.link = Link(H, positions, propagation.extras)
+        super().__init__(self.link, propagation.regions)
+
+    def through_matrices(self, gradient: Tensor) -> Positions:
+        return {side: self.pull_back(gradient, side) for side in self.responses}
 
     def mixing(self, side: str) -> Tensor:
         """The matrix [B, L, others] that turns an antenna's response into its row or column."""
@@ -235,17 +197,6 @@ def oriented(matrix: Tensor, side: str) -> Tensor:
 def opposite(side: str) -> str:
     """The other end of the link."""
     return "tx" if side == "rx" else "rx"
-
-
-def take(tensors: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
-    """These channels of every tensor."""
-    return {name: tensor.index_select(0, rows) for name, tensor in tensors.items()}
-
-
-def repeated(layouts: Positions, propagation: Propagation) -> Positions:
-    """Layouts [elements, width], once for each channel."""
-    count, device = len(propagation), propagation.core.device
-    return {side: layout.to(device).repeat(count, 1, 1) for side, layout in layouts.items()}
 
 
 def wavevectors_of(channels: Channels, side: str) -> Tensor:

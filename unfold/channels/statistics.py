@@ -22,7 +22,7 @@ def path_statistics(propagation: Propagation, side: str) -> PathStatistics:
     core, vectors = propagation.core, propagation.wavevectors[side][..., :2]
     powers = core.real.square() + core.imag.square()
     by_path = powers if propagation.is_diagonal else oriented(powers, side).sum(-1)
-    if propagation.is_shared:  # the first matrix speaks for all
+    if propagation.is_pooled:  # the first scenario speaks for all
         by_path, vectors = by_path[:, 0], vectors[:, 0]
     power = by_path.sum(1) + POWER_FLOOR
     shares = by_path / power[:, None]

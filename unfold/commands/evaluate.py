@@ -73,7 +73,7 @@ def _evaluate(settings: Settings) -> None:
         print(f"Every point was already solved. See {folder / 'sweep.csv'}")
         return
     untrained = settings["checkpoint"] is None and settings["sweep"]["key"] != "checkpoint"
-    untrained = untrained and not has_shipped_model(problem.author, settings["placement"])
+    untrained = untrained and not has_shipped_model(problem.task, settings["placement"])
     if untrained and "unfolded" in str(settings["solvers"]):
         print("unfolded ran untrained. Train it with train.py, then pass checkpoint=.")
     print(f"Wrote {settings['out']}")

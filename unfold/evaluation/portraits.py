@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.style import PAGE, add_legend, look
 from unfold.geometry.region import Region, corners_of
-from unfold.model.model import Model, Source
+from unfold.model.model import Model
+from unfold.model.parts import Source
 from unfold.network.coefficients import COEFFICIENTS
 from unfold.solvers.solution import Solution
 from unfold.solvers.unfolded import Unfolded
@@ -46,7 +47,7 @@ def layouts_figure(problem: Model, solutions: Mapping[str, Solution]) -> Figure:
         for axes in own[len(names) :]:
             axes.remove()
         own[0].set_title(f"{solver}: {float(solution.metric[0]):.4g}", parse_math=False)
-    figure.suptitle(f"First channel: {problem.metric_name}", parse_math=False)
+    figure.suptitle(f"First channel: {problem.task.metric_name}", parse_math=False)
     return figure
 
 

@@ -19,7 +19,7 @@ from unfold.errors import naming_file
 from unfold.evaluation.scoring import Comparison
 from unfold.formats.archives import Arrays, read_archive, write_arrays
 from unfold.model.system import System
-from unfold.solvers.base import posed
+from unfold.model.task import posed
 from unfold.solvers.solution import Solution
 
 Point = dict[str, Tensor]  # each variable as the user's code takes it, [channels, ...]
@@ -77,7 +77,7 @@ class _Code:
     def __init__(self, comparison: Comparison) -> None:
         self.task: Any = comparison.task
         self.model, self.data, _, _ = posed(self.task, comparison.channels[:_CHANNELS])
-        self.propagation = self.model.propagate(self.data)
+        self.propagation = self.model.reader.propagate(self.data)
 
     def definition(self) -> Arrays:
         """The variables with their sets and starts, and the class's own settings."""
@@ -124,7 +124,7 @@ class _Code:
     def _call(self, method: str, x: Point) -> Any:
         if isinstance(self.task, System):
             return getattr(self.task, method)(x, self.data.as_given())
-        link = self.propagation.at(x).link
+        link = self.propagation.at(x).args
         resources = self.task.update_resources(link, self.task.update_resources(link, None))
         return getattr(self.task, method)(link, resources)
 

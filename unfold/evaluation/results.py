@@ -13,7 +13,8 @@ from unfold.evaluation.summary import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
 from unfold.formats.delimited import read_records
-from unfold.model.model import Model, Source
+from unfold.model.model import Model
+from unfold.model.parts import Source
 from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")
@@ -59,7 +60,7 @@ def solution_arrays(
 
 
 def _saved_as(problem: Model, variable: str) -> str:
-    name = problem.saved_as(variable)
+    name = problem.reader.saved_as(variable)
     return f"variable_{name}" if name in (*_FIELDS, "empty_links") else name
 
 

@@ -19,12 +19,13 @@ from unfold.evaluation.summary import Row, convergence_rows, region_rows, summar
 from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
 from unfold.knowledge.settings import Knowledge
-from unfold.model.model import Hold, Source, Task
+from unfold.model.parts import Source
+from unfold.model.task import Hold, Task
 from unfold.problems.isac import ISAC
 from unfold.problems.sensing import Sensing
 from unfold.solvers.base import Solver
-from unfold.solvers.collector import map_tensors
 from unfold.solvers.solution import Solution, Start
+from unfold.tensors import map_tensors
 
 # Histories come from a second, untimed run on this many channels.
 _TRACED_CHANNELS = 500
@@ -106,7 +107,7 @@ def write_results(
 ) -> None:
     """Everything but the figures."""
     problem, channels = comparison.problem, comparison.channels
-    extras = problem.extras(comparison.truth)
+    extras = problem.reader.extras(comparison.truth)
     for name, solution in solved(runs).items():
         arrays = solution_arrays(problem, solution, channels, extras)
         for suffix in ("npz", "mat") if output.mat else ("npz",):
@@ -143,11 +144,11 @@ def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Run]
     if (
         is_downlink
         and beams is not None
-        and beams.shape[1:-1] == (problem.num_tx,)
+        and beams.shape[1:-1] == (problem.count("tx"),)
         and channels.ports is None
     ):
         write_figure(folder / "beams", beams_figure, channels, solved(runs))
-    if isinstance(problem, Sensing | ISAC):
+    if isinstance(comparison.task, Sensing | ISAC):
         write_figure(folder / "ambiguity", ambiguity_figure, solved(runs))
     for network in comparison.networks()[: bool(problem.moving)]:
         write_figure(folder / "schedule", schedule_figure, problem, channels, network)

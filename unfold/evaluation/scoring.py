@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.channels.propagation import repeated, take
+from unfold.channels.chunk import repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import truth_and_belief
 from unfold.knowledge.settings import Knowledge
-from unfold.model.model import Hold, Source, Task, held_values
+from unfold.model.parts import Source
+from unfold.model.scoring import is_feasible
 from unfold.model.system import System
-from unfold.solvers.base import Solver, posed, repaired_start
+from unfold.model.task import Hold, Task, held_values, posed
+from unfold.solvers.base import Solver, repaired_start
 from unfold.solvers.memory import room_for
 from unfold.solvers.reporting import true_score
-from unfold.solvers.scoring import is_feasible
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 from unfold.solvers.unfolded import Unfolded
@@ -59,14 +60,14 @@ class Comparison:
         self.knowledge = knowledge or Knowledge()
         self.truth = truth_and_belief(self.problem, source, self.knowledge.csi)[0]
         # In the user's shapes and for each channel, so that any part of them can be solved.
-        propagation = self.problem.propagate(source) if self.start or hold else None
+        propagation = self.problem.reader.propagate(source) if self.start or hold else None
         layouts = propagation and (
             self.start or repeated(self.problem.start_layouts(), propagation)
         )
         values = self.problem.declared(layouts, propagation) if propagation else {}
         self.held = {name: values[name] for name in held_values(hold, list(values))}
         self.given = values if is_warm else {}
-        self.has_link = self.problem.propagate(source[:1]).has_link
+        self.has_link = bool(self.problem.sides)
         self.refusals: dict[str, str] = {}
 
     def units(self) -> Tensor | None:
@@ -133,7 +134,7 @@ class Comparison:
             if solution.metric.is_cuda:
                 torch.cuda.synchronize()
             seconds = time.perf_counter() - began
-        note = solver.note(self.problem)
+        note = solver.note(self.task)
         if self.given and not (solver.takes_start or self.problem.reaches()):
             note = "; ".join(filter(None, [note, "takes no start"]))
         if isinstance(self.task, System):

@@ -26,8 +26,8 @@ _STATISTICS = (
 def _description(problem: Model) -> Row:
     """A metric with a quality scale of its own is heavy-tailed, and its mean would mislead."""
     return {
-        "metric_name": problem.metric_name,
-        "shown": "median" if problem.quality_name else "mean",
+        "metric_name": problem.task.metric_name,
+        "shown": "median" if problem.task.quality_name else "mean",
     }
 
 
@@ -73,7 +73,7 @@ def _statistics(
     if solution is None:
         return [math.nan] * len(_STATISTICS)
     if reference is not None:
-        ours, theirs = (problem.author.quality(each.metric) for each in (solution, reference))
+        ours, theirs = (problem.task.quality(each.metric) for each in (solution, reference))
         gain = mean_and_interval(*_defined(ours - theirs, units))
     return [
         *mean_and_interval(*_defined(solution.metric, units)),

@@ -43,12 +43,12 @@ def format_table(problem: Any, rows: list[Row]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     count, groups = rows[0]["channels"], rows[0]["groups"]
     shared = f" in {groups} groups" * (groups < count)
-    lines = [f"{problem.metric_name}, {count} channels{shared}, 95% intervals"]
+    lines = [f"{problem.task.metric_name}, {count} channels{shared}, 95% intervals"]
     for name, *numbers in cells:
         aligned = (text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True))
         lines.append("  ".join([name.ljust(widths[0]), *aligned]))
-    if problem.quality_name:
-        lines.append(f"Gains are in {problem.quality_name}.")
+    if problem.task.quality_name:
+        lines.append(f"Gains are in {problem.task.quality_name}.")
     if rows[0]["empty_links"]:
         lines.append(f"Links without a path: {rows[0]['empty_links']}. They count in every figure.")
     moved = [f"{x['solver']} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.channels.chunk import Chunk, Positions
 from unfold.channels.model import Channels
-from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError
 from unfold.knowledge.beliefs import drawn, over_band, require_delays, truth_and_belief
 from unfold.knowledge.effects import (
@@ -17,12 +17,12 @@ from unfold.knowledge.effects import (
     require_fitting_estimate,
     require_shared_variable,
 )
-from unfold.knowledge.scaling import at_ordinary_scale, with_constraint_factors
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.shared import MOST_COPIES, shared
+from unfold.knowledge.shared import shared
 from unfold.knowledge.starts import carrying_start, require_subcarriers
-from unfold.model.model import Model, Source
-from unfold.model.pooled import Pool
+from unfold.model.model import Model
+from unfold.model.parts import Source
+from unfold.model.pool import Pool
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
@@ -40,17 +40,16 @@ class Room(NamedTuple):
     most: int  # the number for which the objective's tensors still fit in memory
 
 
-def prepared(problem: Model, channels: Source, start: Positions | None) -> Propagation:
+def prepared(model: Model, channels: Source, start: Positions | None) -> Chunk:
     """Channels that each have a layout of their own, at the scale at which solvers work."""
-    propagation = with_constraint_factors(problem, problem.prepare(channels, start))
-    return at_ordinary_scale(problem, propagation)
+    return model.units.normalised(model, model.prepare(channels, start))
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     """Consecutive channels that are known exactly, each with a layout of its own."""
 
-    problem: Model
+    model: Model
     channels: Source  # all of them
     rows: slice | Tensor
 
@@ -76,21 +75,21 @@ class Batch:
         """The first channel of each layout."""
         return self.rows
 
-    def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
+    def as_seen(self, start: Positions | None) -> tuple[Model, Chunk]:
         """What the solver works on. A reach counts from `start`."""
         whole = self.count == len(self.channels)
         seen = self.channels if whole else self.channels[self.rows]
-        return self.problem, prepared(self.problem, seen, start)
+        return self.model, prepared(self.model, seen, start)
 
     @property
     def subcarriers(self) -> int:
         """How many true matrices each channel has."""
         return 1
 
-    def truths(self) -> Iterator[tuple[Tensor, Model, Propagation]]:
+    def truths(self) -> Iterator[tuple[Tensor, Model, Chunk]]:
         """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
         places = torch.arange(self.count, device=self.channels.device)
-        yield places, self.problem, self.problem.prepare(self.channels[self.rows])
+        yield places, self.model, self.model.prepare(self.channels[self.rows])
 
     def pooled(self, values: Tensor) -> Tensor:
         """What each layout is worth, from a value for each channel."""
@@ -136,7 +135,7 @@ class SharedBatch(Batch):
 
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""
-        entries = self.problem.entries_per_channel(self.belief)
+        entries = self.model.reader.entries_per_channel(self.belief)
         matrices = _MOST_ENTRIES // entries
         if isinstance(self.belief, Channels):  # a system's matrices are thinned further anyway
             matrices = min(matrices, _SHARED_MEMORY * self.room.most)
@@ -144,34 +143,34 @@ class SharedBatch(Batch):
         members = min(self.size, most)
         return members, max(1, min(self.knowledge.csi.draws, most // members))
 
-    def as_seen(self, start: Positions | None) -> tuple[Model, Propagation]:
+    def as_seen(self, start: Positions | None) -> tuple[Model, Chunk]:
         (members, draws), known = self.sample(), self.knowledge
         kept = torch.arange(members, device=self.rows.device) * self.size // members
         rows = self.rows.view(-1, self.size)[:, kept]
         seen = self.belief[rows.flatten()].with_links(lambda link: drawn(link, known.csi, draws))
         seen = over_band(seen, known.band)
-        problem = self.problem.for_data(seen)
+        model = self.model.for_data(seen)
         if len(seen) == len(rows):
-            return problem, prepared(problem, seen, start)
+            return model, prepared(model, seen, start)
         turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
         # Alone, a channel's draws are what a quantile is taken over.
         counted = members if members > 1 else draws
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
-        flat = with_constraint_factors(problem, problem.propagate(seen))
-        same_angles = members == 1 and not turned
-        model, together = shared(problem, flat, len(rows), self.subcarriers, pool, same_angles)
-        return model, at_ordinary_scale(model, model.with_regions(together, start))
+        flat, same_angles = model.reader.propagate(seen), members == 1 and not turned
+        model, together = shared(model, flat, len(rows), self.subcarriers, pool, same_angles)
+        together = model.units.measured(model, model.with_regions(together, start))
+        return model, model.units.normalised(model, together)
 
     @property
     def subcarriers(self) -> int:
         return self.knowledge.band.subcarriers
 
-    def truths(self) -> Iterator[tuple[Tensor, Model, Propagation]]:
+    def truths(self) -> Iterator[tuple[Tensor, Model, Chunk]]:
         every, band = torch.arange(self.count, device=self.rows.device), self.knowledge.band
         for places in every.split(max(1, self.room.usual // band.subcarriers)):
             channels = over_band(self.channels[self.rows[places]], band)
-            problem = self.problem.for_data(channels)
-            yield places, problem, problem.prepare(channels)
+            model = self.model.for_data(channels)
+            yield places, model, model.prepare(channels)
 
     def layouts_at_once(self, tries: int) -> int:
         """How many of these groups make a batch, for a solver that holds `tries` of each."""
@@ -179,7 +178,7 @@ class SharedBatch(Batch):
         size = max(1, self.room.usual // tries)
         wanted = max(1, int(size / (1 + _FURTHER_MATRIX * (matrices - 1))))
         wanted = max(wanted, min(size, _FEWEST_LANES // tries))
-        evaluated = matrices if isinstance(self.belief, Channels) else min(matrices, MOST_COPIES)
+        evaluated = min(matrices, self.model.most_scenarios)
         return max(1, min(wanted, _SHARED_MEMORY * self.room.most // (tries * evaluated)))
 
 
@@ -197,7 +196,7 @@ def group_numbers(channels: Source, knowledge: Knowledge) -> Tensor | None:
 
 
 def batches(
-    problem: Model,
+    model: Model,
     channels: Source,
     knowledge: Knowledge,
     room: Room,
@@ -215,25 +214,25 @@ def batches(
     require_subcarriers(channels, start, band)
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
         return [
-            Batch(problem, channels, slice(k, min(k + size, count))) for k in range(0, count, size)
+            Batch(model, channels, slice(k, min(k + size, count))) for k in range(0, count, size)
         ]
-    channels = carrying_start(problem, channels, start)
-    truth, belief = truth_and_belief(problem, channels, knowledge.csi)
-    require_fitting_estimate(problem, truth, belief, knowledge.csi, start)
+    channels = carrying_start(model, channels, start)
+    truth, belief = truth_and_belief(model, channels, knowledge.csi)
+    require_fitting_estimate(model, truth, belief, knowledge.csi, start)
     if band.subcarriers > 1:
         for data, owner in ((truth, "these channels"), (belief, "their estimates")):
             for name, link in data.links().items():
                 require_delays(
                     link, band, owner if len(data.links()) == 1 else f"those of {name!r}"
                 )
-    require_effect(problem, truth, belief, knowledge)
-    require_shared_variable(problem, knowledge, is_grouped=groups is not None)
+    require_effect(model, truth, belief, knowledge)
+    require_shared_variable(model, knowledge, is_grouped=groups is not None)
     groups = torch.arange(count, device=channels.device) if groups is None else groups
     order = groups.argsort(stable=True)
     sizes, result = groups.bincount()[groups[order]], list[Batch]()
     for members in sizes.unique().tolist():
         rows = order[sizes == members]
-        whole = SharedBatch(problem, truth, rows, belief, knowledge, members, room)
+        whole = SharedBatch(model, truth, rows, belief, knowledge, members, room)
         pieces = rows.split(whole.layouts_at_once(tries) * members)
         result += [replace(whole, rows=each) for each in pieces]
     return result

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,13 +11,14 @@ from unfold.channels.plausibility import check_delays
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
 from unfold.knowledge.settings import CSI, Band
-from unfold.model.model import Source
+from unfold.model.model import Model
+from unfold.model.parts import Source
 
 PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
 _ESTIMATE, _DRAWS = 11, 12  # streams of random numbers
 
 
-def truth_and_belief(problem: Any, channels: Source, csi: CSI) -> tuple[Source, Source]:
+def truth_and_belief(model: Model, channels: Source, csi: CSI) -> tuple[Source, Source]:
     """Both carry the extras that a problem draws, such as tasks, whatever the solver knows."""
     if csi.estimate is not None and len(channels.links()) != 1:
         raise InputError(
@@ -26,7 +26,9 @@ def truth_and_belief(problem: Any, channels: Source, csi: CSI) -> tuple[Source, 
             "Channels. Use csi.angle_error_deg or csi.gain_error."
         )
     belief = channels.with_links(lambda link: _believed(link, csi))
-    drawn = {name: x for name, x in problem.extras(channels).items() if name not in PATH_EXTRAS}
+    drawn = {
+        name: x for name, x in model.reader.extras(channels).items() if name not in PATH_EXTRAS
+    }
     truth, belief = (
         data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
         for data in (channels, belief)

@@ -9,23 +9,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfold.channels.chunk import Positions
 from unfold.channels.model import Channels
-from unfold.channels.propagation import Positions
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
 from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
 from unfold.knowledge.settings import CSI, Knowledge
-from unfold.model.model import Model, Source
+from unfold.model.model import Model
+from unfold.model.parts import Source
 from unfold.model.slips import require_sound
 from unfold.model.trial_values import values_near_start
 
 _PROBED = 8  # channels
 
 
-def require_shared_variable(problem: Model, knowledge: Knowledge, is_grouped: bool) -> None:
+def require_shared_variable(model: Model, knowledge: Knowledge, is_grouped: bool) -> None:
     """Errors and groups decide the arrays and points alone, so some of those must move."""
-    reaches = problem.reaches()
-    if any(reaches.get(name) != 0 for name in problem.jumping()):
+    reaches = model.reaches()
+    if any(reaches.get(name) != 0 for name in model.shared()):
         return
     keys = ["csi"] * (not knowledge.csi.is_perfect) + ["group"] * is_grouped
     if not keys:
@@ -33,26 +34,26 @@ def require_shared_variable(problem: Model, knowledge: Knowledge, is_grouped: bo
     settings = " and ".join(keys)
     cause = f"The {settings} settings change nothing: they decide Antennas and Points alone, and"
     others = "The other variables are optimised for each true channel."
-    if problem.arrays_and_points():
+    if any(variable.is_shared for variable in model.variables.values()):
         warn(f"{cause} all of those stay where they are. {others}")
     elif knowledge.csi.is_perfect and knowledge.group.size is None:  # the data names the groups
-        warn(f"{cause} {problem.name} has none. {others}")
+        warn(f"{cause} {model.name} has none. {others}")
     else:
-        raise InputError(f"{cause} {problem.name} has none. Drop {settings}.")
+        raise InputError(f"{cause} {model.name} has none. Drop {settings}.")
 
 
 @torch.no_grad()
-def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Knowledge) -> None:
+def require_effect(model: Model, truth: Source, belief: Source, knowledge: Knowledge) -> None:
     """That each setting reaches what solvers choose by. They all act on the paths of Channels."""
     csi, band, some = knowledge.csi, knowledge.band, truth[:_PROBED]
     if (csi.is_perfect and band.subcarriers == 1) or (some.links() and some.empty_links().all()):
         return
 
     def depends_on(*changes: Callable[[Channels], Channels]) -> bool:
-        return any(not _are_same(usual, problem, some.with_links(each)) for each in changes)
+        return any(not _are_same(usual, model, some.with_links(each)) for each in changes)
 
     try:
-        usual, has_effect = _scores(problem, some), {}
+        usual, has_effect = _scores(model, some), {}
         if csi.angle_error_deg:
             has_effect["csi.angle_error_deg"] = depends_on(_other_angles)
         if csi.gain_error:
@@ -60,7 +61,7 @@ def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Kno
         if csi.kind != "instantaneous":
             has_effect["csi.kind"] = depends_on(_other_gains, _other_angles)
         if csi.estimate is not None:
-            differs = not _are_same(usual, problem, belief[:_PROBED])
+            differs = not _are_same(usual, model, belief[:_PROBED])
             has_effect["csi.file"] = differs or depends_on(_other_gains, _other_angles)
         if band.subcarriers > 1:
             has_effect["band.subcarriers"] = depends_on(_other_gains, _other_angles)
@@ -72,18 +73,18 @@ def require_effect(problem: Model, truth: Source, belief: Source, knowledge: Kno
     if not idle:
         return
     cause = (
-        f"{' and '.join(idle)} can change nothing: {problem.name} does not depend on what that "
+        f"{' and '.join(idle)} can change nothing: {model.name} does not depend on what that "
         "does to the paths of Channels."
     )
     # Shipped code is trusted: sensing really does not depend on the paths, so it only warns.
-    if len(idle) == len(has_effect) and not (problem.is_shipped and some.links()):
+    if len(idle) == len(has_effect) and not (model.assurances.is_sound and some.links()):
         raise InputError(f"{cause} Use link.H or blocks.channel_matrix, or drop it.")
     warn(cause)
 
 
 @torch.no_grad()
 def require_fitting_estimate(
-    problem: Model, truth: Source, belief: Source, csi: CSI, start: Positions | None
+    model: Model, truth: Source, belief: Source, csi: CSI, start: Positions | None
 ) -> None:
     """That the user's code runs on an estimate, whose paths need not match the true ones.
 
@@ -94,36 +95,36 @@ def require_fitting_estimate(
     (link,), some = truth.links().values(), belief[:_PROBED]
     paths = {link.directions(side).shape[1:2] for side in ("rx", "tx")}
     for name in sorted(link.extras.keys() - csi.estimate.extras.keys() - set(PATH_EXTRAS)):
-        if link.extras[name].shape[1:2] in paths and _is_read(problem, some, name):
+        if link.extras[name].shape[1:2] in paths and _is_read(model, some, name):
             warn(
                 f"The estimate lacks the extra {name!r}, so the solver sees the true channel's. "
                 "If it has a value for each path, add it to the estimate, in that one's order."
             )
-    require_sound(problem.for_data(belief), belief, start)
+    require_sound(model.for_data(belief), belief, start)
 
 
-def _is_read(problem: Model, data: Source, extra: str) -> bool:
-    if problem.is_shipped:  # none reads an extra of the paths but those in PATH_EXTRAS
+def _is_read(model: Model, data: Source, extra: str) -> bool:
+    if model.assurances.is_sound:  # none reads an extra of the paths but those in PATH_EXTRAS
         return False
 
     def without(link: Channels) -> Channels:
         return replace(link, extras={k: x for k, x in link.extras.items() if k != extra})
 
     try:
-        return not _are_same(_scores(problem, data), problem, data.with_links(without))
+        return not _are_same(_scores(model, data), model, data.with_links(without))
     except (KeyError, IndexError, RuntimeError):
         return True
 
 
-def _scores(problem: Model, data: Source) -> Tensor:
-    problem = problem.for_data(data)
-    link = problem.prepare(data).at(values_near_start(problem, len(data), data.device)).link
-    found = problem.shortcuts.scores(link, problem.update_resources(link, None))
+def _scores(model: Model, data: Source) -> Tensor:
+    model = model.for_data(data)
+    link = model.prepare(data).at(values_near_start(model, len(data), data.device)).args
+    found = model.scores(link, model.resources.update(link, None))
     return torch.column_stack(tuple(found)).nan_to_num(0)
 
 
-def _are_same(scores: Tensor, problem: Model, data: Source) -> bool:
-    return torch.equal(scores, _scores(problem, data))
+def _are_same(scores: Tensor, model: Model, data: Source) -> bool:
+    return torch.equal(scores, _scores(model, data))
 
 
 def _other_angles(link: Channels) -> Channels:

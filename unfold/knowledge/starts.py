@@ -4,12 +4,14 @@ They travel with the data, so that they reach the right matrix however the chann
 drawn, spread over the band or thinned.
 """
 
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import DERIVED, Chunk, Positions
 from unfold.errors import InputError
 from unfold.knowledge.settings import Band
-from unfold.model.model import Model, Source
-from unfold.model.posed import HELD, START
+from unfold.model.model import HELD, Model
+from unfold.model.parts import Source
 from unfold.model.records import BY_SUBCARRIER, Records
+
+START = f"{DERIVED}start/"  # followed by a variable's name, this names its start in the data
 
 
 def require_subcarriers(data: Source, start: Positions | None, band: Band) -> None:
@@ -25,18 +27,18 @@ def require_subcarriers(data: Source, start: Positions | None, band: Band) -> No
             )
 
 
-def carrying_start(problem: Model, data: Source, start: Positions | None) -> Source:
+def carrying_start(model: Model, data: Source, start: Positions | None) -> Source:
     """`data` with the start of each variable other than Antennas and Points."""
     for name, values in (start or {}).items():
-        if not problem.region_of(name).jumps:
+        if not model.variables[name].is_shared:
             data = data.with_values(START + name, values)
     return data
 
 
-def carried_start(problem: Model, propagation: Propagation) -> Positions:
+def carried_start(model: Model, chunk: Chunk) -> Positions:
     """What `carrying_start` has added, [B, elements, width].
 
     Where several matrices share a layout, their values are joined along the elements.
     """
-    extras = propagation.extras
-    return {k: extras[START + k].flatten(1, -2) for k in problem.moving if START + k in extras}
+    extras = chunk.extras
+    return {k: extras[START + k].flatten(1, -2) for k in model.moving if START + k in extras}

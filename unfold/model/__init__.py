@@ -1,1 +1,1 @@
-"""What is optimised: one objective a file."""
+"""A user's `Problem` or `System`, checked and turned into the one record that solvers see."""

@@ -1,4 +1,4 @@
-"""Derivatives of a function of a link."""
+"""Derivatives of a model's functions: in a built-in H, and in the variables themselves."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Placement, Positions
+from unfold.channels.chunk import Arguments, Placement, Positions
 from unfold.errors import InputError
 
 Resources = dict[str, Tensor]  # the paper's X: named tensors, each [B, ...]
@@ -15,43 +15,51 @@ Resources = dict[str, Tensor]  # the paper's X: named tensors, each [B, ...]
 class Partials(NamedTuple):
     """Partial derivatives of a function f, per channel."""
 
-    H: Tensor  # df = Re tr(partial^H dH), [B, num_rx, num_tx]
-    positions: Positions  # with H held fixed; a side that is left out counts as zero
+    H: Any  # df = Re tr(partial^H dH), [B, num_rx, num_tx]; None if no H is built in
+    positions: Positions  # with H held fixed; a variable that is left out counts as zero
     value: Tensor | None = None  # f itself, [B], where it comes for free
 
     def total(self, placement: Placement) -> Positions:
         """The gradient in each variable, through H and directly."""
-        through_H = {side: placement.pull_back(self.H, side) for side in placement.responses}
-        totals = dict(through_H)
+        totals = placement.through_matrices(self.H)
         for name, x in self.positions.items():
             totals[name] = totals[name] + x if name in totals else x
         return totals
 
+    def tensors(self) -> list[Tensor]:
+        """All derivatives: the one in H, if there is one, comes first."""
+        return [x for x in (self.H, *self.positions.values()) if x is not None]
+
 
 def by_autograd(
-    owner: str, link: Link, function: Callable[[Link], Tensor], may_be_constant: bool = False
+    owner: str, args: Arguments, function: Callable[[Any], Tensor], may_be_constant: bool = False
 ) -> Partials:
-    """They stay in the graph if `link` is in one."""
-    in_graph = torch.is_grad_enabled() and any(
-        x.requires_grad for x in (link.H, *link.positions.values(), *link.extras.values())
-    )
+    """The derivatives of `function`. They stay in autograd's graph if `args` are in one."""
+    inputs = *args.matrices.values(), *args.positions.values(), *args.extras.values()
+    in_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     with torch.inference_mode(False), torch.enable_grad():
-        H = link.H.clone().requires_grad_()
-        positions = {side: p.clone().requires_grad_() for side, p in link.positions.items()}
-        value = function(Link(H, positions, link.extras))
-        require_one_per_channel(owner, "objective", value, len(H))
-        if not value.requires_grad:
-            if may_be_constant:
-                return Partials(0 * link.H, {s: 0 * x for s, x in link.positions.items()})
+        matrices, positions = (
+            {name: x.clone().requires_grad_() for name, x in each.items()}
+            for each in (args.matrices, args.positions)
+        )
+        value = function(args.replaced(positions=positions, **matrices))
+        require_one_per_channel(owner, "objective", value, len(args.ones()))
+        leaves = [*positions.values(), *matrices.values()]
+        if value.requires_grad:
+            slopes = torch.autograd.grad(
+                value.sum(), leaves, create_graph=in_graph, materialize_grads=True
+            )
+        elif may_be_constant:
+            slopes = tuple(map(torch.zeros_like, leaves))
+        else:
             raise InputError(
                 f"The objective of {owner} has no gradient. "
                 "Compute it from the variables or link.H with torch operations."
             )
-        by_H, *by_position = torch.autograd.grad(
-            value.sum(), [H, *positions.values()], create_graph=in_graph, materialize_grads=True
-        )
-    value = value if in_graph else value.detach()
-    return Partials(by_H, dict(zip(positions, by_position, strict=True)), value)
+    by_variable = dict(zip(positions, slopes, strict=False))
+    return Partials(
+        slopes[-1] if matrices else None, by_variable, value if in_graph else value.detach()
+    )
 
 
 def require_one_per_channel(owner: str, name: str, value: Any, count: int) -> None:

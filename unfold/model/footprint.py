@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfold.channels.propagation import Propagation, repeated, take
+from unfold.channels.chunk import Chunk, repeated, take
 from unfold.model.model import Model
 
 # For all tensors of one evaluation, which autograd keeps. Solvers hold a few evaluations at once.
 _BUDGET_BYTES = 96 * 2**20
+_UNBOUNDED = 2**40
 
 
 class _Meter(TorchDispatchMode):
@@ -37,17 +38,19 @@ class _Meter(TorchDispatchMode):
 
 
 @torch.no_grad()
-def rows_in_memory(problem: Model, propagation: Propagation) -> int:
-    """How many rows like the first of `propagation` the model may be evaluated on at once."""
-    row = torch.zeros(1, dtype=torch.long, device=propagation.core.device)
-    start = repeated(problem.start_layouts(), propagation.select(row))
+def most_rows(model: Model, chunk: Chunk) -> int:
+    """How many rows like the first of `chunk` the model may be evaluated on at once."""
+    if model.assurances.is_small:
+        return _UNBOUNDED
+    row = torch.zeros(1, dtype=torch.long, device=chunk.device)
+    start = repeated(model.start_layouts(), chunk.select(row))
 
     def bytes_for(count: int) -> int:
         rows = row.repeat(count)
         starts = take(start, rows)
         with _Meter() as meter, suppress(torch.linalg.LinAlgError):
-            link = propagation.select(rows).at(starts).link
-            problem.shortcuts.users_scores(link, problem.update_resources(link, None))
+            args = chunk.select(rows).at(starts).args
+            model.own_scores(args, model.resources.update(args, None))
         return meter.bytes
 
     # The difference leaves out the constants that the code makes once for all rows.

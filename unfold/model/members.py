@@ -1,11 +1,25 @@
-"""What a user's class has put in the place of the members of `Problem` or `System`."""
+"""Which members of `Problem` or `System` a class has replaced, and whether it is one of ours."""
 
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from unfold.errors import InputError
+
+_SHIPPED: set[type] = set()
+_Class = TypeVar("_Class", bound=type)
+
+
+def shipped(kind: _Class) -> _Class:
+    """Marks a class whose code our tests check, so that no solve has to. Subclasses lose that."""
+    _SHIPPED.add(kind)
+    return kind
+
+
+def is_shipped(task: Any) -> bool:
+    """Whether `task` is of such a class, with no method replaced on the instance."""
+    return type(task) in _SHIPPED and not any(map(callable, vars(task).values()))
 
 
 def overrides(task: Any, base: type, method: str) -> bool:

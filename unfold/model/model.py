@@ -1,236 +1,303 @@
-"""What every solver works on: a table of variables, and an objective over them.
+"""The one record that every solver works on.
 
-A `Problem` is a model with H built in. A `System` becomes one when it is posed on its data.
+`Problem.posed` and `System.posed` each fill it in from the user's class. From there on nothing asks
+which of the two it was: what differs between them lies in the record's `parts`.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from inspect import getattr_static
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Positions, Propagation
-from unfold.constants import SETTLED, SETTLING_ROUNDS
-from unfold.errors import InputError, require_choice
+from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
 from unfold.geometry.reach import Reach
-from unfold.model.derivatives import Partials, Resources, by_autograd
-from unfold.model.members import overrides
+from unfold.geometry.region import Region
+from unfold.limits import MAX_SCENARIOS
+from unfold.model.derivatives import Partials, Resources, by_autograd, require_one_per_channel
+from unfold.model.parts import (
+    Assurances,
+    Definition,
+    Function,
+    Reader,
+    ResourceRule,
+    RowPlacer,
+    Side,
+    Source,
+    Units,
+    Variable,
+    no_resources,
+)
+from unfold.model.pool import Pool
+from unfold.model.ranking import Rank, largest_of
+from unfold.model.records import BY_SUBCARRIER
 from unfold.model.shortcuts import Shortcuts
+from unfold.sets.declaration import START_TOLERANCE
 
-Hold = Sequence[str] | Mapping[str, Any]  # names, or names with the values at which they stay
-Source = Any  # Channels or Records: data with a row for each channel
-
-
-class Posing(NamedTuple):
-    """A user's arguments, checked and in the solvers' terms."""
-
-    model: "Model"
-    source: Source
-    # [B, elements, width], not yet repaired. What a subcarrier has of its own may have S after B.
-    start: Positions | None
-    is_warm: bool  # the start is one to improve on, and not only where held variables stay
+HELD = f"{DERIVED}held/"  # followed by a variable's name, this names its held value in the data
 
 
-class Task(Protocol):
-    """A Problem or a System."""
+class Scores(NamedTuple):
+    """What a model says of some solutions: [B], [B] and [B, C]."""
 
-    @property
-    def name(self) -> str: ...
+    objective: Tensor
+    metric: Tensor
+    constraints: Tensor
 
-    def posed(self, channels: Source, start: Any = None, hold: Hold | None = None, /) -> Posing: ...
+
+class Memory(NamedTuple):
+    """What one gradient step leaves for the next: named tensors [B, ...], or None at first."""
+
+    resources: Resources | None = None
+    multipliers: dict[str, Tensor] | None = None
 
 
-class Model(ABC):
-    """Minimise f(variables, X), where the resources X follow from the variables by a rule."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """Minimise an objective over variables that each lie in a set, subject to constraints.
 
-    moving: ClassVar[tuple[str, ...]]  # the variables' names
-    metric_name: ClassVar[str]
-    quality_name: ClassVar[str]
-    higher_is_better: ClassVar[bool]
-    closed_form: ClassVar[bool]
-    classical_rho: ClassVar[float]
-    may_be_unattainable: ClassVar[bool]
-    placement_model: ClassVar[str]
-    shortcuts_type: ClassVar[type[Shortcuts]]
+    Methods that begin with `own` give values in the user's units, and the others in the solvers'.
+    """
 
-    @abstractmethod
-    def objective(self, link: Link, resources: Resources) -> Tensor:
-        """The real value [B] to minimise, differentiable in `link.H` and `link.positions`."""
-
-    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
-        """The best X for this link, or one step towards it from `previous` (None at first)."""
-        return {}
-
-    def metric(self, link: Link, resources: Resources) -> Tensor:
-        """The figure [B] that is reported and trained on; by default minus the objective."""
-        value = self.objective(link, resources)
-        return -value if self.higher_is_better else value
-
-    def constraints(self, link: Link, resources: Resources) -> Tensor:
-        """Real values [B, C], in any unit, that must be at most 0. See `Solution.feasible`."""
-        return link.H.real.new_empty(len(link.H), 0)
-
-    def quality(self, metric: Tensor) -> Tensor:
-        """The metric on the scale on which training and gains average it; higher is better."""
-        return metric if self.higher_is_better else -metric
-
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        """The objective's derivatives at fixed X, by autograd."""
-        return by_autograd(self.name, link, lambda moved: self.objective(moved, resources))
-
-    def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
-        """The metric [B] at the best X."""
-        if self.inherits("metric", "quality", "higher_is_better"):
-            return self.shortcuts.best_metric(link, previous)
-        return Shortcuts(self).best_metric(link, previous)
-
-    def best_resources(self, link: Link, previous: Resources | None = None) -> Resources:
-        """X after repeating `update_resources` until each channel's objective has settled."""
-        return self.shortcuts.improved(link, self.settled(link, previous))
-
-    def settled(self, link: Link, previous: Resources | None) -> Resources:
-        """That repetition alone."""
-        resources = self.update_resources(link, previous)
-        if self.closed_form or not resources:
-            return resources
-        value, shortcuts = self.objective(link, resources), self.shortcuts
-        unsettled = torch.ones_like(value, dtype=torch.bool)
-        for _ in range(SETTLING_ROUNDS):
-            (updated, value), before = shortcuts.settling_round(link, resources), value
-            resources = {
-                name: torch.where(unsettled.view(-1, *[1] * (new.ndim - 1)), new, resources[name])
-                for name, new in updated.items()
-            }
-            unsettled = unsettled & ((value - before).abs() > SETTLED * before.abs())
-            if not unsettled.any():
-                break
-        return resources
-
-    @property
-    def shortcuts(self) -> Shortcuts:
-        """Faster ways to what solvers need of this problem."""
-        return self.shortcuts_type(self)
-
-    def inherits(self, *names: str) -> bool:
-        """Whether these members are still those that the shortcuts were derived for."""
-        owner = next(kind for kind in type(self).__mro__ if "shortcuts_type" in vars(kind))
-        return all(
-            getattr_static(self, name, None) is getattr_static(owner, name, None) for name in names
-        )
-
-    @property
-    def ranks_by_metric(self) -> bool:
-        """Whether solvers rank by a metric that is more than the objective with its sign."""
-        return overrides(self, Model, "metric")
-
-    @property
-    def constrained(self) -> bool:
-        """Whether there are `constraints`."""
-        return overrides(self, Model, "constraints")
-
-    @property
-    def author(self) -> Any:
-        """The object whose methods the user has written."""
-        return self
-
-    @property
-    def is_shipped(self) -> bool:
-        """Whether that is one of ours, whose code needs no checking at each call."""
-        return type(self.author).__module__.startswith("unfold.")
+    task: Any  # the user's Problem or System
+    reader: Reader
+    variables: Mapping[str, Variable]  # all of them, in the order of their declaration
+    held: frozenset[str] = frozenset()  # those that no solver moves; their values are in the data
+    definition: Definition
+    units: Units
+    constraint_method: Literal["correction", "multipliers"]  # see `network.constraints`
+    pool: Pool = field(default_factory=Pool)
+    most_scenarios: int = MAX_SCENARIOS  # that a solver looks at for one layout
+    may_be_unattainable: bool = False  # an infinite metric means that no X meets the demands
+    assurances: Assurances = field(default_factory=Assurances)
+    # The optional parts. `sides` are the variables at the ends of a built-in link.
+    sides: Mapping[str, Side] = field(default_factory=dict)
+    resources: ResourceRule = field(default_factory=ResourceRule)
+    row_placer: RowPlacer | None = None
+    shortcuts: Shortcuts = field(default_factory=Shortcuts)
 
     @property
     def name(self) -> str:
-        """The name under which checkpoints know it."""
-        return type(self.author).__name__.lower()
+        """The name under which checkpoints know the task."""
+        return self.task.name
 
-    @abstractmethod
-    def count(self, side: str) -> int:
-        """The number of a variable's elements."""
-
-    @abstractmethod
-    def region_of(self, side: str) -> Any:
-        """A variable's `Domain`, whatever its reach."""
-
-    @abstractmethod
-    def reaches(self) -> dict[str, float]:
-        """The reach of each array that has one, in wavelengths."""
-
-    @abstractmethod
-    def start_layouts(self) -> Positions:
-        """A feasible value [elements, width] for each variable."""
-
-    @abstractmethod
-    def propagate(self, channels: Source) -> Propagation:
-        """The data as the objective needs it."""
-
-    @abstractmethod
-    def entries_per_channel(self, channels: Source) -> int:
-        """About how many numbers the largest tensor of one channel has."""
-
-    def extras(self, channels: Source) -> dict[str, Tensor]:
-        """Data that the model adds to its channels."""
-        return {}
-
-    def jumping(self) -> list[str]:
-        """The arrays and points."""
-        return [name for name in self.moving if self.region_of(name).jumps]
-
-    def arrays_and_points(self) -> list[str]:
-        """The names of all arrays and points, also of those that are held."""
-        return self.jumping()
-
-    def for_data(self, channels: Source) -> "Model":
-        """The model for data whose links have other paths or extras than those it was posed on."""
+    @property
+    def single(self) -> "Model":
+        """The model of one scenario."""
         return self
 
-    def prepare(self, channels: Source, start: Positions | None = None) -> Propagation:
-        """`propagate`, with the regions. A reach counts from `start`, or the start layouts."""
-        return self.with_regions(self.propagate(channels), start)
+    def separated(self, args: Arguments, resources: Resources) -> tuple[Arguments, Resources]:
+        """As `single` takes them: a row for each scenario of each layout."""
+        return args, resources
 
-    def with_regions(self, propagation: Propagation, start: Positions | None) -> Propagation:
-        """`propagation`, told where its antennas may stand."""
-        regions = {side: self.region_of(side) for side in self.moving}
-        for side, reach in self.reaches().items():
-            anchors = (start or self.start_layouts())[side].to(propagation.core.device)
-            regions[side] = Reach(regions[side], anchors.expand(len(propagation), -1, 2), reach)
-        return replace(propagation, regions=regions)
+    # The variables
 
-    def holding(self, propagation: Propagation, held: Positions) -> tuple["Model", Propagation]:
-        """The model of the other variables, if these stay."""
-        raise NotImplementedError
+    @cached_property
+    def moving(self) -> tuple[str, ...]:
+        """The names of the variables that are not held."""
+        return tuple(name for name in self.variables if name not in self.held)
 
-    def compact(self, side: str, layout: Callable[[int], Tensor]) -> Tensor:
-        """Where a fixed baseline puts an array or points, given its half-wavelength `layout`."""
-        return layout(self.count(side))
+    def jumping(self) -> list[str]:
+        """Those of them that placement layers move: the arrays and points."""
+        return [name for name in self.moving if self.region_of(name).jumps]
 
-    def declared(self, positions: Positions, propagation: Propagation) -> dict[str, Tensor]:
-        """All variables, held ones too, in the shapes and types that the user knows."""
-        return positions
+    def shared(self) -> list[str]:
+        """Those of them that have one value for all scenarios of a layout."""
+        return [name for name in self.moving if self.variables[name].is_shared]
 
-    def saved_as(self, name: str) -> str:
-        """A variable's name in a result file."""
-        return name
+    def count(self, name: str) -> int:
+        """The number of a variable's elements."""
+        return len(self.variables[name].start)
 
-    def are_known_at(self, channels: Source, positions: Positions) -> bool:
-        """Whether the channels mean something at these arrays' points."""
-        return True
+    def region_of(self, name: str) -> Any:
+        """A variable's `Domain`, whatever its reach."""
+        return self.variables[name].domain
 
-    def held_are_feasible(self, propagation: Propagation) -> Tensor | bool:
-        """Whether the variables that no solver moves lie in their sets, [B]."""
-        return True
-
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Region]:
         """The region of each array, held or not."""
-        return {side: self.region_of(side) for side in self.moving}
+        return {k: x.domain for k, x in self.variables.items() if isinstance(x.domain, Region)}
 
+    def reaches(self) -> dict[str, float]:
+        """The reach of each moving array that has one, in wavelengths."""
+        return {name: x for name in self.moving if (x := self.variables[name].reach) is not None}
 
-def held_values(hold: Hold | None, names: Sequence[str]) -> dict[str, Any]:
-    """The value at which each held variable stays, or None for its start."""
-    listed = [hold] if isinstance(hold, str) else hold or ()
-    if not isinstance(listed, Mapping | Sequence | set):
-        raise InputError("hold must be a list of names, or a dictionary from names to values.")
-    values = listed if isinstance(listed, Mapping) else dict.fromkeys(listed)
-    return {require_choice("variable to hold", name, names): x for name, x in values.items()}
+    def start_layouts(self) -> Positions:
+        """A feasible value [elements, width] for each variable that moves."""
+        return {name: self.variables[name].start for name in self.moving}
+
+    def holding(self, names: Collection[str]) -> Self:
+        """With these variables held. H is made of a link's sides, so those get a reach of 0."""
+        pinned = {k: replace(self.variables[k], reach=0.0) for k in self.sides if k in names}
+        held = self.held | (set(names) - pinned.keys())
+        return replace(self, variables={**self.variables, **pinned}, held=held)
+
+    def held_values(self, chunk: Chunk) -> Positions:
+        """Of each held variable, [B, elements, width]."""
+        return {name: chunk.extras[HELD + name] for name in self.variables if name in self.held}
+
+    def held_are_feasible(self, chunk: Chunk) -> Tensor:
+        """Whether those lie in their sets, [B]."""
+        verdict = torch.ones(len(chunk), dtype=torch.bool, device=chunk.device)
+        for name, values in self.held_values(chunk).items():
+            verdict &= self.region_of(name).is_feasible(values, START_TOLERANCE)
+        return verdict
+
+    def declared(self, positions: Positions, chunk: Chunk) -> dict[str, Tensor]:
+        """All variables, held ones too, in the shapes and types that the user knows."""
+        held = self.held_values(chunk)
+        values = positions | {
+            k: chunk.extras.get(HELD + k + BY_SUBCARRIER, x) for k, x in held.items()
+        }
+        return {name: x.form.declared(values[name]).clone() for name, x in self.variables.items()}
+
+    # The data
+
+    def for_data(self, channels: Source) -> Self:
+        """The model for data whose links have other paths or extras than those it was posed on."""
+        adapt = self.definition.for_data
+        return self if adapt is None else replace(self, definition=adapt(channels))
+
+    def prepare(self, channels: Source, start: Positions | None = None) -> Chunk:
+        """The channels as solvers take them. A reach counts from `start`, or the start layouts."""
+        return self.units.measured(self, self.with_regions(self.reader.propagate(channels), start))
+
+    def with_regions(self, chunk: Chunk, start: Positions | None) -> Chunk:
+        """`chunk`, told where each variable may lie."""
+        regions = {name: self.region_of(name) for name in self.moving}
+        for name, reach in self.reaches().items():
+            anchors = (start or self.start_layouts())[name].to(chunk.device)
+            regions[name] = Reach(regions[name], anchors.expand(len(chunk), -1, 2), reach)
+        return replace(chunk, regions=regions)
+
+    # Values
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints."""
+        return bool(self.definition.constraints)
+
+    def objective(self, args: Arguments, resources: Resources) -> Tensor:
+        """The value [B] to minimise."""
+        return self.units.objective(args, self.definition.objective(args, resources))
+
+    def own_constraints(self, args: Arguments, resources: Resources) -> Tensor:
+        """The blocks side by side, [B, C]. Each value is to be at most 0."""
+        blocks = [each.excess(args, resources) for each in self.definition.constraints]
+        if len(blocks) == 1:
+            return blocks[0]
+        return torch.cat(blocks, 1) if blocks else args.ones()[:, None][:, :0]
+
+    def constraints(self, args: Arguments, resources: Resources) -> Tensor:
+        """[B, C]."""
+        return self.units.constraints(args, self.own_constraints(args, resources))
+
+    def metric(self, args: Arguments, resources: Resources) -> Tensor:
+        """The figure [B] by whose `quality` solvers choose."""
+        if self.definition.metric is None:
+            return self._signed(self.definition.objective(args, resources))
+        return self.definition.metric(args, resources)
+
+    def _signed(self, objective: Tensor) -> Tensor:
+        return -objective if self.definition.higher_is_better else objective
+
+    def quality(self, metric: Tensor) -> Tensor:
+        """That metric on a scale on which higher is better."""
+        if self.definition.quality is None:
+            return metric if self.definition.higher_is_better else -metric
+        return self.definition.quality(metric)
+
+    def _checked(
+        self, metric: Function | None, args: Arguments, resources: Resources
+    ) -> tuple[Tensor, Tensor]:
+        """The user's objective, and this `metric` or else the signed objective."""
+        objective, count = self.definition.objective(args, resources), len(args.ones())
+        require_one_per_channel(self.name, "objective", objective, count)
+        found = self._signed(objective) if metric is None else metric(args, resources)
+        require_one_per_channel(self.name, "metric", found, count)
+        return objective, found
+
+    def scores(self, args: Arguments, resources: Resources) -> Scores:
+        """With each of the user's functions called once."""
+        objective, metric = self._checked(self.definition.metric, args, resources)
+        objective = self.units.objective(args, objective)
+        return Scores(objective, metric, self.constraints(args, resources))
+
+    def own_scores(self, args: Arguments, resources: Resources) -> Scores:
+        """As they are reported."""
+        metric = self.definition.reported_metric or self.definition.metric
+        return Scores(
+            *self._checked(metric, args, resources), self.own_constraints(args, resources)
+        )
+
+    def own_metric(self, chunk: Chunk, positions: Positions, found: Tensor) -> Tensor:
+        """The metric [B] that is reported, where solvers have `found` theirs."""
+        reported = self.definition.reported_metric
+        return found if reported is None else reported(chunk.at(positions).args, {})
+
+    def reported_resources(self, args: Arguments) -> Resources:
+        """Tensors that the user derives from a solution, and that no solver needs."""
+        return (self.definition.reported_resources or no_resources)(args)
+
+    def rank(self, args: Arguments, resources: Resources) -> Rank:
+        """By what solutions are compared."""
+        metric = self.metric(args, resources)
+        require_one_per_channel(self.name, "metric", metric, len(args.ones()))
+        return Rank.of(self.quality(metric), largest_of(self.constraints(args, resources)))
+
+    def best_metric(self, args: Arguments, previous: Resources | None = None) -> Tensor:
+        """The metric [B] at the best resources."""
+        if self.definition.best_metric is None:
+            return self.metric(args, self.resources.best(args, previous))
+        return self.definition.best_metric(args, previous)
+
+    # Derivatives
+
+    def partials(self, args: Arguments, resources: Resources) -> Partials:
+        """Of the objective, with the resources held fixed."""
+        if self.definition.partials is None:
+            return by_autograd(self.name, args, lambda moved: self.objective(moved, resources))
+        return self.definition.partials(args, resources)
+
+    def violation(self, args: Arguments, previous: Resources | None) -> tuple[Tensor, Partials]:
+        """The largest constraint [B] after one update of the resources, and its derivatives.
+
+        Resources follow the variables where their update can be differentiated, and else stay.
+        """
+        resources = self.resources.update(args, previous)
+
+        def slopes(follow: bool) -> Partials:
+            def largest(moved: Arguments) -> Tensor:
+                now = self.resources.update(moved, previous) if follow else resources
+                return largest_of(self.constraints(moved, now))
+
+            return by_autograd(self.name, args, largest, may_be_constant=True)
+
+        try:
+            partials = slopes(follow=True)
+        except RuntimeError:
+            partials = slopes(follow=False)
+        if partials.H is not None and not (finite := partials.H.isfinite().flatten(1).all(1)).all():
+            held = slopes(follow=False)
+            partials = Partials(partials.H.where(finite[:, None, None], held.H), held.positions)
+        return largest_of(self.constraints(args, resources)), partials
+
+    def over_scenarios(
+        self,
+        gradient: Callable[..., tuple[Partials, Memory]],
+        args: Arguments,
+        memory: Memory,
+        *tuning: Tensor,
+    ) -> tuple[Partials, Memory]:
+        """`gradient(single, point, memory, *tuning)` of each scenario, as a weighted sum."""
+        return gradient(self, args, memory, *tuning)
+
+    def subproblem(self, side: str) -> "Model":
+        """The equivalent model in which the sequential solvers move this variable."""
+        form = self.shortcuts.subproblem and self.shortcuts.subproblem(side)
+        if form is None:
+            return self
+        definition = Definition(form.objective, partials=form.partials)
+        rule = ResourceRule(form.update_resources, form.update_resources)
+        return replace(self, definition=definition, resources=rule, shortcuts=form)

@@ -8,13 +8,19 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_choice, warn
 from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
-from unfold.model.model import Hold, Posing, held_values
-from unfold.model.posed import HELD, Declared, Posed
+from unfold.model.members import is_shipped
+from unfold.model.model import HELD, Model
+from unfold.model.parts import Assurances, Variable
 from unfold.model.records import Recipe, Records
+from unfold.model.spreads import Spreads
+from unfold.model.system_data import SystemCode, SystemReader
+from unfold.model.task import Hold, Posing, held_values
 from unfold.sets.declaration import START_TOLERANCE, Declaration
 
+_MOST_SCENARIOS = 48  # each has a copy of the variables that are not shared
 
-def table_of(system: Any) -> dict[str, Declared]:
+
+def table_of(system: Any) -> dict[str, Variable]:
     """The system's variables, checked."""
     variables, table = system.variables(), {}
     if not isinstance(variables, Mapping) or not variables:
@@ -43,17 +49,16 @@ def table_of(system: Any) -> dict[str, Declared]:
         if size > most:
             raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
     for name, (form, domain) in rows.items():
-        start = named(name, lambda x: x.first())
-        reach = getattr(variables[name], "reach", None)
-        has_start = variables[name].start is not None
-        table[name] = Declared(form, domain, start, reach, has_start)
+        given, start = variables[name], named(name, lambda x: x.first())
+        reach = getattr(given, "reach", None)
+        table[name] = Variable(form, domain, start, given.is_shared, reach, given.start is not None)
     return table
 
 
 def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | None) -> Posing:
     """Held variables join the data. A start need not name every variable.
 
-    `written` names those of the methods `constraints` and `metric` that the user has written.
+    `written` names which of `constraints`, `metric` and `quality` the user has written.
     """
     table, records = table_of(system), Records.of(data)
     held, given = held_values(hold, list(table)), getattr(start, "variables", start)
@@ -72,7 +77,7 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
             return table[name].start.to(records.device).expand(len(records), -1, -1)
         what = f"The {'held value' if name in held else 'start'} of {name!r}"
         form, domain = table[name].form, table[name].domain
-        read = form.inside if domain.jumps else form.inside_by_subcarrier
+        read = form.inside if table[name].is_shared else form.inside_by_subcarrier
         values = read(what, given[name], len(records)).to(records.device)
         if not domain.is_feasible(values.detach().flatten(0, -3), START_TOLERANCE).all():
             warn(
@@ -84,8 +89,15 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
     records = replace(records, derived={})
     for name in held:
         records = records.with_values(HELD + name, value(name))
-    moving = [name for name in table if name not in held]
-    model = Posed(system, written, table, Recipe(records), moving)
-    return Posing(
-        model, records, {name: value(name) for name in model.moving} if is_warm else None, is_warm
-    )
+    model = Model(
+        task=system,
+        reader=SystemReader(table),
+        variables=table,
+        definition=SystemCode(system, written, table, Recipe(records)).definition(),
+        units=Spreads(),
+        constraint_method="multipliers",
+        most_scenarios=_MOST_SCENARIOS,
+        assurances=Assurances(is_sound=is_shipped(system)),
+    ).holding(held)
+    starts = {name: value(name) for name in model.moving} if is_warm else None
+    return Posing(model, records, starts, is_warm)

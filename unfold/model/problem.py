@@ -1,8 +1,13 @@
-"""A problem on one link: one or two arrays, with H and its chain rule built in."""
+"""A problem on one link: one or two arrays, with H and its chain rule built in.
 
-from collections.abc import Mapping, Sequence
-from copy import copy
+The user writes the objective and a rule for the resources. `posed` turns those into a `Model`.
+"""
+
+import pickle
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from inspect import getattr_static
 from os import PathLike
 from typing import Any, ClassVar, Self
 
@@ -10,27 +15,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.channels.chunk import Positions
 from unfold.channels.model import Channels, as_tensor
 from unfold.channels.plausibility import check_snr
 from unfold.channels.ports import are_known_at
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.propagation import Link, Propagation, opposite
+from unfold.constants import SETTLED, SETTLING_ROUNDS
 from unfold.errors import InputError, require_count, require_number, warn
 from unfold.formats.points import with_files_read
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.region import Region
 from unfold.geometry.settings import for_side, region_from
 from unfold.limits import MAX_ANTENNAS, require_result_size
-from unfold.model.members import naming_hidden_methods
-from unfold.model.model import Hold, Model, Posing, held_values
+from unfold.model.derivatives import Partials, Resources, by_autograd
+from unfold.model.members import is_shipped, naming_hidden_methods, overrides
+from unfold.model.model import Model
+from unfold.model.parts import (
+    Assurances,
+    Definition,
+    Inequalities,
+    ResourceRule,
+    RowPlacer,
+    Side,
+    Variable,
+)
+from unfold.model.scaling import LinkUnits
 from unfold.model.shortcuts import Shortcuts
-from unfold.sets.declaration import START_TOLERANCE
+from unfold.model.task import Hold, Posing, held_values
+from unfold.sets.declaration import START_TOLERANCE, Form
+from unfold.tensors import chosen
 
 _SAMPLED = 256  # channels from which the effective SNR is judged
 _CHECKED_AT_ONCE = 256  # layouts, which bounds the memory for their pairs of antennas
 
 
+class _OfTheModel:
+    """A member of a problem that is the same member of its `Model`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, problem: Any, owner: type | None = None) -> Any:
+        return self if problem is None else getattr(model_of(problem), self.name)
+
+
 @dataclass
-class Problem(Model):
+class Problem(ABC):
     """Minimise f(positions, X) over resources X and feasible antenna layouts.
 
     A subclass writes `objective`, and may set `moving` and write `update_resources`, `metric` and
@@ -98,6 +128,65 @@ class Problem(Model):
             self.reaches()
             self.start_layouts()
 
+    @abstractmethod
+    def objective(self, link: Link, resources: Resources) -> Tensor:
+        """The real value [B] to minimise, differentiable in `link.H` and `link.positions`."""
+
+    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
+        """The best X for this link, or one step towards it from `previous` (None at first)."""
+        return {}
+
+    def metric(self, link: Link, resources: Resources) -> Tensor:
+        """The figure [B] that is reported and trained on; by default minus the objective."""
+        value = self.objective(link, resources)
+        return -value if self.higher_is_better else value
+
+    def constraints(self, link: Link, resources: Resources) -> Tensor:
+        """Real values [B, C], in any unit, that must be at most 0. See `Solution.feasible`."""
+        return link.H.real.new_empty(len(link.H), 0)
+
+    def quality(self, metric: Tensor) -> Tensor:
+        """The metric on the scale on which training and gains average it; higher is better."""
+        return metric if self.higher_is_better else -metric
+
+    def partials(self, link: Link, resources: Resources) -> Partials:
+        """The objective's derivatives at fixed X, by autograd."""
+        return by_autograd(self.name, link, lambda moved: self.objective(moved, resources))
+
+    def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
+        """The metric [B] at the best X."""
+        faster = self.shortcuts.best_metric
+        if faster and self.inherits("metric", "quality", "higher_is_better"):
+            return faster(link)
+        return self.metric(link, self.best_resources(link, previous))
+
+    def best_resources(self, link: Link, previous: Resources | None = None) -> Resources:
+        """X once it has `settled`, or a better one if the problem knows a way to it."""
+        resources, improved = self.settled(link, previous), self.shortcuts.improved
+        return improved(link, resources) if improved else resources
+
+    def settled(self, link: Link, previous: Resources | None) -> Resources:
+        """X after repeating `update_resources` until each channel's objective stands still."""
+        resources = self.update_resources(link, previous)
+        if self.closed_form or not resources:
+            return resources
+        value, next_round = (
+            self.objective(link, resources),
+            self.shortcuts.settling_round or self._settling_round,
+        )
+        unsettled = torch.ones_like(value, dtype=torch.bool)
+        for _ in range(SETTLING_ROUNDS):
+            (updated, value), before = next_round(link, resources), value
+            resources = {k: chosen(unsettled, x, resources[k]) for k, x in updated.items()}
+            unsettled = unsettled & ((value - before).abs() > SETTLED * before.abs())
+            if not unsettled.any():
+                break
+        return resources
+
+    def _settling_round(self, link: Link, resources: Resources) -> tuple[Resources, Tensor]:
+        updated = self.update_resources(link, resources)
+        return updated, self.objective(link, updated)
+
     def extras(self, channels: Channels) -> dict[str, Tensor]:
         """The data besides H that the objective finds in `link.extras`."""
         return dict(channels.extras)
@@ -107,22 +196,19 @@ class Problem(Model):
         return replace(self, **changes)
 
     def posed(self, channels: Channels, start: Any = None, hold: Hold | None = None) -> Posing:
-        """On these channels. A held side gets a reach of 0 from where it is to stay."""
+        """On these channels, as the solvers take it."""
         if not isinstance(channels, Channels) or len(channels) == 0:
             raise InputError("channels must be non-empty Channels; see Channels.from_angles.")
         require_result_size(len(channels), max(self.num_rx, self.num_tx))
         self._check_fit(channels)
-        held, model = held_values(hold, self.moving), self
+        held = held_values(hold, self.moving)
         given = getattr(start, "positions", start)
         if values := {side: x for side, x in held.items() if x is not None}:
             given = {**(given or self.start_layouts()), **values}
-        if held:
-            model, reaches = copy(self), self.reaches() | dict.fromkeys(held, 0.0)
-            vars(model)["reaches"] = reaches.copy
         if given is not None:
             given = self.checked_positions(given, len(channels), channels.device)
             self._check_inside(given, held)
-        return Posing(model, channels, given, start is not None)
+        return Posing(model_of(self).holding(held), channels, given, start is not None)
 
     def _check_inside(self, layouts: Positions, held: Mapping[str, Any]) -> None:
         """Solvers repair a layout that is not feasible, and a held one must not move."""
@@ -151,6 +237,11 @@ class Problem(Model):
         if self.depends_on_snr and len(live := np.sort(powers[powers > 0])):
             check_snr(float(live[len(live) // 2]), self.snr_db)
 
+    # These four, `extras` and `propagate` make a problem the `Reader` of its own model.
+
+    def compact(self, side: str, layout: Callable[[int], Tensor]) -> Tensor:
+        return layout(self.count(side))
+
     def saved_as(self, name: str) -> str:
         return f"{name}_positions"
 
@@ -160,6 +251,39 @@ class Problem(Model):
     def entries_per_channel(self, channels: Channels) -> int:
         antennas = max(self.num_rx, self.num_tx)
         return antennas * max(antennas, *channels.gains.shape[1:])
+
+    arrays, declared, jumping, holding = (_OfTheModel() for _ in range(4))
+    prepare, with_regions, held_are_feasible = (_OfTheModel() for _ in range(3))
+
+    @property
+    def name(self) -> str:
+        """The name under which checkpoints know this problem."""
+        return type(self).__name__.lower()
+
+    @property
+    def author(self) -> Self:
+        """The object whose methods the user has written."""
+        return self
+
+    @property
+    def is_shipped(self) -> bool:
+        """Whether it is one of ours, whose code needs no checking at each call."""
+        return is_shipped(self)
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are `constraints`."""
+        return overrides(self, Problem, "constraints")
+
+    @property
+    def shortcuts(self) -> Shortcuts:
+        """Faster ways to what solvers need of this problem."""
+        return self.shortcuts_type(self)
+
+    def inherits(self, *names: str) -> bool:
+        """Whether these members are still those that the shortcuts were derived for."""
+        owner = next(kind for kind in type(self).__mro__ if "shortcuts_type" in vars(kind))
+        return all(getattr_static(self, x, None) is getattr_static(owner, x, None) for x in names)
 
     @property
     def suits_general_model(self) -> bool:
@@ -261,3 +385,52 @@ class Problem(Model):
                 f"The channels have {int(wrong[0])} users, but {key} is {self.num_users}. "
                 f"Set {key}={int(wrong[0])}."
             )
+
+
+def model_of(problem: Problem) -> Model:
+    """The record of a problem, with nothing held."""
+    shortcuts, starts, reaches = problem.shortcuts, problem.start_layouts(), problem.reaches()
+    variables, sides = {}, {}
+    for side in problem.moving:
+        form, region = Form((problem.count(side), 2), False, 2), problem.region_of(side)
+        variables[side] = Variable(
+            form, region, starts[side], is_shared=True, reach=reaches.get(side)
+        )
+        sides[side] = Side(problem.count(opposite(side)), problem.power_per_user)
+
+    def written(method: str) -> Any:
+        return getattr(problem, method) if overrides(problem, Problem, method) else None
+
+    def state() -> bytes:
+        outlines = [each.domain.outline for each in variables.values()]
+        return pickle.dumps((type(problem), vars(problem), outlines))
+
+    definition = Definition(
+        objective=problem.objective,
+        higher_is_better=problem.higher_is_better,
+        constraints=(Inequalities(problem.name, problem.constraints),) * problem.constrained,
+        metric=written("metric"),
+        quality=problem.quality,
+        partials=shortcuts.partials or written("partials"),
+        best_metric=problem.best_metric,
+    )
+    rule = ResourceRule(
+        problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
+    )
+    ours = Assurances(
+        is_sound=True, is_small=True, compiles_exactly=True, twin=shortcuts.twin, state=state
+    )
+    return Model(
+        task=problem,
+        reader=problem,
+        variables=variables,
+        definition=definition,
+        units=LinkUnits(is_shipped(problem), problem.depends_on_snr),
+        constraint_method="correction",
+        may_be_unattainable=problem.may_be_unattainable,
+        assurances=ours if is_shipped(problem) else Assurances(),
+        sides=sides,
+        resources=rule,
+        row_placer=RowPlacer(problem.placement_model, shortcuts.ridge()),
+        shortcuts=shortcuts,
+    )

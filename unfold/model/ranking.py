@@ -16,6 +16,12 @@ def ranked(values: Tensor) -> Tensor:
     return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
 
+def largest_of(constraints: Tensor) -> Tensor:
+    """[B] from [B, C]. Without constraints it is -1, which counts as met."""
+    count, size = constraints.shape
+    return constraints.amax(1) if size else constraints.new_full((count,), -1)
+
+
 class Rank(NamedTuple):
     """Of results that have one shape."""
 

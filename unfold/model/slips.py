@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from unfold.channels.propagation import Link, Positions, repeated
+from unfold.channels.chunk import Arguments, Positions, repeated
 from unfold.errors import InputError, warn
 from unfold.model.doubts import warn_of_flat_variables, warn_of_undefined_start
-from unfold.model.model import Model, Source
+from unfold.model.model import Model
+from unfold.model.parts import Source
 from unfold.model.trial_values import values_near_start
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
@@ -26,9 +27,9 @@ _ALL, _FIRST, _COPIES_OF_LAST = [0, 1, 2], [0], [2, 2, 2]
 _AGREEMENT = 1e-4  # relative
 
 
-def source_of(problem: Model) -> str:
+def source_of(model: Model) -> str:
     """Where the user's objective begins."""
-    code = inspect.unwrap(type(problem.author).objective).__code__
+    code = inspect.unwrap(type(model.task).objective).__code__
     return _place(code.co_filename, code.co_firstlineno)
 
 
@@ -36,17 +37,17 @@ def _place(file: str, line: int | None) -> str:
     return f"{Path(file).name}, line {line}"
 
 
-def _users_line(frames: Any, problem: Model) -> str:
+def _users_line(frames: Any, model: Model) -> str:
     own = [x for x in frames if not x.filename.startswith(_LIBRARIES)]
-    return _place(own[-1].filename, own[-1].lineno) if own else source_of(problem)
+    return _place(own[-1].filename, own[-1].lineno) if own else source_of(model)
 
 
 class _Diary(TorchFunctionMode):
     """Notes for each call its line, one `entry` of its result, and whether an input has changed."""
 
-    def __init__(self, problem: Model, link: Link, entry: int) -> None:
+    def __init__(self, model: Model, args: Arguments, entry: int) -> None:
         super().__init__()
-        self.problem, self.link, self.entry = problem, link, entry
+        self.model, self.args, self.entry = model, args, entry
         self.calls: list[tuple[str, Tensor, bool]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -59,22 +60,24 @@ class _Diary(TorchFunctionMode):
             else torch.zeros((), dtype=torch.complex128)
         )
         self.calls.append(
-            (_users_line(traceback.extract_stack(), self.problem), entry, _is_written(self.link))
+            (_users_line(traceback.extract_stack(), self.model), entry, _is_written(self.args))
         )
         return result
 
 
-def _is_written(link: Link) -> bool:
-    return any(x._version for x in (link.H, *link.positions.values(), *link.extras.values()))
+def _is_written(args: Arguments) -> bool:
+    return any(
+        x._version
+        for x in (*args.matrices.values(), *args.positions.values(), *args.extras.values())
+    )
 
 
-def _everything(problem: Model, link: Link) -> Tensor:
-    resources = problem.update_resources(link, None)
-    if resources and not problem.closed_form:
-        resources = problem.update_resources(link, resources)
-    own = problem.shortcuts.reported(link, resources)
-    scores, derived = own or (problem.shortcuts.scores(link, resources), {})
-    parts = [*scores, problem.author.quality(scores.metric), *derived.values()]
+def _everything(model: Model, args: Arguments) -> Tensor:
+    resources = model.resources.update(args, None)
+    if resources and not model.resources.is_closed_form:
+        resources = model.resources.update(args, resources)
+    derived, scores = model.reported_resources(args), model.own_scores(args, resources)
+    parts = [*scores, model.task.quality(scores.metric), *derived.values()]
     return torch.cat(
         [x.reshape(len(x), x.numel() // len(x)).to(torch.complex128) for x in parts], 1
     )
@@ -87,47 +90,47 @@ def _agree(first: Tensor, second: Tensor) -> bool:
     )
 
 
-def require_sound(problem: Model, channels: Source, start: Positions | None = None) -> None:
+def require_sound(model: Model, channels: Source, start: Positions | None = None) -> None:
     """An InputError that names the line, if the user's code breaks the rules for a batch.
 
     Code that is flat, or undefined at the `start`, gets a warning.
     """
-    if problem.is_shipped:
+    if model.assurances.is_sound:
         return
     with torch.inference_mode(False), torch.no_grad():
         rows = torch.arange(_TOGETHER, device=channels.device)
         tried = rows * (len(channels) - 1) // (_TOGETHER - 1)  # neighbours are often alike
-        propagation = problem.propagate(channels[tried])
-        near = values_near_start(problem, _TOGETHER, rows.device)
-        link = propagation.at(near).link
-        first = repeated(problem.start_layouts(), propagation)
+        chunk = model.reader.propagate(channels[tried])
+        near = values_near_start(model, _TOGETHER, rows.device)
+        args = chunk.at(near).args
+        first = repeated(model.start_layouts(), chunk)
         # Of a start for each subcarrier, the first is tried.
         first |= {k: x[tried] if x.ndim == 3 else x[tried, 0] for k, x in (start or {}).items()}
         try:
-            _compare(problem, lambda picks: link.select(rows[picks]), len(channels))
-            warn_of_undefined_start(problem, propagation, first)
-            warn_of_flat_variables(problem, propagation, near)
+            _compare(model, lambda picks: args.select(rows[picks]), len(channels))
+            warn_of_undefined_start(model, chunk, first)
+            warn_of_flat_variables(model, chunk, near)
         except torch.linalg.LinAlgError:
             return
 
 
-def _compare(problem: Model, links: Callable[[list[int]], Link], total: int) -> None:
+def _compare(model: Model, picked: Callable[[list[int]], Arguments], total: int) -> None:
     """`links(picks)` has these of the three channels."""
-    together, alone = (_checked(problem, links, picks, total) for picks in (_ALL, _FIRST))
+    together, alone = (_checked(model, picked, picks, total) for picks in (_ALL, _FIRST))
     # The first channel may hold the batch's maximum, so the last is compared in two batches too.
-    among_copies = _everything(problem, links(_COPIES_OF_LAST))
+    among_copies = _everything(model, picked(_COPIES_OF_LAST))
     if not _agree(together[:1], alone):
         picks, row = _FIRST, 0
     elif not torch.allclose(together[-1], among_copies[-1], _AGREEMENT, 0, equal_nan=True):
         picks, row = _COPIES_OF_LAST, -1
     else:
         return
-    if not _agree(alone, _everything(problem, links(_FIRST))):
+    if not _agree(alone, _everything(model, picked(_FIRST))):
         return  # it draws random numbers, which the compiler reports
-    pairs = zip(*(_diary(problem, links(each), row) for each in (_ALL, picks)), strict=False)
-    line = next((a[0] for a, b in pairs if not _agree(a[1], b[1])), source_of(problem))
+    pairs = zip(*(_diary(model, picked(each), row) for each in (_ALL, picks)), strict=False)
+    line = next((a[0] for a, b in pairs if not _agree(a[1], b[1])), source_of(model))
     message = (
-        f"In {problem.name}, the channels of a batch affect each other at {line}. Axis 0 is the "
+        f"In {model.name}, the channels of a batch affect each other at {line}. Axis 0 is the "
         "batch: give each norm, sum, mean or max its dim, and take no size from that axis."
     )
     # If only a tiny entry differs, it may be a constraint in watts. But it may also be harmless,
@@ -138,23 +141,23 @@ def _compare(problem: Model, links: Callable[[list[int]], Link], total: int) -> 
         raise InputError(message)
 
 
-def _diary(problem: Model, link: Link, row: int = 0) -> list[tuple[str, Tensor, bool]]:
-    with _Diary(problem, link, row) as notes:
-        _everything(problem, link)
+def _diary(model: Model, args: Arguments, row: int = 0) -> list[tuple[str, Tensor, bool]]:
+    with _Diary(model, args, row) as notes:
+        _everything(model, args)
     return notes.calls
 
 
 def _checked(
-    problem: Model, links: Callable[[list[int]], Link], picks: list[int], total: int
+    model: Model, picked: Callable[[list[int]], Arguments], picks: list[int], total: int
 ) -> Tensor:
     """`_everything`, or an InputError for whatever goes wrong in it."""
-    link = links(picks)
+    args = picked(picks)
     try:
-        results = _everything(problem, link)
+        results = _everything(model, args)
     except torch.linalg.LinAlgError:
         raise
     except (RuntimeError, IndexError) as error:
-        line = _users_line(traceback.extract_tb(error.__traceback__), problem)
+        line = _users_line(traceback.extract_tb(error.__traceback__), model)
         cause = str(error).splitlines()[0].rstrip(".")
         advice = (
             " Solvers work on any part of the batch, so keep what belongs to each channel in "
@@ -162,17 +165,17 @@ def _checked(
         )
         is_per_channel = len(picks) == 1 or str(total) in cause
         raise InputError(
-            f"{problem.name} fails at {line}: {cause}.{advice * is_per_channel}"
+            f"{model.name} fails at {line}: {cause}.{advice * is_per_channel}"
         ) from error
     except KeyError as error:
-        line = _users_line(traceback.extract_tb(error.__traceback__), problem)
+        line = _users_line(traceback.extract_tb(error.__traceback__), model)
         raise InputError(
-            f"{problem.name} asks for {error} at {line}, which these channels lack. Add it to "
+            f"{model.name} asks for {error} at {line}, which these channels lack. Add it to "
             "the data, the channels.file and any estimate, or draw it in extras() or sample()."
         ) from error
-    if _is_written(link):
-        line = next(line for line, _, is_written in _diary(problem, links(picks)) if is_written)
+    if _is_written(args):
+        line = next(line for line, _, is_written in _diary(model, picked(picks)) if is_written)
         raise InputError(
-            f"{problem.name} changes its input in place at {line}. Write H = H * a for H *= a."
+            f"{model.name} changes its input in place at {line}. Write H = H * a for H *= a."
         )
     return results

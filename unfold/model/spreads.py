@@ -1,32 +1,61 @@
-"""The scales at which solvers see a system's objective and constraints.
+"""The units in which solvers see a system's objective and constraints.
 
-Each is 1 over the value's spread: its typical distance from its median, at a few scattered values
-of the variables. So nothing that a solver does depends on a unit.
+Each is divided by its *spread*: its typical distance from its median, at a few scattered values of
+the variables. So nothing that a solver does depends on the user's unit.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.model import Model
+from unfold.model.parts import Units
+from unfold.model.scoring import Score
 from unfold.model.trial_values import scattered_values
 
 # Without constraints only the objective's order of magnitude counts, and fewer tries will do.
 _TRIES, _FEW_TRIES = 8, 2
 _TINY_MOVE = 1e-12  # as a share of a natural length: enough to change how the code rounds
 _ROUNDING_MARGIN = 100.0
+_SCALED_TOLERANCE = 1e-9  # in spreads, by how much solvers let a constraint be broken
+OBJECTIVE_SCALE, CONSTRAINT_SCALES = f"{DERIVED}objective scale", f"{DERIVED}constraint scales"
+
+
+class Spreads(Units):
+    """The scenarios of a layout share the objective's scale, since their values are added."""
+
+    def measured(self, model: Model, chunk: Chunk) -> Chunk:
+        scales, each = _scales_of(model, chunk), chunk.leading_shape
+        objective = scales[:, :1].expand(-1, chunk.scenarios).reshape(each)
+        constraints = scales[:, 1:].reshape(*each, (scales.shape[1] - 1) // chunk.scenarios)
+        return chunk.with_extras({OBJECTIVE_SCALE: objective, CONSTRAINT_SCALES: constraints})
+
+    def objective(self, args: Arguments, values: Tensor) -> Tensor:
+        return values * args.extras[OBJECTIVE_SCALE].reshape(len(values), -1)[:, 0]
+
+    def constraints(self, args: Arguments, values: Tensor) -> Tensor:
+        """Shifted, so that one passes the solvers' test only if it holds in both units."""
+        scales = args.extras[CONSTRAINT_SCALES].flatten(1)
+        allowed = (CONSTRAINT_TOLERANCE * scales).clamp_max(_SCALED_TOLERANCE)
+        return values * scales + (CONSTRAINT_TOLERANCE - allowed)
+
+    def restored(self, model: Model, chunk: Chunk, positions: Positions, found: Score) -> Score:
+        objective, metric, _ = model.own_scores(chunk.at(positions).args, found.resources)
+        return replace(found, objective=objective, metric=metric)
 
 
 @torch.no_grad()
-def scales_of(problem: Model, propagation: Propagation) -> Tensor:
+def _scales_of(model: Model, chunk: Chunk) -> Tensor:
     """[B, 1 + C]. It is 0 for a constraint that always holds with equality, which then drops out.
 
     Such a one, as a budget on a `Simplex`, spreads by its rounding errors alone. Dividing by those
     would drown every other gradient.
     """
-    seeds = range(_TRIES if problem.constrained else _FEW_TRIES)
-    values = torch.stack([_values(problem, propagation, seed) for seed in seeds])
+    seeds = range(_TRIES if model.constrained else _FEW_TRIES)
+    values = torch.stack([_values(model, chunk, seed) for seed in seeds])
     gaps = (values - values.nanmedian(0).values).abs()
     spread = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan).nanmedian(0).values
     size = values[0].abs().nan_to_num(0, 0, 0)
@@ -36,22 +65,22 @@ def scales_of(problem: Model, propagation: Propagation) -> Tensor:
     may_be_rounding[:, 0] = False  # the objective stays
     if not may_be_rounding.any():
         return scales
-    moved = torch.stack([_values(problem, propagation, seed, _TINY_MOVE) for seed in seeds])
+    moved = torch.stack([_values(model, chunk, seed, _TINY_MOVE) for seed in seeds])
     is_rounding = may_be_rounding & (largest <= _ROUNDING_MARGIN * (moved - values).abs().amax(0))
     return scales.where(~is_rounding, 0)
 
 
-def _values(problem: Model, propagation: Propagation, seed: int, move: float = 0.0) -> Tensor:
+def _values(model: Model, chunk: Chunk, seed: int, move: float = 0.0) -> Tensor:
     """The objective and the constraints, [B, 1 + C], at one scattered value of each variable."""
-    variables = scattered_values(problem, propagation, seed)
+    variables = scattered_values(model, chunk, seed)
     for name, x in variables.items() if move else ():
-        variables[name] = x + move * problem.region_of(name).natural_lengths(x)
-    link, shortcuts = propagation.at(variables).link, problem.shortcuts
+        variables[name] = x + move * model.region_of(name).natural_lengths(x)
+    args = chunk.at(variables).args
     try:
-        objective = shortcuts.users_objective(link, {})
-        return torch.cat([objective[:, None], shortcuts.users_constraints(link, {})], 1)
+        objective = model.definition.objective(args, {})
+        return torch.cat([objective[:, None], model.own_constraints(args, {})], 1)
     except torch.linalg.LinAlgError:
-        if len(propagation) == 1:
+        if len(chunk) == 1:
             raise
-        halves = torch.arange(len(propagation), device=link.H.device).chunk(2)
-        return torch.cat([_values(problem, propagation.select(x), seed, move) for x in halves])
+        halves = torch.arange(len(chunk), device=chunk.device).chunk(2)
+        return torch.cat([_values(model, chunk.select(x), seed, move) for x in halves])

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.model.members import overrides
-from unfold.model.model import Hold, Posing
 from unfold.model.posing import pose
+from unfold.model.task import Hold, Posing
 from unfold.sets.declaration import Declaration
 
 Values = dict[str, Tensor]  # each variable, [B, ...], in float64 or complex128
@@ -107,5 +107,7 @@ class System(ABC):
 
     def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
         """On this data, as the solvers take it."""
-        written = {name for name in ("constraints", "metric") if overrides(self, System, name)}
+        written = {
+            name for name in ("constraints", "metric", "quality") if overrides(self, System, name)
+        }
         return pose(self, written, data, start, hold)

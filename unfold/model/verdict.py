@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.model.shortcuts import largest_of
+from unfold.model.ranking import largest_of
 
 # Up to this many numbers move one at a time. Beyond it each trial moves several, with random signs.
 _MOST_TRIALS = 64
@@ -29,36 +29,32 @@ class Verdict(NamedTuple):
     is_met: Tensor
 
 
-def verdict_on(
-    problem: Model, propagation: Propagation, positions: Positions, resources: Resources
-) -> Verdict:
+def verdict_on(model: Model, chunk: Chunk, positions: Positions, resources: Resources) -> Verdict:
     """For these variables and resources. A constraint that is NaN is not met."""
-    if not problem.constrained:
-        zeros = propagation.core.real.new_zeros(len(propagation))
+    if not model.constrained:
+        zeros = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device)
         return Verdict(zeros, zeros == 0)
-    variables = {**positions, **problem.shortcuts.held_variables(propagation)}
-    values = problem.shortcuts.users_constraints(propagation.at(variables).link, resources)
+    variables = {**positions, **model.held_values(chunk)}
+    values = model.own_constraints(chunk.at(variables).args, resources)
     violation = largest_of(values).clamp_min(0)
     is_met = violation <= CONSTRAINT_TOLERANCE
     close = (is_met & (violation > 0)).nonzero()[:, 0]
     if len(close):
-        parts = propagation.select(close), take(variables, close), take(resources, close)
-        is_met[close] = (values[close] <= _allowance(problem, *parts)).all(1)
+        parts = chunk.select(close), take(variables, close), take(resources, close)
+        is_met[close] = (values[close] <= _allowance(model, *parts)).all(1)
     return Verdict(violation, is_met)
 
 
 @torch.no_grad()
-def _allowance(
-    problem: Model, propagation: Propagation, variables: Positions, resources: Resources
-) -> Tensor:
+def _allowance(model: Model, chunk: Chunk, variables: Positions, resources: Resources) -> Tensor:
     """[B, C]: the root of the summed squares of each constraint's changes, over all small moves."""
 
     def constraints(positions: Positions, held: Resources) -> Tensor:
-        return problem.shortcuts.users_constraints(propagation.at(positions).link, held)
+        return model.own_constraints(chunk.at(positions).args, held)
 
     before = constraints(variables, resources)
     total = torch.zeros_like(before)
-    lengths = {name: problem.region_of(name).natural_lengths(x) for name, x in variables.items()}
+    lengths = {name: model.region_of(name).natural_lengths(x) for name, x in variables.items()}
     for moved in _small_moves(variables, lengths):
         total = total.hypot((constraints(moved, resources) - before).nan_to_num(0, 0, 0))
     # A problem's resources are variables too, and each entry's natural length is its own size.

@@ -16,7 +16,8 @@ class Sweep(NamedTuple):
     """What a placement layer is to do with one variable."""
 
     side: str
-    model: int
+    ranking: int
+    ridge: float
     builds: bool  # antennas that are still to be placed are not in the way
     antennas: list[int]  # in the order in which they are placed
     noise: float

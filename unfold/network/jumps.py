@@ -4,61 +4,27 @@ The value alone is a poor guide, since the other variables are tuned to the old 
 gradient tells how much the steps that follow will add.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.chunk import Positions
 from unfold.constants import CANDIDATES, TINY
 from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import distances
-from unfold.model.derivatives import Resources
-from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.network import coefficients as c
 from unfold.network.choice import Sweep, best_point, described, normalised
+from unfold.network.evaluator import Evaluator, Tuning
 from unfold.network.runs import Tactics
-from unfold.solvers.collector import concatenate
-
-Probe = Callable[[Positions], tuple[Tensor, Positions]]
-
-
-def probe_for(
-    problem: Model,
-    propagation: Propagation,
-    previous: Resources | None,
-    tuning: list[Tensor],
-    copies: int,
-    most_rows: int,
-) -> Probe:
-    """From `copies` layouts in a row for each channel to their values and gradients.
-
-    The objective is evaluated on `most_rows` of them at a time.
-    """
-    trials = torch.arange(len(propagation) * copies, device=propagation.core.device)
-
-    def piece(layouts: Positions, rows: Tensor) -> dict[str, Any]:
-        owners = rows // copies
-        placement = propagation.select(owners).at(take(layouts, rows))
-        partials = problem.shortcuts.search_direction(
-            placement.link, previous and take(previous, owners), *(x[owners] for x in tuning)
-        )[0]
-        return {"value": partials.value, "gradient": partials.total(placement)}
-
-    def probe(layouts: Positions) -> tuple[Tensor, Positions]:
-        found = concatenate([piece(layouts, rows) for rows in trials.split(most_rows)])
-        return found["value"], found["gradient"]
-
-    return probe
 
 
 def jump(
     sweep: Sweep,
     tactics: Tactics,
-    probe: Probe,
-    regions: Any,
+    evaluator: Evaluator,
+    tuning: Tuning,
     layouts: Positions,
     first: Tensor,
     policy: Tensor,
@@ -66,6 +32,7 @@ def jump(
     moves: Tensor,
 ) -> Tensor:
     """The variable's new value. `first` [B] is each lane's first row of the candidates."""
+    regions = evaluator.chunk.regions
     name, region, policy = sweep.side, regions[sweep.side], policy.detach()
     own, count = list(layouts[name].unbind(1)), tactics.points
     candidates = candidates_in(region).to(first.device)
@@ -81,21 +48,13 @@ def jump(
             tried = _made_way(tried, others, place)
         points = torch.cat([own[element][:, None], tried], 1)
         with torch.no_grad():
-            trials = {
-                k: x.repeat_interleave(count + 1, 0) for k, x in (layouts | {name: now}).items()
-            }
-            trials[name][:, element] = points.flatten(0, 1)
-            value, gradient = probe(trials)
-            scaled = {
-                k: (x * tactics.units(regions[k], x)).unflatten(0, (len(now), -1))
-                for k, x in gradient.items()
-            }
+            value, gradient = evaluator.probe(layouts | {name: now}, name, element, points, tuning)
+            scaled = {k: x * tactics.units(regions[k], x) for k, x in gradient.items()}
             own_pull = scaled[name][:, :, element].square().sum(2)
             free_pull = 0 * own_pull
             for other in free:
                 free_pull += (scaled[other] - scaled[other][:, :1]).square().sum((2, 3))
             site = described(sweep, points, others, place, policy, draws[:, element, 0])
-            value = value.view(len(now), -1)
             gain, scale = normalised(Rank.of(-value, torch.zeros_like(value)), site.barred == 0)
             own_cue, free_cue = (
                 (c.CUE_STEP * scale * x.sqrt()).nan_to_num(0).clamp_max(c.LARGEST_CUE)

@@ -1,34 +1,28 @@
 """The penalty layers in PyTorch: the definition of what the kernels compute."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import Positions, joined
 from unfold.channels.statistics import path_statistics
 from unfold.constants import GRADIENT_RANGE
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
-from unfold.model.derivatives import Resources
-from unfold.model.model import Model
 from unfold.network.coefficients import COEFFICIENTS, GRADIENT_FLOOR, MOMENT_MEMORY
+from unfold.network.evaluator import Evaluator, Tuning
 from unfold.network.reflexes import Layer, Reflexes, dot
 from unfold.network.runs import Tactics, expansion_share
-from unfold.solvers.penalty.constraints import corrected, joined
-from unfold.solvers.scoring import chosen
+from unfold.tensors import chosen
 
 
-def first_resources(
-    problem: Model, propagation: Propagation, positions: Positions
-) -> Resources | None:
-    """What `update_resources` goes on from, if it is iterative."""
-    if problem.closed_form:
-        return None
-    return problem.update_resources(propagation.at(positions).link, None)
-
-
-def tuning_of(coefficients: Tensor) -> list[Tensor]:
+def tuning_of(coefficients: Tensor) -> Tuning:
     """The shared `smoothing` and `blend` [B], from one layer's [B, variables, C]."""
-    return [coefficients[:, :, list(COEFFICIENTS).index(x)].mean(1) for x in ("smoothing", "blend")]
+    column = list(COEFFICIENTS).index
+    return coefficients[:, :, column("smoothing")].mean(1), coefficients[
+        :, :, column("blend")
+    ].mean(1)
 
 
 class Layers:
@@ -38,23 +32,17 @@ class Layers:
     """
 
     def __init__(
-        self,
-        problem: Model,
-        propagation: Propagation,
-        tactics: Tactics,
-        start: Positions,
-        reflexes: Reflexes | None,
-        resources: Resources | None,
+        self, evaluator: Evaluator, tactics: Tactics, start: Positions, reflexes: Reflexes | None
     ) -> None:
-        self.problem, self.propagation, self.r, self.z = problem, propagation, start, start
-        self.is_exact = tactics.is_exact
-        self.steps, self.reflexes, self.resources = tactics.steps, reflexes, resources
+        self.evaluator, self.model, self.chunk = evaluator, evaluator.model, evaluator.chunk
+        self.steps, self.reflexes, self.r, self.z = tactics.steps, reflexes, start, start
+        chunk: Any = self.chunk
         self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
-        self._units = {s: tactics.units(propagation.regions[s], x) for s, x in start.items()}
+        self._units = {s: tactics.units(chunk.regions[s], x) for s, x in start.items()}
         self._anisotropy = {
-            side: path_statistics(propagation, side).anisotropy
-            for side in propagation.wavevectors
-            if min(propagation.regions[side].extent) > 0
+            side: path_statistics(chunk, side).anisotropy
+            for side in self.model.sides
+            if min(chunk.regions[side].extent) > 0
         }
         self._velocity = {name: 0 * x.detach() for name, x in start.items()}
         self._direction = dict(self._velocity)
@@ -62,12 +50,12 @@ class Layers:
 
     def apply(self, coefficients: Tensor, total_steps: int) -> None:
         """One layer with `coefficients` [B, variables, C]: gradient steps, then the projection."""
-        problem, propagation, regions = self.problem, self.propagation, self.propagation.regions
+        model, regions = self.model, self.chunk.regions
         layers = {
             name: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
-            for name, own in zip(problem.moving, coefficients.unbind(1), strict=True)
+            for name, own in zip(model.moving, coefficients.unbind(1), strict=True)
         }
-        shares = {name: expansion_share(regions[name], propagation.has_link) for name in layers}
+        shares = {name: expansion_share(model, name) for name in layers}
         self.r = {k: self.z[k] * (1 + shares[k] * x["expansion"]) for k, x in layers.items()}
         for _ in range(self.steps):
             steps_done = len(self.undefined) / total_steps
@@ -82,40 +70,31 @@ class Layers:
                 )
             for layer in layers.values():
                 layer["step"] = layer["step"] * layer["taper"]
-            if problem.constrained and not problem.shortcuts.steers_by_constraints:
-                self.r = corrected(problem, propagation, self.r, self.resources)
+            self.r = self.evaluator.after_step(self.r)
         self.z = {name: project_from(z, self.r[name], regions[name]) for name, z in self.z.items()}
 
-    def _gradient(self, tuning: list[Tensor]) -> tuple[Positions, Tensor, Tensor]:
+    def _gradient(self, tuning: Tuning) -> tuple[Positions, Tensor, Tensor]:
         """The gradient times a scale, the value, and that scale.
 
         Without one, the variables coast.
         """
-        placement = self.propagation.at(self.r)
-        shortcuts, link = self.problem.shortcuts, placement.link
-        if self.is_exact:
-            partials, self.resources = shortcuts.true_direction(link, self.resources)
-        else:
-            partials, self.resources = shortcuts.search_direction(link, self.resources, *tuning)
-        gradient = partials.total(placement)
+        value, gradient = self.evaluator.gradient(self.r, tuning)
         finite = (joined(gradient).sum(1) * 0) == 0
         self.undefined.append(~finite)
         gradient = {k: chosen(finite, x, x.new_zeros(())) for k, x in gradient.items()}
         if self.reflexes is not None:
-            gradient = {
-                k: self.propagation.regions[k].along(self.r[k], x) for k, x in gradient.items()
-            }
+            gradient = {k: self.chunk.regions[k].along(self.r[k], x) for k, x in gradient.items()}
         gradient = {name: x * self._units[name] for name, x in gradient.items()}
         largest = joined(gradient).detach().abs().amax(1)
         is_usual = (largest == 0) | ((largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1]))
         scale = 1 / largest.where(~is_usual, 1)
-        value = 0 * scale if partials.value is None else partials.value
+        value = 0 * scale if value is None else value
         return {name: x * scale[:, None, None] for name, x in gradient.items()}, value, scale
 
     def _step(self, name: str, gradient: Tensor, layer: Layer) -> Tensor:
         r = self.r[name]
         size = layer["step"]
-        region = self.propagation.regions[name]
+        region = self.chunk.regions[name]
         units = self._units[name]
         direction = self._normalised(name, gradient, layer)
         descent = torch.addcmul(direction, self._direction[name], layer["lookback"], value=-1)

@@ -1,22 +1,24 @@
 """A placement layer on a built-in link, in PyTorch: one row of H for each point of a lattice."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Positions, Propagation, oriented, response, take
+from unfold.channels.chunk import Positions, merged, take
+from unfold.channels.propagation import Link, oriented, response
 from unfold.constants import POWER_FLOOR, RIDGE_RANGE
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.model.pooled import flattened, merged, unpooled
 from unfold.model.ranking import Rank
+from unfold.model.scoring import in_pieces
 from unfold.network import coefficients as c
 from unfold.network.choice import Sweep, best_point, described, normalised
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
-from unfold.solvers.scoring import in_pieces
 
 
 def rank_one_gains(
-    rows: Tensor, gram: Tensor, ridge: Tensor, evenness: Tensor, model: int
+    rows: Tensor, gram: Tensor, ridge: Tensor, evenness: Tensor, ranking: int
 ) -> tuple[Tensor, Tensor]:
     """For each row h of `rows` [..., G, K] and R = (gram + ridge I)^-1: its gain, and q / (1 + q).
 
@@ -27,9 +29,9 @@ def rank_one_gains(
     solved, noise = rows @ inverse, diagonal(inverse)
     quadratic = (solved * rows.conj()).real.sum(-1).clamp_min(0)
     novelty = quadratic / (1 + quadratic)
-    if model == c.BY_CAPACITY:
+    if ranking == c.BY_CAPACITY:
         return quadratic.log1p(), novelty
-    if model == c.BY_FIRST_USER:
+    if ranking == c.BY_FIRST_USER:
         return squared_magnitude(solved[..., 0]) / (noise[..., :1] * (1 + quadratic)), novelty
     plain = 1 / noise.sum(-1, keepdim=True)
     weights = plain + evenness[..., None] * (1 / (noise.shape[-1] * noise) - plain)
@@ -42,15 +44,15 @@ class _Field:
     def __init__(
         self,
         sweep: Sweep,
-        propagation: Propagation,
+        chunk: Any,
         layouts: Positions,
         sites: Tensor,
         policy: Tensor,
     ) -> None:
-        side, placement = sweep.side, propagation.at(layouts)
-        at_sites = response(propagation.wavevectors[side], sites) @ placement.mixing(side)
+        side, placement = sweep.side, chunk.at(layouts)
+        at_sites = response(chunk.wavevectors[side], sites) @ placement.mixing(side)
         self.at_sites, self.H = (
-            x if propagation.is_shared else x[:, None]
+            x if chunk.is_pooled else x[:, None]
             for x in (at_sites, oriented(placement.link.H, side).clone())
         )
         antennas, others = self.H.shape[2:]
@@ -77,8 +79,8 @@ class _Field:
 
 def place(
     sweep: Sweep,
-    problem: Model,
-    propagation: Propagation,
+    model: Model,
+    chunk: Any,
     layouts: Positions,
     sites: Tensor,
     policy: Tensor,
@@ -93,11 +95,11 @@ def place(
     choice is piecewise constant, so gradients pass only through antennas that stay. The objective
     is evaluated on `most_rows` layouts at a time.
     """
-    own, region = list(layouts[sweep.side].unbind(1)), propagation.regions[sweep.side]
+    own, region = list(layouts[sweep.side].unbind(1)), chunk.regions[sweep.side]
     every, policy = torch.arange(len(sites), device=sites.device), policy.detach()
     with torch.no_grad():
-        field = _Field(sweep, propagation, layouts, sites, policy)
-    ridge = problem.shortcuts.ridge() * policy[:, c.RIDGE, None]
+        field = _Field(sweep, chunk, layouts, sites, policy)
+    ridge = sweep.ridge * policy[:, c.RIDGE, None]
     ridge = torch.clamp(ridge, 10 * RIDGE_RANGE[0] * field.scale, RIDGE_RANGE[1] * field.scale)
     for turn, antenna in enumerate(sweep.antennas):
         points = torch.cat([own[antenna][:, None], sites], 1)
@@ -112,17 +114,17 @@ def place(
                 sweep, points, now[:, others], region.antenna(antenna), policy, draws[:, antenna, 0]
             )
             allowed = site.barred == 0
-            if sweep.model == c.BY_OBJECTIVE:
+            if sweep.ranking == c.BY_OBJECTIVE:
                 link = Link(
-                    oriented(field.H, sweep.side), layouts | {sweep.side: now}, propagation.extras
+                    oriented(field.H, sweep.side), layouts | {sweep.side: now}, chunk.extras
                 )
                 rank = _ranks(
-                    problem, link, previous, sweep.side, antenna, points, rows, allowed, most_rows
+                    model, link, previous, sweep.side, antenna, points, rows, allowed, most_rows
                 )
                 novelty = torch.zeros_like(rank.quality)
             else:
                 both = rank_one_gains(
-                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.model
+                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], sweep.ranking
                 )
                 gain, novelty = (x.mean(1) for x in both)
                 rank = Rank.of(gain, torch.zeros_like(gain))
@@ -145,7 +147,7 @@ def place(
 
 
 def _ranks(
-    problem: Model,
+    model: Model,
     link: Link,
     previous: Resources | None,
     side: str,
@@ -156,8 +158,8 @@ def _ranks(
     most_rows: int,
 ) -> Rank:
     """[B, G], after one update of X with the antenna at each allowed point. H is [B, S, ...]."""
-    inner, matrices = unpooled(problem)[0], link.H.shape[1]
-    if inner is problem:
+    inner, matrices = model.single, link.H.shape[1]
+    if model.single is model:
         link = Link(link.H, link.positions, {name: x[:, None] for name, x in link.extras.items()})
         previous = previous and {name: x[:, None] for name, x in previous.items()}
 
@@ -166,12 +168,10 @@ def _ranks(
         moved = link.select(channel)
         oriented(moved.H, side)[:, :, antenna] = rows[channel, :, point]
         moved.positions[side][:, antenna] = points[channel, point]
-        flat = flattened(moved)
+        flat = moved.flattened()
         try:
-            resources = inner.update_resources(flat, merged(previous and take(previous, channel)))
-            violation, quality = (
-                x.view(-1, matrices) for x in inner.shortcuts.rank(flat, resources)
-            )
+            resources = inner.resources.update(flat, merged(previous and take(previous, channel)))
+            violation, quality = (x.view(-1, matrices) for x in inner.rank(flat, resources))
             return torch.stack([quality.mean(1), violation.amax(1)], 1)
         except torch.linalg.LinAlgError:
             if len(pairs) == 1:

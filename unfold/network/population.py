@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, take
+from unfold.channels.chunk import Positions, take
 from unfold.model.ranking import Rank
 from unfold.network.coefficients import POPULATION
-from unfold.solvers.scoring import chosen
+from unfold.tensors import chosen
 
 
 class Population:

@@ -1,8 +1,10 @@
 """Which model ranks an antenna's possible points well enough for a problem."""
 
+from typing import Any
+
 import torch
 
-from unfold.channels.propagation import Link, oriented
+from unfold.channels.propagation import oriented
 from unfold.errors import require_choice
 from unfold.model.model import Model
 from unfold.network import coefficients as c
@@ -17,19 +19,19 @@ MODELS = {
 _TRIALS, _POINTS, _GOOD_ENOUGH = 12, 16, 0.7
 
 
-def declared_model(problem: Model) -> int | None:
+def declared_model(model: Model) -> int | None:
     """None if it must be found out. Only the objective itself knows about constraints."""
-    name = require_choice("placement_model", problem.placement_model, ("auto", *MODELS))
-    return c.BY_OBJECTIVE if problem.constrained else MODELS.get(name)
+    name = require_choice("placement_model", model.task.placement_model, ("auto", *MODELS))
+    return c.BY_OBJECTIVE if model.constrained else MODELS.get(name)
 
 
 @torch.no_grad()
-def probed_model(problem: Model, link: Link) -> int:
+def probed_model(model: Model, link: Any) -> int:
     """The closed form that orders random rows of H most as the metric does, if any does well.
 
     `link` is one channel, which lends its extras and positions. H is drawn, the same every time.
     """
-    side, generator = problem.moving[0], torch.Generator().manual_seed(0)
+    side, generator = model.moving[0], torch.Generator().manual_seed(0)
     antennas, others = oriented(link.H, side).shape[1:]
 
     def normal(*shape: int, dtype: torch.dtype = torch.complex128) -> torch.Tensor:
@@ -41,13 +43,13 @@ def probed_model(problem: Model, link: Link) -> int:
     oriented(trials.H, side).copy_(H)
     trials.positions[side][:, 0] += normal(len(H), 2, dtype=torch.float64)
     try:
-        merit = problem.shortcuts.rank(trials, problem.update_resources(trials, None)).quality
+        merit = model.rank(trials, model.resources.update(trials, None)).quality
     except torch.linalg.LinAlgError:
         return c.BY_OBJECTIVE
-    ridge = merit.new_full((_TRIALS,), max(problem.shortcuts.ridge(), 1e-4 * antennas))
+    ridge = merit.new_full((_TRIALS,), max(model.shortcuts.ridge(), 1e-4 * antennas))
     agreement = {c.BY_OBJECTIVE: _GOOD_ENOUGH}
-    for model in (c.BY_MSE, c.BY_CAPACITY, c.BY_FIRST_USER):
-        gain = rank_one_gains(rows, rest.mH @ rest, ridge, 0 * ridge + 0.5, model)[0]
+    for ranking in (c.BY_MSE, c.BY_CAPACITY, c.BY_FIRST_USER):
+        gain = rank_one_gains(rows, rest.mH @ rest, ridge, 0 * ridge + 0.5, ranking)[0]
         orders = [(x[:, :, None] - x[:, None]).sign() for x in (gain, merit.view(gain.shape))]
-        agreement[model] = float((orders[0] * orders[1]).nan_to_num(0).mean())  # Kendall's tau
+        agreement[ranking] = float((orders[0] * orders[1]).nan_to_num(0).mean())  # Kendall's tau
     return max(agreement, key=agreement.__getitem__)

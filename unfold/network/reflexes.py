@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions
+from unfold.channels.chunk import Positions
 from unfold.network import coefficients as c
 from unfold.network.coefficients import GRADIENT_FLOOR, Reaction, Sense
 

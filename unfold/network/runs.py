@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import Chunk, Positions
 from unfold.geometry.domain import Domain
 from unfold.geometry.region import Region
 from unfold.model.model import Model
+from unfold.model.scoring import Score
 from unfold.network import coefficients as c
 from unfold.network.schedule import Schedule
-from unfold.solvers.scoring import Score
 
 _LATTICES = 32
 FIRST, REFINER, POLICY, REFLEXES = range(4)  # the order of a network's schedules
@@ -66,7 +66,8 @@ class Tactics(NamedTuple):
     schedules: tuple[Schedule, ...]  # the first layers', the refiner's, the policy, any reflexes
     steps: int  # 0 where placement sees every point of the region
     guarded: bool  # every layer's result is a candidate, and not only a stage's last
-    model: int  # by which placement ranks points
+    ranking: int  # by which placement ranks points
+    ridge: float  # of the closed forms
     matrices: int  # that placement looks at
     least_clearance: float
     points: int  # that an element tries in a jump
@@ -98,7 +99,7 @@ class Tactics(NamedTuple):
 
     def sites(self, region: Region) -> Tensor:
         """[lattices, G, 2], or [B, G, 2] where there is a reach."""
-        density = 0.5 if self.model == c.BY_OBJECTIVE else 1.0
+        density = 0.5 if self.ranking == c.BY_OBJECTIVE else 1.0
         return region.sites(1, density) if region.tether else _sites(region, density)
 
 
@@ -107,9 +108,11 @@ def _sites(region: Region, density: float) -> Tensor:
     return region.sites(_LATTICES, density).contiguous()
 
 
-def expansion_share(region: Any, has_link: bool) -> float:
+def expansion_share(model: Model, name: str) -> float:
     """How much of `expansion` applies. Where free variables are tuned to the layout, none does."""
-    return c.LARGEST_EXPANDED / max(*region.extent, c.LARGEST_EXPANDED) if has_link else 0.0
+    if name not in model.sides:
+        return 0.0
+    return c.LARGEST_EXPANDED / max(*model.region_of(name).extent, c.LARGEST_EXPANDED)
 
 
 def placed_count(elements: int, row: int) -> int:
@@ -121,8 +124,8 @@ class Engine(Protocol):
     """The network, applied to a problem and some channels."""
 
     tactics: Tactics
-    problem: Model
-    propagation: Propagation
+    model: Model
+    chunk: Chunk
     is_generated: bool  # its scores come from a generated program, and must be confirmed
 
     def run(self, run: Run) -> Reached: ...

@@ -2,28 +2,24 @@
 
 import torch
 
-from unfold.channels.propagation import Link, Propagation
+from unfold.channels.chunk import Arguments, Chunk
 from unfold.model.model import Model
-from unfold.model.pooled import flattened
-from unfold.solvers.scoring import start_positions
+from unfold.model.scoring import start_positions
 
 
 @torch.no_grad()
-def sample_link(problem: Model, propagation: Propagation, count: int) -> Link:
+def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
     """Up to `count` matrices, of channels that have paths if any do.
 
     The antennas stand a little off their start, whose symmetry would tie minima and maxima.
     """
-    first = propagation.select(
-        torch.arange(min(64, len(propagation)), device=propagation.core.device)
-    ).identity
+    first = chunk.select(torch.arange(min(64, len(chunk)), device=chunk.device)).identity
     order = (first == 0).flatten(1).double().mean(1).argsort(stable=True)
-    some = propagation.select(order[:count]).thinned(1)
+    some = chunk.select(order[:count]).first_scenario()
     positions = {}
-    for side, layouts in start_positions(problem, some).items():
+    for side, layouts in start_positions(model.single, some).items():
         index = torch.arange(1, layouts.numel() + 1, dtype=layouts.dtype, device=layouts.device)
-        region = some.regions[side]
+        region = some.regions[side] if side in model.shared() else model.single.region_of(side)
         moved = layouts + 0.1 * (index**2).sin().view_as(layouts) * region.units(layouts).max()
         positions[side] = moved if region.min_distance else region.confine(moved)
-    link = some.at(positions).link
-    return flattened(link) if some.is_shared else link
+    return some.at(positions).args

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.chunk import Chunk
 from unfold.channels.statistics import path_statistics
 from unfold.errors import require_count
 from unfold.model.model import Model
@@ -70,9 +70,9 @@ class Schedule(nn.Module):
         raw_first, raw_last = (((x - self.low) / self.span).logit() for x in (first, last))
         return torch.lerp(raw_first, raw_last, progress)
 
-    def forward(self, problem: Model, propagation: Propagation) -> Tensor:
+    def forward(self, model: Model, chunk: Chunk) -> Tensor:
         """Raw values [B, variables, layers, coefficients], on the device of the weights."""
-        return self.raw(features_of(problem, propagation))
+        return self.raw(features_of(model, chunk))
 
     def raw(self, features: Tensor) -> Tensor:
         """The same from `features_of`."""
@@ -103,27 +103,25 @@ class Policy(Schedule):
         return super().ramp(first, last, 2)[[0] + [1] * (layers - 1)]
 
 
-def problem_features(problem: Any, regions: Mapping[str, Any], has_link: bool) -> list[list[float]]:
+def problem_features(model: Any, regions: Mapping[str, Any]) -> list[list[float]]:
     """Those that do not depend on the channel, for each variable and each about [-1, 1].
 
     After its geometry come a flag for each set but that of antennas, and one for constraints. Last,
     how many antennas and points the model has, and how many free elements for each.
     """
-    counts = {name: problem.count(name) for name in problem.moving}
+    counts = {name: model.count(name) for name in model.moving}
     jumping = max(1, sum(x for name, x in counts.items() if regions[name].jumps))
     free = math.log(sum(counts.values()) / jumping) - 1
-    whole = [2.0 * problem.constrained, math.log(jumping / 6), free]
+    whole = [2.0 * model.constrained, math.log(jumping / 6), free]
     return [
-        _geometry(problem, name, has_link)
-        + [2.0 * (regions[name].kind == x) for x in _FLAGGED]
-        + whole
+        _geometry(model, name) + [2.0 * (regions[name].kind == x) for x in _FLAGGED] + whole
         for name in counts
     ]
 
 
-def _geometry(problem: Any, name: str, has_link: bool) -> list[float]:
+def _geometry(model: Any, name: str) -> list[float]:
     """Size, imbalance, crowding (twice), aperture, oblongness and spacing."""
-    region, count = problem.region_of(name), problem.count(name)
+    region, count = model.region_of(name), model.count(name)
     if not region.min_distance:
         return [0.5 * math.log(count / 6), 0, 0, 0, 0, 0, 0]
     (width, height), distance = region.extent, region.min_distance
@@ -131,7 +129,7 @@ def _geometry(problem: Any, name: str, has_link: bool) -> list[float]:
     longest = max(width, height, distance)
     return [
         1.5 * math.log(count / 6),
-        1.5 * math.log(problem.num_rx * problem.num_tx / count**2) if has_link else 0,
+        1.5 * math.log(model.sides[name].others / count) if name in model.sides else 0,
         0.8 * math.log(crowding) + 1,
         3 * crowding - 1,
         1.5 * math.log(longest / 3),
@@ -140,16 +138,16 @@ def _geometry(problem: Any, name: str, has_link: bool) -> list[float]:
     ]
 
 
-def features_of(problem: Any, propagation: Propagation) -> Tensor:
+def features_of(model: Any, chunk: Any) -> Tensor:
     """[B, variables, ALL_FEATURES]: the link's SNR, paths and spread, then the variable's own."""
-    like, rows = propagation.core.real, []
-    given = like.new_tensor(problem_features(problem, propagation.regions, propagation.has_link))
-    for side, own in zip(problem.moving, given, strict=True):
+    like, rows = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device), []
+    given = like.new_tensor(problem_features(model, chunk.regions))
+    for side, own in zip(model.moving, given, strict=True):
         measured = like.new_zeros(len(like), _MEASURED)
-        if propagation.has_link:
-            power, entropy, spread, _ = path_statistics(propagation, side)
+        if side in model.sides:
+            power, entropy, spread, _ = path_statistics(chunk, side)
             measured = torch.stack(
-                [(power * problem.power_per_user).log(), entropy, spread.log()], 1
+                [(power * model.sides[side].power).log(), entropy, spread.log()], 1
             )
             measured = (measured - like.new_tensor(FEATURE_CENTRES)) * like.new_tensor(
                 FEATURE_SCALES

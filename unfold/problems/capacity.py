@@ -12,8 +12,7 @@ from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 from unfold.errors import require_choice
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.model import Model
-from unfold.model.pooled import Wrapper
+from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import diagonal, identity_like, ridge_inverse
@@ -21,12 +20,12 @@ from unfold.problems.subset_bounds import capacity_bounds
 
 
 class _CapacityShortcuts(Shortcuts):
+    twin = "capacity"
+
     def partials(self, link: Link, resources: Resources) -> Partials:
         return Partials(-_log_det_gradient(link.H, resources["Q"]), {})
 
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, None]:
+    def stand_in(self, link: Link, smoothing: Tensor, blend: Tensor) -> Partials:
         """-H R ((1 - blend) I + blend N S^2 / tr S^2), R = (H^H H + e I)^-1, S = I - e R.
 
         At blend = 0 and e = N / P this is the gradient at equal powers. S^2 is one fixed-point
@@ -41,9 +40,9 @@ class _CapacityShortcuts(Shortcuts):
             powers * (-blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
         )
         diagonal(powers).add_(blend[:, None] - 1)
-        return Partials(link.H @ (inverse @ powers), {}), None
+        return Partials(link.H @ (inverse @ powers), {})
 
-    def best_metric(self, link: Link, previous: Resources | None = None) -> Tensor:
+    def best_metric(self, link: Link) -> Tensor:
         gains = _mode_gains(link.H)
         return (gains * water_fill(gains, self.problem.power)).log1p().sum(1) / math.log(2)
 
@@ -58,10 +57,11 @@ class _CapacityShortcuts(Shortcuts):
     def row_covariance(self, resources: Resources) -> Tensor:
         return resources["Q"]
 
-    def subproblem(self, side: str) -> Model:
-        return self.problem if side == "rx" else _ReverseCapacity(self.problem)
+    def subproblem(self, side: str) -> Shortcuts | None:
+        return None if side == "rx" else _ReverseCapacity(self.problem)
 
 
+@shipped
 @dataclass
 class Capacity(Problem):
     """Maximise log2 det(I + H Q H^H) over both layouts and Q >= 0 with tr Q <= P.
@@ -105,24 +105,20 @@ class Capacity(Problem):
         return {"Q": _best_covariance(link.H, self.power)}
 
 
-class _ReverseShortcuts(Shortcuts):
+class _ReverseCapacity(Shortcuts):
+    """The same capacity as log2 det(I + H^H S H), in which the paper moves the transmit side."""
+
     def partials(self, link: Link, resources: Resources) -> Partials:
         return Partials(-_log_det_gradient(link.H.mH, resources["S"]).mH, {})
 
     def row_covariance(self, resources: Resources) -> Tensor:
         return resources["S"].mT
 
-
-class _ReverseCapacity(Wrapper):
-    """The same capacity as log2 det(I + H^H S H), in which the paper moves the transmit side."""
-
-    shortcuts_type = _ReverseShortcuts
-
     def objective(self, link: Link, resources: Resources) -> Tensor:
         return -_log_det(link.H.mH, resources["S"])
 
     def update_resources(self, link: Link, previous: Resources | None) -> Resources:
-        return {"S": _best_covariance(link.H.mH, self.power)}
+        return {"S": _best_covariance(link.H.mH, self.problem.power)}
 
 
 def water_fill(gains: Tensor, power: float) -> Tensor:

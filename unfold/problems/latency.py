@@ -14,6 +14,7 @@ from unfold.channels.statistics import path_statistics
 from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.errors import InputError, require_number, require_positive, require_range
 from unfold.model.derivatives import Partials, Resources
+from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import (
@@ -24,7 +25,7 @@ from unfold.problems.gram import (
     squared_magnitude,
     weighted_inverse_gradient,
 )
-from unfold.problems.offloading import best_offloading
+from unfold.problems.offloading import EXACT_USERS, best_offloading
 
 _FAR_BELOW_RIDGE = 0.02  # as a share of it
 # Of the paths' wavevectors, in (rad / wavelength)^2: an rms spread of about 13 degrees.
@@ -32,21 +33,23 @@ _NARROW_SPREAD = 2.0
 
 
 class _LatencyShortcuts(Shortcuts):
+    @property
+    def twin(self) -> str | None:
+        return "latency" if self.problem.num_tx <= EXACT_USERS else None
+
     def partials(self, link: Link, resources: Resources) -> Partials:
         factor = _inverse_factor(link.H)
         slopes = self.problem._slopes(link, _noise_gain(factor), resources["offload"])
         inverse = factor @ factor.mH
         return Partials((link.H @ inverse * (-2 * slopes[:, None])) @ inverse, {})
 
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, None]:
+    def stand_in(self, link: Link, smoothing: Tensor, blend: Tensor) -> Partials:
         """The gradient with smoothing / P added to H^H H, which bounds it on singular channels."""
         problem = self.problem
         inverse, _ = ridge_inverse(link.H, smoothing / problem.power)
         noise = diagonal(inverse)
         slopes = problem._slopes(link, noise, problem._decide(link, noise))
-        return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {}), None
+        return Partials(weighted_inverse_gradient(link.H, inverse, slopes, blend), {})
 
     def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor:
         """The channels [B] that are so nearly singular that the regularised inverse misleads.
@@ -68,6 +71,7 @@ class _LatencyShortcuts(Shortcuts):
         return float(min(1 / self.problem.power, self.problem.power))
 
 
+@shipped
 @dataclass
 class Latency(Problem):
     """Minimise the users' total time over the receive layout, the offloading and the CPU split.

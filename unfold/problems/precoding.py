@@ -10,8 +10,7 @@ from unfold.channels.propagation import Link
 from unfold.constants import NORM_FLOOR
 from unfold.errors import require_positive
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.model import Model
-from unfold.model.pooled import Wrapper
+from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import (
@@ -24,9 +23,7 @@ from unfold.problems.gram import (
 
 
 class _PrecodingShortcuts(Shortcuts):
-    def search_direction(
-        self, link: Link, previous: Resources | None, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, None]:
+    def stand_in(self, link: Link, smoothing: Tensor, blend: Tensor) -> Partials:
         """The gradient of log tr (H H^H + smoothing alpha I)^-1, the objective at its best W.
 
         `blend` moves it towards the gradient of the users' summed log errors.
@@ -34,15 +31,16 @@ class _PrecodingShortcuts(Shortcuts):
         by_antenna = link.H.mT
         inverse, _ = ridge_inverse(by_antenna, smoothing * self.ridge())
         weights = smoothing.new_ones(len(smoothing), self.problem.num_rx)
-        return Partials(weighted_inverse_gradient(by_antenna, inverse, weights, blend).mT, {}), None
+        return Partials(weighted_inverse_gradient(by_antenna, inverse, weights, blend).mT, {})
 
     def ridge(self) -> float:
         return float(self.problem.regularisation)
 
-    def subproblem(self, side: str) -> Model:
+    def subproblem(self, side: str) -> Shortcuts:
         return _BestPrecoder(self.problem)
 
 
+@shipped
 @dataclass
 class Precoding(Problem):
     """Minimise |I - H W|_F^2 + alpha |W|_F^2 over the transmit layout and W.
@@ -93,29 +91,24 @@ class Precoding(Problem):
         return sinr.log1p().sum(1) / math.log(2)
 
 
-class _BestPrecoderShortcuts(Shortcuts):
-    def partials(self, link: Link, resources: Resources) -> Partials:
-        inverse = self.problem.inverse(link.H)
-        return Partials(inverse @ (inverse @ link.H) * (-2 * self.problem.alpha), {})
-
-
-class _BestPrecoder(Wrapper):
+class _BestPrecoder(Shortcuts):
     """The objective at its best W, alpha tr (H H^H + alpha I)^-1.
 
     A W that is held fixed pins each antenna's phase, and the iteration then stops early.
     """
 
-    shortcuts_type = _BestPrecoderShortcuts
-
-    def __init__(self, inner: Precoding) -> None:
-        super().__init__(inner)
-        self.alpha = inner.regularisation
-
     def objective(self, link: Link, resources: Resources) -> Tensor:
-        return self.alpha * diagonal(self.inverse(link.H)).sum(1)
+        return self.problem.regularisation * diagonal(self._inverse(link.H)).sum(1)
 
-    def inverse(self, H: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(_regularised_gram(H, self.alpha)).inverse
+    def update_resources(self, link: Link, previous: Resources | None) -> Resources:
+        return {}
+
+    def partials(self, link: Link, resources: Resources) -> Partials:
+        inverse = self._inverse(link.H)
+        return Partials(inverse @ (inverse @ link.H) * (-2 * self.problem.regularisation), {})
+
+    def _inverse(self, H: Tensor) -> Tensor:
+        return torch.linalg.inv_ex(_regularised_gram(H, self.problem.regularisation)).inverse
 
 
 def _regularised_gram(H: Tensor, alpha: float) -> Tensor:

@@ -8,18 +8,21 @@ from typing import Any, ClassVar
 import torch
 
 from unfold.backends.closing import warn_of_redone
+from unfold.channels.chunk import Chunk, Positions
 from unfold.channels.plausibility import check_layout
-from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
-from unfold.model.model import Hold, Model, Posing, Source, Task
+from unfold.model.model import Model
+from unfold.model.parts import Source
 from unfold.model.slips import require_sound
+from unfold.model.task import Hold, Posing, Task, posed
 from unfold.solvers.collector import Collector
 from unfold.solvers.memory import chunk_size, keep_freed_memory, room_for
+from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.reporting import (
     no_worse_than_start,
     report_of,
@@ -27,7 +30,6 @@ from unfold.solvers.reporting import (
     true_report,
     with_failures,
 )
-from unfold.solvers.scoring import Outcome, better_of, settled_outcome
 from unfold.solvers.solution import Solution, Start
 
 _PERFECT = Knowledge()
@@ -78,7 +80,7 @@ class Solver(ABC):
         room, tries = room_for(model, source), self.layouts_per_channel()
         waiting = batches(model, source, knowledge, room, tries, given if improves else None)
         collected, failure, redone = Collector(len(source)), None, 0
-        with torch.no_grad(), self.threading(model, source):
+        with torch.no_grad(), self.threading(source):
             while waiting:
                 batch = waiting.pop(0)
                 try:
@@ -94,7 +96,7 @@ class Solver(ABC):
                     progress(batch.count)
         solution = with_failures(batch, collected, given, failure)
         warn_of_redone(model, redone)
-        if not model.are_known_at(source, solution.positions):
+        if not model.reader.are_known_at(source, solution.positions):
             raise NotApplicableError(
                 "It leaves the ports, at which alone these channels are known."
             )
@@ -104,49 +106,41 @@ class Solver(ABC):
         self, batch: Batch, given: Positions | None, improves: bool, history: bool
     ) -> tuple[Solution, int]:
         start = given and {side: layouts[batch.leaders] for side, layouts in given.items()}
-        problem, propagation = batch.as_seen(start)
-        if self.needs_link and not propagation.has_link:
+        model, chunk = batch.as_seen(start)
+        if self.needs_link and not model.sides:
             raise NotApplicableError(
                 f"{type(self).__name__} works on the H of a Problem. For a System, use unfolded, "
                 "unfolded_search, classical, adam, pso, upa or fpa."
             )
-        if not problem.moving:
-            outcome = settled_outcome(problem, propagation, {})
+        if not model.moving:
+            outcome = settled_outcome(model, chunk, {})
         elif start and improves:
-            first = settled_outcome(
-                problem, propagation, start | carried_start(problem, propagation)
-            )
-            outcome = better_of(
-                problem, first, self.improve_chunk(problem, propagation, first, history)
-            )
+            first = settled_outcome(model, chunk, start | carried_start(model, chunk))
+            outcome = better_of(model, first, self.improve_chunk(model, chunk, first, history))
         elif batch.sees_truth:
-            outcome = self.solve_chunk(problem, propagation, history)
+            outcome = self.solve_chunk(model, chunk, history)
         else:
-            outcome = self.solve_layouts_only(problem, propagation, history)
+            outcome = self.solve_layouts_only(model, chunk, history)
         if batch.sees_truth:
-            report = report_of(problem, propagation, outcome.positions, outcome.score)
+            report = report_of(model, chunk, outcome.positions, outcome.score)
         else:
             report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
             # A system's layout was chosen on a few matrices, and its beams were then found anew.
             # Either can end worse than the start, which is then kept.
-            if start and improves and batch.has_perfect_csi and not propagation.has_link:
+            if start and improves and batch.has_perfect_csi and not model.sides:
                 report = no_worse_than_start(batch, report, start)
         solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())
 
     @abstractmethod
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         """The solver itself."""
 
-    def solve_layouts_only(
-        self, problem: Model, propagation: Propagation, history: bool
-    ) -> Outcome:
+    def solve_layouts_only(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         """`solve_chunk` where only the arrays and points count. The rest is then found anew."""
-        return self.solve_chunk(problem, propagation, history)
+        return self.solve_chunk(model, chunk, history)
 
-    def improve_chunk(
-        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
-    ) -> Outcome:
+    def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         """The solver from a feasible start, if it can take one."""
         raise InputError(
             f"{type(self).__name__} takes no start. Use classical, unfolded or unfolded_search."
@@ -157,7 +151,7 @@ class Solver(ABC):
         """Whether `solve` improves on a `start`. Any solver counts a reach from it."""
         return type(self).improve_chunk is not Solver.improve_chunk
 
-    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
+    def threading(self, channels: Source) -> AbstractContextManager[None]:
         """How the cores are used during a solve."""
         return nullcontext()
 
@@ -165,36 +159,21 @@ class Solver(ABC):
         """How many layouts of one channel are held at once, which shrinks a chunk."""
         return 1
 
-    def note(self, problem: Model) -> str:
+    def note(self, problem: Task) -> str:
         """What a table must say about this solver's results on `problem`."""
         return ""
 
 
-def require_task(problem: Any) -> None:
-    """Catch arguments in the wrong order, and a class in the place of its instance."""
-    if isinstance(problem, type) or not hasattr(problem, "posed"):
-        raise InputError("problem must be a Problem or a System, such as unfold.Capacity(6, 6).")
-
-
-def posed(
-    problem: Task, channels: Source, start: Start | None = None, hold: Hold | None = None
-) -> Posing:
-    """The user's arguments in the solvers' terms."""
-    require_task(problem)
-    with naming_hidden_methods(problem):
-        return problem.posed(channels, start, hold)
-
-
-def repaired_start(problem: Model, channels: Source, start: Positions) -> Positions:
+def repaired_start(model: Model, channels: Source, start: Positions) -> Positions:
     """A copy of `start`, repaired where it is not feasible."""
     layouts = {}
     for side, given in start.items():
-        region = problem.region_of(side)
+        region = model.region_of(side)
         if region.min_distance:
             check_layout(
                 f"The start's {side}_positions", given.numpy(force=True), region.min_distance
             )
-        pieces = given.detach().flatten(0, -3).split(chunk_size(problem, channels))
+        pieces = given.detach().flatten(0, -3).split(chunk_size(model, channels))
         layouts[side] = torch.cat([repaired(piece, region) for piece in pieces]).reshape(
             given.shape
         )

@@ -12,9 +12,8 @@ import torch
 
 from unfold.errors import InputError, require_flag
 from unfold.files import plain, replacing, shipped_folder
-from unfold.model.model import Task
+from unfold.model.task import Task, require_task
 from unfold.problems import SHIPPED
-from unfold.solvers.base import require_task
 from unfold.solvers.unfolded import Unfolded
 
 # A version also fixes what the weights mean: the features, the coefficients and their ranges.

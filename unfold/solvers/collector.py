@@ -1,29 +1,13 @@
 """One Solution from those of successive chunks."""
 
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.solvers.solution import History, Solution
-
-
-def map_tensors(function: Callable[..., Any], *parts: Any) -> Any:
-    """Apply `function` to matching tensors, also inside dictionaries and dataclasses."""
-    first = parts[0]
-    if isinstance(first, dict):
-        return {name: map_tensors(function, *(part[name] for part in parts)) for name in first}
-    if is_dataclass(first) and not isinstance(first, type):
-        columns = ([getattr(part, each.name) for part in parts] for each in fields(first))
-        return type(first)(*(map_tensors(function, *column) for column in columns))
-    return None if first is None else function(*parts)
-
-
-def concatenate(parts: list[Any]) -> Any:
-    """Join along the channels."""
-    return map_tensors(lambda *tensors: torch.cat(tensors), *parts)
+from unfold.tensors import map_tensors
 
 
 class Collector:

@@ -11,28 +11,29 @@ import torch
 
 from unfold.backends.closing import best_of, warn_of_redone
 from unfold.backends.engines import engine_for, tactics_for
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import Chunk, Positions
 from unfold.channels.randomness import ChannelRandom
 from unfold.knowledge.starts import carried_start
-from unfold.model.model import Model
+from unfold.model.model import HELD, Model
 from unfold.network.runs import Run, plan_of, stage
 from unfold.network.schedule import Schedule, adaptive_schedules
-from unfold.solvers.scoring import Outcome, settled_outcome
+from unfold.solvers.outcome import Outcome, settled_outcome
 
 _STARTS, _STAGES, _LAYERS, _STEPS = 4, 6, 4, 12
 
 
 def completed(
-    problem: Model,
-    propagation: Propagation,
+    model: Model,
+    chunk: Chunk,
     given: Positions,
     bound: bool = True,
     backend: str = "auto",
 ) -> Outcome:
     """The outcome of keeping `given`. `bound` is whether those must lie in their regions."""
-    if len(given) == len(problem.moving):
-        return settled_outcome(problem, propagation, given, bound)
-    rest, seen = problem.holding(propagation, given)
+    if len(given) == len(model.moving):
+        return settled_outcome(model, chunk, given, bound)
+    rest, held = model.holding(given), {HELD + name: x for name, x in given.items()}
+    seen = replace(chunk.with_extras(held), regions={k: chunk.regions[k] for k in rest.moving})
     engine = engine_for(backend, rest, seen, tactics_for(rest, seen, _schedules(), _STEPS, 1))
     start, lanes = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0), _STARTS
     if own := carried_start(rest, seen):  # the user's start joins ours
@@ -42,26 +43,22 @@ def completed(
         }
         lanes += 1
     reached = best_of(engine, Run(plan_of([stage(1)] * _STAGES), start, lanes))
-    warn_of_redone(problem, 0 if reached.redone is None else int(reached.redone.sum()))
+    warn_of_redone(model, 0 if reached.redone is None else int(reached.redone.sum()))
     found = given | reached.positions
-    outcome = settled_outcome(
-        problem, propagation, {name: found[name] for name in problem.moving}, bound
-    )
+    outcome = settled_outcome(model, chunk, {name: found[name] for name in model.moving}, bound)
     return replace(outcome, without_gradient=reached.without_gradient)
 
 
-def free_starts(
-    problem: Model, propagation: Propagation, share: int, scattered: int, seed: int
-) -> Positions:
+def free_starts(model: Model, chunk: Chunk, share: int, scattered: int, seed: int) -> Positions:
     """For each of `share` lanes a channel, the variables that do not jump.
 
     They have their usual start, but for the last `scattered` lanes.
     """
-    random, starts = ChannelRandom(propagation.identity, seed, stream=3), {}
-    for name, start in problem.start_layouts().items():
-        if not (region := problem.region_of(name)).jumps:
+    random, starts = ChannelRandom(chunk.identity, seed, stream=3), {}
+    for name, start in model.start_layouts().items():
+        if not (region := model.region_of(name)).jumps:
             draws = 2 * random.uniform(scattered, *start.shape).flatten(0, 1) - 1
-            values = start.to(draws).repeat(len(propagation), share, 1, 1)
+            values = start.to(draws).repeat(len(chunk), share, 1, 1)
             values[:, share - scattered :] = region.scattered(draws).unflatten(0, (len(values), -1))
             starts[name] = values.flatten(0, 1)
     return starts

@@ -4,35 +4,26 @@ from functools import cache
 
 import torch
 
-from unfold.channels.propagation import Propagation
 from unfold.knowledge.batches import Room
-from unfold.model.footprint import rows_in_memory
-from unfold.model.model import Model, Source
-from unfold.model.problem import Problem
+from unfold.model.footprint import most_rows
+from unfold.model.model import Model
+from unfold.model.parts import Source
 
 # Entries of the largest intermediate tensor of a chunk. This bounds memory whatever the count.
 _CHUNK_ENTRIES = 2**20
 _LARGEST_CHUNK = 8192
-_UNBOUNDED = 2**40
 
 
-def chunk_size(problem: Model, channels: Source) -> int:
+def chunk_size(model: Model, channels: Source) -> int:
     """How many channel matrices are worked on at once, by the sizes of variables and paths."""
-    entries = problem.entries_per_channel(channels)
+    entries = model.reader.entries_per_channel(channels)
     return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
 
 
-def room_for(problem: Model, channels: Source) -> Room:
+def room_for(model: Model, channels: Source) -> Room:
     """The sizes of batches: `chunk_size`, or less if the objective's measured memory needs it."""
-    most = most_rows(problem, problem.propagate(channels[:1]))
-    return Room(min(chunk_size(problem, channels), most), most)
-
-
-def most_rows(problem: Model, propagation: Propagation) -> int:
-    """On how many rows the objective may run at once. A shipped problem is known to be small."""
-    if problem.is_shipped and isinstance(problem.author, Problem):
-        return _UNBOUNDED
-    return rows_in_memory(problem, propagation)
+    most = most_rows(model, model.reader.propagate(channels[:1]))
+    return Room(min(chunk_size(model, channels), most), most)
 
 
 @cache

@@ -7,8 +7,9 @@ from typing import Any
 from unfold.backends.engines import BACKENDS
 from unfold.errors import require_choice
 from unfold.knowledge.settings import Knowledge
-from unfold.model.model import Hold, Source, Task
-from unfold.solvers.base import Solver, require_task
+from unfold.model.parts import Source
+from unfold.model.task import Hold, Task, require_task
+from unfold.solvers.base import Solver
 from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfold.channels.chunk import Chunk, Positions, merged
 from unfold.channels.model import Channels
-from unfold.channels.propagation import Positions, Propagation
 from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch
@@ -17,13 +17,14 @@ from unfold.knowledge.settings import Band
 from unfold.knowledge.starts import carried_start
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.model.pooled import merged
 from unfold.model.ranking import Rank, ranked
+from unfold.model.scoring import Score
 from unfold.model.verdict import verdict_on
-from unfold.solvers.collector import Collector, concatenate, map_tensors
+from unfold.solvers.collector import Collector
 from unfold.solvers.completion import completed
-from unfold.solvers.scoring import Outcome, Score, chosen, score, settled_outcome
+from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.solution import History, Solution, Status
+from unfold.tensors import chosen, concatenate, map_tensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +44,14 @@ class Report:
         return Rank(worst.where((worst > 0) | (pooled > -torch.inf), torch.inf), pooled)
 
 
-def report_of(
-    problem: Model, propagation: Propagation, positions: Positions, found: Score
-) -> Report:
+def report_of(model: Model, chunk: Chunk, positions: Positions, found: Score) -> Report:
     """For `positions`, which a solver has valued as `found`."""
-    if propagation.removed is not None:
-        found = score(problem, propagation.as_given(), positions)
-    violation, is_met = verdict_on(problem, propagation, positions, found.resources)
-    found = replace(found, violation=violation)
-    if not propagation.has_link and (
-        own := problem.shortcuts.reported(propagation.at(positions).link, {})
-    ):
-        (objective, metric, _), resources = own
-        found = Score(resources, objective, metric, violation)
-    held = torch.ones_like(found.metric, dtype=torch.bool) & problem.held_are_feasible(propagation)
-    return Report(problem.declared(positions, propagation), found, held, is_met)
+    found = model.units.restored(model, chunk, positions, found)
+    violation, is_met = verdict_on(model, chunk, positions, found.resources)
+    if model.definition.reported_resources is not None:
+        found = replace(found, resources=model.reported_resources(chunk.at(positions).args))
+    variables, held = model.declared(positions, chunk), model.held_are_feasible(chunk)
+    return Report(variables, replace(found, violation=violation), held, is_met)
 
 
 def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Report:
@@ -71,8 +65,8 @@ def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Re
 def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Report:
     """`report`, but with all of a system's start for each layout where that is better."""
 
-    def as_given(problem: Model, truth: Propagation, given: Positions) -> Outcome:
-        return settled_outcome(problem, truth, given | carried_start(problem, truth))
+    def as_given(model: Model, truth: Chunk, given: Positions) -> Outcome:
+        return settled_outcome(model, truth, given | carried_start(model, truth))
 
     first = _on_truth(batch, start, as_given)
     before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
@@ -81,21 +75,21 @@ def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Repor
 
 
 def _on_truth(
-    batch: Batch, positions: Positions, complete: Callable[[Model, Propagation, Positions], Outcome]
+    batch: Batch, positions: Positions, complete: Callable[[Model, Chunk, Positions], Outcome]
 ) -> Report:
     count, parts = batch.subcarriers, []
-    for places, problem, truth in batch.truths():
+    for places, model, truth in batch.truths():
         owners = (places // batch.members).repeat_interleave(count)
-        given = {name: positions[name][owners] for name in problem.jumping()}
-        outcome = complete(problem, truth, given)
-        parts.append(report_of(problem, truth, outcome.positions, outcome.score))
+        given = {name: positions[name][owners] for name in model.shared()}
+        outcome = complete(model, truth, given)
+        parts.append(report_of(model, truth, outcome.positions, outcome.score))
     report = concatenate(parts)
     if count == 1:
         return report
     report = map_tensors(lambda x: x.unflatten(0, (-1, count)), report)
     each = report.score
     return Report(
-        {k: x[:, 0] if problem.region_of(k).jumps else x for k, x in report.variables.items()},
+        {k: x[:, 0] if model.variables[k].is_shared else x for k, x in report.variables.items()},
         Score(each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)),
         report.held_are_feasible.all(1),
         report.meets_constraints.all(1),
@@ -103,19 +97,19 @@ def _on_truth(
 
 
 def true_score(
-    problem: Model, channels: Channels, band: Band, positions: Positions, resources: Resources
+    model: Model, channels: Channels, band: Band, positions: Positions, resources: Resources
 ) -> tuple[Tensor, Tensor]:
     """A problem's metric [B], and whether it meets the constraints, from a solution's own numbers.
 
     Over subcarriers, `resources` are [B, S, ...], and the metric is the mean.
     """
     count = band.subcarriers
-    propagation = problem.propagate(on_subcarriers(channels, band))
+    chunk = model.reader.propagate(on_subcarriers(channels, band))
     positions = {side: x.repeat_interleave(count, 0) for side, x in positions.items()}
-    link, resources = propagation.at(positions).link, merged(resources) if count > 1 else resources
-    resources = resources or problem.best_resources(link)
-    metric = problem.shortcuts.scores(link, resources).metric
-    is_met = verdict_on(problem, propagation, positions, resources).is_met
+    args, resources = chunk.at(positions).args, merged(resources) if count > 1 else resources
+    resources = resources or model.resources.best(args, None)
+    metric = model.scores(args, resources).metric
+    is_met = verdict_on(model, chunk, positions, resources).is_met
     return metric.reshape(-1, count).mean(1), is_met.view(-1, count).all(1)
 
 
@@ -136,37 +130,37 @@ def reported(
     if history and outcome.history is None:  # a solver without iterations
         flat = History(report.score.metric[:, None], outcome.residual[:, None])
         outcome = replace(outcome, history=flat)
-    return solution_of(batch.problem, outcome, report, start, bound)
+    return solution_of(batch.model, outcome, report, start, bound)
 
 
 def solution_of(
-    problem: Model, outcome: Outcome, report: Report, start: Positions | None, bound: bool
+    model: Model, outcome: Outcome, report: Report, start: Positions | None, bound: bool
 ) -> Solution:
     """With the status, and what the regions add."""
     result = report.score
     feasible = outcome.feasible & report.held_are_feasible
-    arrays = problem.arrays()
+    arrays = model.arrays()
     positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.finished).long()  # DONE or ITERATION_LIMIT
     status = status.where(report.meets_constraints & report.held_are_feasible, Status.INFEASIBLE)
     feasible = feasible & report.meets_constraints
     undefined = ~result.metric.isfinite() | result.objective.isnan()
     status = status.masked_fill(undefined, int(Status.NOT_FINITE))
-    if problem.may_be_unattainable:
+    if model.may_be_unattainable:
         status, feasible = status.where(~undefined, Status.INFEASIBLE), feasible & ~undefined
     elif undefined.any():
         warn(
-            f"On some channels, {problem.name} is NaN or infinite at the best solution found "
+            f"On some channels, {model.name} is NaN or infinite at the best solution found "
             "(status 2). Look for a root or logarithm out of range, or a link without paths."
         )
     if outcome.without_gradient is not None and (outcome.without_gradient & ~undefined).any():
         status = status.where(~outcome.without_gradient | undefined, Status.NO_GRADIENT)
         warn(
-            f"The gradient of {problem.name} is NaN or infinite, so no step could "
+            f"The gradient of {model.name} is NaN or infinite, so no step could "
             "improve some layouts (status 4). Look for a root, logarithm or quotient of 0."
         )
-    if start is None and problem.reaches():
-        start = {side: x.to(feasible.device) for side, x in problem.start_layouts().items()}
+    if start is None and model.reaches():
+        start = {side: x.to(feasible.device) for side, x in model.start_layouts().items()}
     moves = [
         (x - start[name]).norm(dim=2) for name, x in positions.items() if start and name in start
     ]
@@ -195,10 +189,10 @@ def with_failures(
     """All channels. One on which a factorisation failed keeps its start, and has NaN for scores."""
     if failure is None:
         return collected.solution()
-    problem, missing, cause = batch.problem, collected.missing(), str(failure).split(":")[0]
+    model, missing, cause = batch.model, collected.missing(), str(failure).split(":")[0]
     if len(missing) == collected.count:
         raise InputError(
-            f"{cause} failed on every channel in {problem.name}: a matrix is singular. Add a "
+            f"{cause} failed on every channel in {model.name}: a matrix is singular. Add a "
             "small multiple of the identity to it, or use channels with more paths."
         )
     solution = collected.solution()
@@ -209,17 +203,19 @@ def with_failures(
         name: x.to(batch.channels.device).expand(len(missing), -1, -1)
         if start is None
         else start[name][missing]
-        for name, x in problem.start_layouts().items()
+        for name, x in model.start_layouts().items()
     }
-    for name, values in problem.declared(first, problem.propagate(batch.channels[missing])).items():
+    for name, values in model.declared(
+        first, model.reader.propagate(batch.channels[missing])
+    ).items():
         for table in (solution.variables, solution.positions):
             if name in table:
                 table[name][missing] = (
                     values if values.ndim == table[name].ndim else values[:, None]
                 )
         if name in solution.ports:
-            solution.ports[name][missing] = problem.region_of(name).indices(values)
+            solution.ports[name][missing] = model.region_of(name).indices(values)
     solution.status[missing] = Status.NOT_FINITE
-    solution.feasible[missing] = not problem.constrained
+    solution.feasible[missing] = not model.constrained
     solution.residual[missing] = 0
     return solution

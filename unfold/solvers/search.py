@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.backends.closing import best_of, outcome_of, with_draws
-from unfold.channels.propagation import Positions, Propagation
+from unfold.backends.closing import best_of, with_draws
+from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import InputError, require_count, require_number
-from unfold.model.model import Model, Source
-from unfold.model.pooled import Pool
+from unfold.model.model import Model
+from unfold.model.parts import Source
+from unfold.model.scoring import score
 from unfold.network.coefficients import BY_GRADIENT, POPULATION
 from unfold.network.runs import Engine, Run, plan_of, stage
 from unfold.solvers.base import Solver
 from unfold.solvers.completion import free_starts
-from unfold.solvers.scoring import Outcome, better_of, objective_ceiling, score
+from unfold.solvers.outcome import Outcome, better_of, objective_ceiling
 from unfold.solvers.solution import History
-from unfold.solvers.unfolded import FRESH, Unfolded
+from unfold.solvers.unfolded import FRESH, Unfolded, outcome_of
 
 _ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
 _ROUNDS_PER_POLISH = 8
@@ -72,27 +73,25 @@ class UnfoldedSearch(Solver):
         """How often each of them is changed."""
         return max(1, round(POPULATION * _ROUNDS * self.effort / self.starts))
 
-    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
-        return self.unfolded.threading(problem, channels)
+    def threading(self, channels: Source) -> AbstractContextManager[None]:
+        return self.unfolded.threading(channels)
 
     def layouts_per_channel(self) -> int:
         return self.starts * max(1, self.rounds // (2 * _ROUNDS))
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        engine = self.unfolded.engine(problem, propagation)
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        engine = self.unfolded.engine(model, chunk)
         first = self.unfolded.solved(engine, None, False)
-        return self._search(engine, problem, propagation, first, history)
+        return self._search(engine, model, chunk, first, history)
 
-    def improve_chunk(
-        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
-    ) -> Outcome:
-        engine = self.unfolded.engine(problem, propagation)
+    def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
+        engine = self.unfolded.engine(model, chunk)
         first = self.unfolded.solved(engine, start.positions, False)
-        return self._search(engine, problem, propagation, better_of(problem, start, first), history)
+        return self._search(engine, model, chunk, better_of(model, start, first), history)
 
     def _plan(self, engine: Engine, antennas: int) -> Any:
         kick, more = (
-            (_JUMPS_KICK, _JUMPS_ROUNDS) if engine.tactics.model == BY_GRADIENT else (KICK, 1)
+            (_JUMPS_KICK, _JUMPS_ROUNDS) if engine.tactics.ranking == BY_GRADIENT else (KICK, 1)
         )
         rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
         polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
@@ -107,40 +106,40 @@ class UnfoldedSearch(Solver):
     def _search(
         self,
         engine: Engine,
-        problem: Model,
-        propagation: Propagation,
+        model: Model,
+        chunk: Chunk,
         first: Outcome,
         history: bool,
     ) -> Outcome:
-        plan = self._plan(engine, max(map(problem.count, problem.jumping()), default=1))
-        share = max(self.starts, POPULATION * getattr(problem, "pool", Pool()).starts)
+        plan = self._plan(engine, max(map(model.count, model.jumping()), default=1))
+        share = max(self.starts, POPULATION * model.pool.starts)
         start = {name: x.repeat_interleave(share, 0) for name, x in first.positions.items()}
-        start |= free_starts(problem, propagation, share, round(_SCATTERED * share), self.seed)
+        start |= free_starts(model, chunk, share, round(_SCATTERED * share), self.seed)
         run = Run(plan, start, share, ceiling=objective_ceiling(first.score), history=history)
         reached = best_of(engine, with_draws(run, engine, self.seed))
         if first.redone is not None:
             reached = reached._replace(
                 redone=first.redone if reached.redone is None else first.redone | reached.redone
             )
-        found = better_of(problem, first, outcome_of(reached, len(plan), None))
+        found = better_of(model, first, outcome_of(reached, len(plan), None))
         if not history:
             return found
         rounds = [layouts for _, layouts in reached.course[-len(plan) : -1]]
-        metrics = _best_so_far(problem, propagation, [first.positions, *rounds, found.positions])
+        metrics = _best_so_far(model, chunk, [first.positions, *rounds, found.positions])
         return replace(found, history=History(metrics, torch.zeros_like(metrics)))
 
 
-def _best_so_far(problem: Model, propagation: Propagation, course: list[Positions]) -> Tensor:
+def _best_so_far(model: Model, chunk: Chunk, course: list[Positions]) -> Tensor:
     """The metrics [B, rounds] along the winning start's course. None ranks above the last."""
-    given = propagation.as_given()
-    scores = [score(problem, given, layouts) for layouts in course]
+    given = chunk.as_given()
+    scores = [score(model, given, layouts) for layouts in course]
     shown = [
-        problem.shortcuts.shown_metric(given, layouts, each.metric)
+        model.own_metric(given, layouts, each.metric)
         for layouts, each in zip(course, scores, strict=True)
     ]
-    record, last, metrics = scores[0].rank(problem), scores[-1].rank(problem), shown[:1]
+    record, last, metrics = scores[0].rank(model), scores[-1].rank(model), shown[:1]
     for now, metric in zip(scores[1:-1], shown[1:-1], strict=True):
-        rank = now.rank(problem)
+        rank = now.rank(model)
         wins = rank.beats(record) & ~rank.beats(last)
         record = rank.where(wins, record)
         metrics.append(metric.where(wins, metrics[-1]))

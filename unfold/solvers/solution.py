@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from unfold.channels.propagation import Positions
+from unfold.channels.chunk import Positions
 from unfold.model.derivatives import Resources
 
 

@@ -6,15 +6,17 @@ from typing import Any
 
 import torch
 
+from unfold.channels.chunk import Chunk, Positions, repeated
 from unfold.channels.model import Channels
-from unfold.channels.propagation import Positions, Propagation, repeated
 from unfold.errors import InputError, require_count
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
-from unfold.model.model import Hold, Model, Source, Task
-from unfold.solvers.base import Solver, posed
+from unfold.model.model import Model
+from unfold.model.parts import Source
+from unfold.model.task import Hold, Task, posed
+from unfold.solvers.base import Solver
 from unfold.solvers.collector import Collector
-from unfold.solvers.scoring import Outcome
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.solution import Solution, Start
 
 
@@ -79,12 +81,12 @@ class Tracking(Solver):
 
     def _first(self, problem: Task, channels: Source, start: Start | None) -> Positions:
         model, source, given, _ = posed(problem, channels, start)
-        propagation = model.propagate(source)
-        values = model.declared(given or repeated(model.start_layouts(), propagation), propagation)
+        chunk = model.reader.propagate(source)
+        values = model.declared(given or repeated(model.start_layouts(), chunk), chunk)
         return {name: x[:: self.steps] for name, x in values.items()}
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        return self.solver.solve_chunk(problem, propagation, history)
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        return self.solver.solve_chunk(model, chunk, history)
 
-    def note(self, problem: Model) -> str:
+    def note(self, problem: Task) -> str:
         return self.solver.note(problem)

@@ -7,21 +7,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfold.backends.closing import best_of, outcome_of, with_draws
+from unfold.backends.closing import best_of, with_draws
 from unfold.backends.engines import BACKENDS, engine_for, tactics_for
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import require_choice, require_count
-from unfold.knowledge.scaling import with_constraint_factors
-from unfold.model.model import Model, Source, Task
-from unfold.model.pooled import Pool
+from unfold.model.model import Model
+from unfold.model.parts import Source
+from unfold.model.scoring import start_positions
 from unfold.model.slips import require_sound
+from unfold.model.task import Task, posed
 from unfold.network.coefficients import POPULATION
-from unfold.network.runs import Engine, Run, Tactics, plan_of, stage
+from unfold.network.runs import Engine, Reached, Run, Tactics, plan_of, stage
 from unfold.network.schedule import Policy, Schedule, adaptive_schedules
-from unfold.solvers.base import Solver, posed
+from unfold.solvers.base import Solver
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.penalty.iteration import trace_history
 from unfold.solvers.reporting import report_of, solution_of
-from unfold.solvers.scoring import Outcome, start_positions
 from unfold.solvers.solution import Solution
 
 _NEARBY = 0.4  # the hand-set refiner takes steps of this share of the usual size
@@ -110,46 +111,40 @@ class Unfolded(nn.Module, Solver):
             return self.solve(problem, channels, history=history)
         model, source, _, _ = posed(problem, channels)
         require_sound(model, source)
-        propagation = with_constraint_factors(model, model.prepare(source))
-        outcome = self.solved(self.engine(model, propagation, "torch"), None, history)
-        report = report_of(model, propagation, outcome.positions, outcome.score)
+        chunk = model.prepare(source)
+        outcome = self.solved(self.engine(model, chunk, "torch"), None, history)
+        report = report_of(model, chunk, outcome.positions, outcome.score)
         return solution_of(model, outcome, report, None, True)
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        return self.solved(self.engine(problem, propagation), None, history)
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        return self.solved(self.engine(model, chunk), None, history)
 
-    def improve_chunk(
-        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
-    ) -> Outcome:
-        return self.solved(self.engine(problem, propagation), start.positions, history)
+    def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
+        return self.solved(self.engine(model, chunk), start.positions, history)
 
     def is_compiled(self, problem: Any, device: torch.device) -> bool:
         """Whether the kernels are tried. A model that they cannot take gets a warning."""
         return self.backend != "torch" and device.type == "cpu"
 
-    def threading(self, problem: Model, channels: Source) -> AbstractContextManager[None]:
-        if len(channels) <= POPULATION or not self.is_compiled(problem, channels.device):
+    def threading(self, channels: Source) -> AbstractContextManager[None]:
+        if len(channels) <= POPULATION or not self.is_compiled(None, channels.device):
             return nullcontext()
         from unfold.kernels.threads import cores_for_kernels
 
         return cores_for_kernels()
 
-    def engine(
-        self, problem: Model, propagation: Propagation, backend: str | None = None
-    ) -> Engine:
+    def engine(self, model: Model, chunk: Chunk, backend: str | None = None) -> Engine:
         """This network, ready to run on these channels."""
-        return engine_for(
-            backend or self.backend, problem, propagation, self.tactics(problem, propagation)
-        )
+        return engine_for(backend or self.backend, model, chunk, self.tactics(model, chunk))
 
-    def tactics(self, problem: Model, propagation: Propagation) -> Tactics:
+    def tactics(self, model: Model, chunk: Chunk) -> Tactics:
         """How it is applied to them."""
         policy, steps = self.policy or _hand_set_policy(1), self.steps
-        if self.places and all(region.is_all_sites() for region in propagation.regions.values()):
+        if self.places and all(region.is_all_sites() for region in chunk.regions.values()):
             # The policy has learned to foresee steps, and between ports there are none.
             policy, steps = _hand_set_policy(len(policy.base) - 1), 0
         schedules = self.schedule, self.refiner, policy, *filter(None, [self.reflexes])
-        return tactics_for(problem, propagation, schedules, steps, self.points)
+        return tactics_for(model, chunk, schedules, steps, self.points)
 
     def plan(self, warm: bool = False, fresh: bool = False) -> Any:
         """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""
@@ -163,17 +158,33 @@ class Unfolded(nn.Module, Solver):
 
     def solved(self, engine: Engine, start: Positions | None, history: bool) -> Outcome:
         """All stages. A layout for a whole site is the best of several starts."""
-        problem, propagation = engine.problem, engine.propagation
+        model, chunk = engine.model, engine.chunk
         run = Run(self.plan(start is not None), start, history=history)
-        if start is None and self.places and (sets := getattr(problem, "pool", Pool()).starts):
+        if start is None and self.places and (sets := model.pool.starts):
             run = with_draws(
                 run._replace(plan=self.plan(fresh=True), share=sets * POPULATION), engine, 0
             )
         reached, traced = best_of(engine, run), None
         if history:
-            first = start or start_positions(problem, propagation)
-            traced = trace_history(problem, propagation, [(first, first), *reached.course])
+            first = start or start_positions(model, chunk)
+            traced = trace_history(model, chunk, [(first, first), *reached.course])
         return outcome_of(reached, engine.tactics.records(run.plan), traced)
+
+
+def outcome_of(reached: Reached, iterations: int, history: Any) -> Outcome:
+    """For a run that always ends."""
+    feasible = reached.feasible
+    return Outcome(
+        positions=reached.positions,
+        score=reached.score,
+        feasible=feasible,
+        residual=reached.residual,
+        iterations=torch.full(feasible.shape, iterations, device=feasible.device),
+        finished=torch.ones_like(feasible),
+        history=history,
+        without_gradient=reached.without_gradient,
+        redone=reached.redone,
+    )
 
 
 @cache

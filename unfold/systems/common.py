@@ -11,8 +11,8 @@ from unfold.channels.model import Channels
 from unfold.channels.plausibility import check_snr
 from unfold.errors import InputError, require_count, require_flag, require_number
 from unfold.limits import MAX_PATHS
-from unfold.model.model import Hold, Posing
 from unfold.model.system import System
+from unfold.model.task import Hold, Posing
 
 
 @dataclass(kw_only=True)

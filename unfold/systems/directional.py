@@ -12,8 +12,8 @@ from unfold import blocks
 from unfold.channels.patterns import has_pattern
 from unfold.errors import InputError
 from unfold.geometry.lattice import unit_lattices
-from unfold.model.model import Hold, Posing
 from unfold.model.system import Values
+from unfold.model.task import Hold, Posing
 from unfold.systems.common import Multipath
 
 _NOTED_EXCESS = 1.1  # the radiated over the fed power, from which a table says so

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require_choice
+from unfold.model.members import shipped
 from unfold.model.system import System
 from unfold.systems import (
     CellFree,
@@ -180,6 +181,7 @@ FAMILIES: list[tuple[str, Callable[[_Dice], System]]] = [
 ]
 
 
+@shipped
 @dataclass(kw_only=True)
 class General(Downlink):
     """Its variations are of all `FAMILIES` but those that are `left_out`.

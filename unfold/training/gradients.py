@@ -60,6 +60,6 @@ def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) 
 
 
 def _trials(solver: Unfolded, scenario: Scenario) -> list[Trial]:
-    problem, channels, _, _ = scenario.problem.posed(scenario.channels)
-    room = room_for(problem, channels)
-    return [Trial(solver, x) for x in batches(problem, channels, scenario.knowledge, room, 1)]
+    model, channels, _, _ = scenario.problem.posed(scenario.channels)
+    room = room_for(model, channels)
+    return [Trial(solver, x) for x in batches(model, channels, scenario.knowledge, room, 1)]

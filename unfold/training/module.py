@@ -71,7 +71,7 @@ class ScheduleTraining(LightningModule):
 
     def _losses(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
         noise, searched = self.settings.noise, self.scenarios.settings.refiner_channels
-        with self.solver.threading(scenario.problem, scenario.channels):
+        with self.solver.threading(scenario.channels):
             surrogate, loss = surrogate_loss(self.solver, scenario, noise, self.settings.method)
             if searched:
                 surrogate = surrogate + search_loss(self.solver, scenario, noise, searched)
@@ -87,7 +87,7 @@ class ScheduleTraining(LightningModule):
         propagation, quality = problem.prepare(channels), quality_of(self.solver, batch)
         if self.first_quality is not None:
             self._log({"val/gain_over_start": _mean(quality - self.first_quality)}, self.step)
-        if propagation.has_link:  # elsewhere it would take longer than the training
+        if problem.sides:  # elsewhere it would take longer than the training
             if self.classical_quality is None:
                 self.classical_quality = quality_of(Classical(), batch)
             self._log(

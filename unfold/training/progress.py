@@ -10,7 +10,8 @@ from torch.optim import Optimizer
 
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
-from unfold.model.model import Source, Task
+from unfold.model.parts import Source
+from unfold.model.task import Task
 from unfold.model.trial_values import values_near_start
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 from unfold.solvers.checkpoint import DamagedError, load_solver, read_checkpoint, save_checkpoint
@@ -25,14 +26,12 @@ _STAGING, _TRIED_CHANNELS = ".partial-training", 4
 def code_values(problem: Task, channels: Source) -> list[list[float]]:
     """The objective, quality and constraints on a few channels, in which an edit shows."""
     model, data, _, _ = problem.posed(channels[:_TRIED_CHANNELS])
-    link = model.propagate(data).at(values_near_start(model, len(data), data.device)).link
+    link = model.reader.propagate(data).at(values_near_start(model, len(data), data.device)).args
     try:
-        objective, metric, constraints = model.shortcuts.users_scores(
-            link, model.update_resources(link, None)
-        )
+        objective, metric, constraints = model.own_scores(link, model.resources.update(link, None))
     except torch.linalg.LinAlgError:
         return []
-    parts = objective, model.author.quality(metric), constraints
+    parts = objective, model.task.quality(metric), constraints
     return [x.nan_to_num(0, 0, 0).flatten().tolist() for x in parts]
 
 

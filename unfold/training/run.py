@@ -21,8 +21,8 @@ from unfold.errors import require_count, require_device, require_flag, warn
 from unfold.files import digest, require_folder
 from unfold.formats.records import save_data
 from unfold.knowledge.settings import Knowledge
-from unfold.model.model import Source
-from unfold.solvers.base import require_task
+from unfold.model.parts import Source
+from unfold.model.task import require_task
 from unfold.solvers.checkpoint import model_to_train
 from unfold.solvers.unfolded import Unfolded
 from unfold.statistics import mean_and_interval

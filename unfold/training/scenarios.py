@@ -17,10 +17,10 @@ from unfold.files import plain
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
 from unfold.model.members import naming_hidden_methods
-from unfold.model.model import Source
+from unfold.model.parts import Source
 from unfold.model.problem import Problem
 from unfold.model.system import System
-from unfold.solvers.base import posed, require_task
+from unfold.model.task import posed, require_task
 from unfold.training.settings import DataSettings
 
 Sampler = Callable[[Problem, int, int], Channels]  # from the problem, a count and a seed

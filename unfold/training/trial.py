@@ -28,9 +28,9 @@ class Trial:
     def __init__(self, solver: Unfolded, batch: Batch) -> None:
         self.solver, self.batch = solver, batch
         with torch.no_grad():
-            self.problem, self.propagation = batch.as_seen(None)
-            self.engine = solver.engine(self.problem, self.propagation)
-        self.raw = raw_coefficients(self.engine.tactics, self.problem, self.propagation)
+            self.model, self.chunk = batch.as_seen(None)
+            self.engine = solver.engine(self.model, self.chunk)
+        self.raw = raw_coefficients(self.engine.tactics, self.model, self.chunk)
         self.search_row = self.engine.tactics.search_row
 
     def mask(self, schedule: int, rows: Any = slice(None), columns: Any = slice(None)) -> Tensor:
@@ -44,26 +44,29 @@ class Trial:
         draws = torch.zeros_like(self.raw)
         shape = *draws.shape[:2], int(varied.sum())
         draws[:, :, varied] = torch.from_numpy(rng.standard_normal(shape)).to(draws)
-        if self.propagation.has_link:
-            return draws
         # Variables of one kind share their draws: the effects then add up, and not the noise.
-        kinds = [self.problem.region_of(name).kind for name in self.problem.moving]
-        return draws[:, list(map(kinds.index, kinds))] * self._read_without_link()
+        # The two sides of a link do not, since they see other paths.
+        model = self.model
+        keys = [(model.region_of(x).kind, x in model.sides and x) for x in model.moving]
+        return draws[:, list(map(keys.index, keys))] * torch.stack(
+            list(map(self._read_by, model.moving))
+        )
 
-    def _read_without_link(self) -> Tensor:
-        """[variables, all]. A coefficient that has no effect would only drift."""
-        of_a_link = [list(COEFFICIENTS).index(name) for name in ("whitening", "expansion")]
-        unread = self.mask(FIRST, columns=of_a_link) | self.mask(REFINER, columns=of_a_link)
-        unread |= self.mask(POLICY, columns=slice(CLEARANCE))  # the closed forms'
-        jumps = unread.new_tensor([self.problem.region_of(x).jumps for x in self.problem.moving])
-        return ~unread & (jumps[:, None] | ~self.mask(POLICY))
+    def _read_by(self, name: str) -> Tensor:
+        """[all]: the coefficients that act on this variable. Any other would only drift."""
+        unread = self.mask(POLICY) & (name not in self.model.jumping())
+        if name not in self.model.sides:
+            columns = [list(COEFFICIENTS).index(x) for x in ("whitening", "expansion")]
+            unread |= self.mask(FIRST, columns=columns) | self.mask(REFINER, columns=columns)
+            unread |= self.mask(POLICY, columns=slice(CLEARANCE))  # the closed forms'
+        return ~unread
 
     def rank(self, reached: Reached) -> Rank:
         """Of each layout, by the user's metric on the true channels."""
-        batch, quality_of = self.batch, self.batch.problem.author.quality
+        batch, quality_of = self.batch, self.batch.model.task.quality
         if batch.sees_truth:
-            found, shortcuts = reached.score, self.problem.shortcuts
-            metric = shortcuts.shown_metric(self.propagation, reached.positions, found.metric)
+            found = reached.score
+            metric = self.model.own_metric(self.chunk, reached.positions, found.metric)
             return Rank.of(quality_of(metric), found.violation)
         report = true_report(batch, reached.positions)
         return report.rank(batch, quality_of(report.score.metric))
@@ -96,7 +99,7 @@ class Trial:
     def exact_slopes(self, run: Run) -> tuple[Tensor, Tensor]:
         """By backpropagation through the PyTorch layers, each channel's at no more than typical."""
         shift = torch.zeros_like(self.raw, requires_grad=True)
-        engine = self.solver.engine(self.problem, self.propagation, "torch")
+        engine = self.solver.engine(self.model, self.chunk, "torch")
         quality = _where_met(self.rank(engine.run(run._replace(perturbation=shift))))
         if not quality.requires_grad:
             return torch.zeros_like(shift), quality

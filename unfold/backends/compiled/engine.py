@@ -15,14 +15,15 @@ from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiler.instructions import Output
 from unfold.backends.machine.routines import Routine, as_rows, fastest_form, routine_for
 from unfold.backends.machine.verification import verify
-from unfold.channels.propagation import Link, Positions, Propagation, oriented
+from unfold.channels.chunk import Arguments, Chunk, Positions, merged
+from unfold.channels.propagation import oriented
 from unfold.kernels.threads import share_out
-from unfold.model.pooled import merged, unpooled
+from unfold.model.pool import Pool
+from unfold.model.scoring import Score
 from unfold.network import coefficients as c
 from unfold.network.runs import REFINER, Reached, Run, Tactics
-from unfold.network.samples import sample_link
+from unfold.network.samples import sample_arguments
 from unfold.network.schedule import Schedule
-from unfold.solvers.scoring import Score
 
 _NONE, _NO_CEILING = np.empty((1, 0)), np.array([[np.inf]])
 _NO_SIDE = jobs.SideJob(_NONE, (0, 1), _NONE, sites_by_channel=False)
@@ -32,58 +33,55 @@ _COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30
 _LONG_RUN = 200_000  # gradients times their entries in one lane, which take some milliseconds
 
 
-def verified_routine(problem: Any, propagation: Propagation) -> Routine:
+def verified_routine(model: Any, chunk: Chunk) -> Routine:
     """The model's programs, or UnsupportedError."""
-    inner, pool = unpooled(problem)
+    inner, pool = model.single, model.pool if chunk.is_pooled else Pool()
 
-    def link(count: int = 1) -> Link:
-        return sample_link(problem, propagation, count)
+    def args(count: int = 1) -> Arguments:
+        return sample_arguments(model, chunk, count)
 
     # A twin has no float32 value, which a quantile needs in every step.
-    routine = routine_for(inner, link, twins=pool.quantile is None)
-    if not (inner.is_shipped and propagation.has_link):
-        verify(routine, inner, link(_VERIFIED_CHANNELS))
+    routine = routine_for(inner, args, twins=pool.quantile is None)
+    if not model.assurances.compiles_exactly:
+        verify(routine, inner, args(_VERIFIED_CHANNELS))
     return routine
 
 
 class CompiledEngine:
     """Runs on all of PyTorch's threads."""
 
-    def __init__(
-        self, tactics: Tactics, problem: Any, propagation: Propagation, routine: Routine
-    ) -> None:
-        self.tactics, self.problem, self.propagation = tactics, problem, propagation
+    def __init__(self, tactics: Tactics, model: Any, chunk: Any, routine: Routine) -> None:
+        self.tactics, self.model, self.chunk = tactics, model, chunk
         self.routine, self.is_generated = routine, not routine.is_twin
-        self.starts = problem.start_layouts()
-        self.table = kernel_table(problem, propagation, tactics, self.starts)
-        sides, pool, core = list(propagation.wavevectors), unpooled(problem)[1], propagation.core
-        antennas = [*map(problem.count, sides), 0, 0]
-        paths = [*(x.shape[-2] for x in propagation.wavevectors.values()), 0, 0]
+        self.starts = model.start_layouts()
+        self.table = kernel_table(model, chunk, tactics, self.starts)
+        sides, pool = list(model.sides), model.pool if chunk.is_pooled else Pool()
+        core = chunk.core if sides else torch.empty(len(chunk), 0, 0, dtype=torch.complex128)
+        antennas = [*map(model.count, sides), 0, 0]
+        paths = [*(chunk.wavevectors[x].shape[-2] for x in sides), 0, 0]
         self.sizes = Sizes(
             antennas=(antennas[0], antennas[1]),
             paths=(paths[0], paths[1]),
-            is_diagonal=propagation.is_diagonal,
+            is_diagonal=bool(sides) and chunk.is_diagonal,
             is_transposed=sides[:1] == ["tx"],
-            matrices=propagation.matrices,
+            matrices=chunk.scenarios,
             members=pool.members,
             rank=0 if pool.quantile is None else pool.rank(pool.members),
         )
         if sides:
-            core = core[..., None] if propagation.is_diagonal else oriented(core, sides[0])
+            core = core[..., None] if chunk.is_diagonal else oriented(core, sides[0])
         self.core, self.core_cols = as_rows(core), core.shape[-1]
         first, second = [*map(self._side, sides), _NO_SIDE, _NO_SIDE][:2]
         self.sides = first, second
-        extras = routine.pack(
-            merged(propagation.extras) if propagation.is_shared else propagation.extras
-        )
-        if (matrices := propagation.matrices) > 1:
+        extras = routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
+        if (matrices := chunk.scenarios) > 1:
             extras = (
                 np.tile(extras, matrices) if len(extras) == 1 else extras.reshape(len(core), -1)
             )
         self.extras = extras
 
     def _side(self, side: str) -> jobs.SideJob:
-        vectors, region = self.propagation.wavevectors[side], self.propagation.regions[side]
+        vectors, region = self.chunk.wavevectors[side], self.chunk.regions[side]
         if vectors.shape[-1] == 3:
             vectors = torch.nn.functional.pad(vectors, (0, 1))
         rows = as_rows(vectors)
@@ -95,7 +93,7 @@ class CompiledEngine:
         )
 
     def _network(self, run: Run) -> jobs.Network:
-        problem, tactics, has_link = self.problem, self.tactics, self.propagation.has_link
+        model, tactics, has_link = self.model, self.tactics, bool(self.model.sides)
         weights: Any = (*map(_weights, tactics.schedules), _NO_WEIGHTS)[:4]
         return jobs.Network(
             weights=weights,
@@ -103,11 +101,14 @@ class CompiledEngine:
             steps=tactics.steps,
             guarded=tactics.guarded,
             ranks_coarsely=not (
-                has_link or tactics.guarded or run.ceiling is not None or problem.ranks_by_metric
+                has_link
+                or tactics.guarded
+                or run.ceiling is not None
+                or model.definition.metric is not None
             ),
-            log_snr=math.log(problem.power_per_user) if has_link else 0.0,
-            model=tactics.model,
-            ridge=float(problem.shortcuts.ridge()) if has_link else 0.0,
+            log_snr=math.log(model.task.power_per_user) if has_link else 0.0,
+            model=tactics.ranking,
+            ridge=tactics.ridge,
             placement_matrices=tactics.matrices,
             least_clearance=tactics.least_clearance,
             points=tactics.points,
@@ -120,14 +121,14 @@ class CompiledEngine:
         return int(len(run.plan) * steps + run.plan[:, c.PLACES].sum() * elements * tactics.points)
 
     def run(self, run: Run) -> Reached:
-        routine, propagation = self.routine, self.propagation
-        lanes = len(propagation) * run.share
+        routine, chunk = self.routine, self.chunk
+        lanes = len(chunk) * run.share
         numbers = routine.layout.variables
         programs = routine.programs
-        if not propagation.has_link:
+        if not self.model.sides:
             fastest = fastest_form(programs.direction, lanes * self._evaluations(run))
             programs = programs._replace(direction=fastest)
-        tethers = {name: x.tether[0] for name, x in propagation.regions.items() if x.tether}
+        tethers = {name: x.tether[0] for name, x in chunk.regions.items() if x.tether}
         usual = self._rows(tethers)
         job = jobs.Job(
             sizes=self.sizes,
@@ -150,7 +151,7 @@ class CompiledEngine:
             resources=np.empty((lanes, routine.resource_size * self._reported_matrices)),
             course=np.empty((lanes, self.tactics.records(run.plan) * 2 * numbers * run.history)),
         )
-        work = self._evaluations(run) * numbers * propagation.matrices
+        work = self._evaluations(run) * numbers * chunk.scenarios
         share_out(forward, job, lanes, is_long=work > _LONG_RUN)
         return self._reached(job)
 
@@ -158,8 +159,8 @@ class CompiledEngine:
     def _reported_matrices(self) -> int:
         """PyTorch makes a generated program's resources anew, and goes on from iterative ones."""
         if self.is_generated:
-            return self.propagation.matrices * (not self.problem.closed_form)
-        return int(not self.propagation.is_shared)
+            return self.chunk.scenarios * (not self.model.resources.is_closed_form)
+        return int(not self.chunk.is_pooled)
 
     def _rows(self, given: Positions) -> Any:
         """[B or 1, numbers]. A variable that is not given has its start."""
@@ -178,14 +179,14 @@ class CompiledEngine:
         if not rows.size:
             return {}
         flat = self.routine.unpack(rows.reshape(len(rows) * self._reported_matrices, -1))
-        if not self.propagation.is_shared:
+        if not self.chunk.is_pooled:
             return flat
         return {name: x.unflatten(0, (len(rows), -1)) for name, x in flat.items()}
 
     def _reached(self, job: jobs.Job) -> Reached:
         columns, numbers = torch.from_numpy(job.scores.T.copy()), job.layouts.shape[1]
         # The pooled metric is the pooled quality.
-        metric = columns[Output.QUALITY if self.propagation.is_shared else Output.METRIC]
+        metric = columns[Output.QUALITY if self.chunk.is_pooled else Output.METRIC]
         violation = columns[Output.LARGEST].clamp_min(0)
         records = [
             self._layouts(job.course[:, k : k + numbers])

@@ -10,7 +10,7 @@ import torch
 from unfold.backends.compiled.sets import FORMS
 from unfold.backends.compiled.variables import VARIABLE, Table
 from unfold.backends.compiler.primitives import UnsupportedError
-from unfold.channels.propagation import Positions, Propagation
+from unfold.channels.chunk import Chunk, Positions
 from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import Region, clearance, corners_of
 from unfold.network import coefficients as c
@@ -26,21 +26,22 @@ class _Variable(NamedTuple):
     shape: tuple[int, ...]
     reach: float
     takes_steps: bool
+    expansion: float
 
 
-def kernel_table(
-    problem: Any, propagation: Propagation, tactics: Tactics, starts: Positions
-) -> Table:
+def kernel_table(model: Any, chunk: Chunk, tactics: Tactics, starts: Positions) -> Table:
     """In the order of `starts`."""
-    regions, variables = propagation.regions, []
+    regions, variables = chunk.regions, []
     for name, start in starts.items():
         reach = (regions[name].tether or (None, math.inf))[1]
-        domain, takes_steps = problem.region_of(name), tactics.takes_steps(regions[name])
-        variables.append(_Variable(domain, start.shape, reach, takes_steps))
-    table = _table_of(tuple(variables), propagation.has_link)._replace(
-        features=np.array(problem_features(problem, regions, propagation.has_link), float)
+        domain, takes_steps = model.region_of(name), tactics.takes_steps(regions[name])
+        variables.append(
+            _Variable(domain, start.shape, reach, takes_steps, expansion_share(model, name))
+        )
+    table = _table_of(tuple(variables))._replace(
+        features=np.array(problem_features(model, regions), float)
     )
-    if tactics.model != c.BY_GRADIENT:
+    if tactics.ranking != c.BY_GRADIENT:
         return table
     candidates = [
         candidates_in(regions[name]).numpy().ravel() if regions[name].jumps else np.empty(0)
@@ -52,11 +53,11 @@ def kernel_table(
 
 
 @lru_cache(maxsize=16)
-def _table_of(variables: tuple[_Variable, ...], has_link: bool) -> Table:
+def _table_of(variables: tuple[_Variable, ...]) -> Table:
     """Without features and candidates. Making it takes as long as solving one channel."""
     rows, numbers, elements = np.zeros(len(variables), VARIABLE), 0, 0
     points, by_number = [np.empty((0, 2))], []
-    for row, (domain, shape, reach, takes_steps) in zip(rows, variables, strict=True):
+    for row, (domain, shape, reach, takes_steps, expansion) in zip(rows, variables, strict=True):
         if domain.kind not in LANE_FORMS:
             raise UnsupportedError(f"the set {domain.kind!r}, which has no lane form")
         group, size = domain.lane_constants()
@@ -71,7 +72,7 @@ def _table_of(variables: tuple[_Variable, ...], has_link: bool) -> Table:
             "first_element": elements,
             "run": group * shape[1],
             "size": size,
-            "expansion": expansion_share(domain, has_link),
+            "expansion": expansion,
             "reach": reach,
         }
         zeros = torch.zeros(shape, dtype=torch.float64, device="cpu")

@@ -32,7 +32,7 @@ _BITS_PER_NAT = 1 / math.log(2)
 
 
 @kernel
-def search_direction(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
+def stand_in(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
     """See the shortcuts of `Capacity`."""
     inverse, ridge = ridge_inverse(H, smoothing * H.cols / constants[0, 0])
     fill = copy(inverse)

@@ -18,7 +18,7 @@ _LOCAL, _UPLOAD, _LOAD, _POWER, _RESULT_SHARE, CONSTANTS_PER_USER = range(6)
 
 
 @kernel
-def search_direction(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
+def stand_in(H: Matrix, constants: Matrix, smoothing: Real, blend: Real) -> Matrix:
     """See the shortcuts of `Latency`."""
     power = constants[0, _POWER]
     inverse, _ = ridge_inverse(H, smoothing / power)

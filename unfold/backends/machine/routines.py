@@ -12,16 +12,15 @@ from torch import Tensor
 
 from unfold.backends.compiler.code import Code, header_for
 from unfold.backends.compiler.instructions import Header, Inputs, Twin
-from unfold.backends.compiler.programs import Entry, programs_for
+from unfold.backends.compiler.programs import programs_for
+from unfold.backends.compiler.recording import Entry
 from unfold.backends.machine import native
 from unfold.backends.machine.latency import CONSTANTS_PER_USER
 from unfold.backends.machine.twins import Programs
-from unfold.channels.propagation import Link
+from unfold.channels.chunk import Arguments
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.problems.capacity import Capacity
 from unfold.problems.latency import Latency
-from unfold.problems.offloading import EXACT_USERS
 
 _NOTHING = np.zeros(Header.LENGTH, np.int32)
 # A program is translated to machine code once lanes have run it this often, which takes about as
@@ -40,16 +39,21 @@ class Routine(NamedTuple):
     is_twin: bool
 
 
-def routine_for(problem: Model, link: Callable[[], Link], twins: bool = True) -> Routine:
-    """`link` gives one channel, on which the model is traced anew: anything may have changed.
+def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True) -> Routine:
+    """`args` gives one channel, on which the model is traced anew: anything may have changed.
 
     Without `twins`, all code is generated.
     """
-    if twins and (twin := _twin(problem)) is not None:
+    if twins and (twin := _twin(model)) is not None:
         return twin
-    found = programs_for(problem, link())
+    found = programs_for(model, args())
     return Routine(
-        programs=Programs(*(found.code.get(name, _NOTHING) for name in Programs._fields)),
+        programs=Programs(
+            *(
+                _NOTHING if (x := getattr(found, name, None)) is None else x
+                for name in Programs._fields
+            )
+        ),
         layout=found.layout,
         resource_size=sum(entry.size for entry in found.resources),
         pack=partial(_packed, [entry.name for entry in found.extras]),
@@ -99,7 +103,7 @@ def _packed(names: list[str], extras: Mapping[str, Tensor]) -> Any:
     return np.hstack([as_rows(extras[name]) for name in names]) if names else np.empty((1, 0))
 
 
-def _unpacked(entries: list[Entry], rows: Any) -> Resources:
+def _unpacked(entries: tuple[Entry, ...], rows: Any) -> Resources:
     resources, begin = {}, 0
     for entry in entries:
         part = np.ascontiguousarray(rows[:, begin : begin + entry.size])
@@ -110,21 +114,22 @@ def _unpacked(entries: list[Entry], rows: Any) -> Resources:
     return resources
 
 
-def _twin(problem: Any) -> Routine | None:
+def _twin(model: Any) -> Routine | None:
     pack: Callable[[Mapping[str, Tensor]], Any]
-    if any(callable(x) for name, x in vars(problem).items() if name != "reaches"):
-        return None  # a method was replaced on the instance
-    if type(problem) is Capacity:
+    problem = model.task
+    if model.assurances.twin == "capacity":
         kind, shape, numbers = Twin.CAPACITY, (problem.num_tx, problem.num_tx), 1
         pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
-    elif type(problem) is Latency and problem.num_tx <= EXACT_USERS:
-        kind = Twin.LATENCY
-        shape = (problem.num_tx, 1)
-        numbers = CONSTANTS_PER_USER * problem.num_tx
+    elif model.assurances.twin == "latency":
+        kind, shape, numbers = (
+            Twin.LATENCY,
+            (problem.num_tx, 1),
+            CONSTANTS_PER_USER * problem.num_tx,
+        )
         pack, finish = partial(_task_constants, problem), _offloading
     else:
         return None
-    variables, size = 2 * sum(map(problem.count, problem.moving)), 2 * shape[0] * shape[1]
+    variables, size = 2 * sum(map(model.count, model.moving)), 2 * shape[0] * shape[1]
     layout = Inputs((problem.num_rx, problem.num_tx), variables, numbers, state=0)
 
     def unpack(values: Any) -> Resources:
@@ -146,10 +151,10 @@ def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
     )
 
 
-def _task_constants(problem: Latency, extras: Mapping[str, Tensor]) -> Any:
-    terms: list[Any] = [x.numpy(force=True) for x in problem.task_terms(extras)]
+def _task_constants(model: Latency, extras: Mapping[str, Tensor]) -> Any:
+    terms: list[Any] = [x.numpy(force=True) for x in model.task_terms(extras)]
     table = np.empty((*terms[0].shape, CONSTANTS_PER_USER))
-    for column, values in enumerate([*terms, problem.power, problem.result_share]):
+    for column, values in enumerate([*terms, model.power, model.result_share]):
         table[..., column] = values
     return table.reshape(len(table), -1)
 

@@ -69,9 +69,9 @@ def _direction(code: Code, slots: Matrix) -> Matrix:
     smoothing, blend = slots[tuning, 0], slots[tuning + 1, 0]
     outputs = filled(slots, zero_of(slots), Output.SCORES.value + field(code, Header.GRADIENTS), 1)
     if field(code, Header.TWIN) == Twin.CAPACITY:
-        by_H = capacity.search_direction(H, constants, smoothing, blend)
+        by_H = capacity.stand_in(H, constants, smoothing, blend)
     else:
-        by_H = latency.search_direction(H, constants, smoothing, blend)
+        by_H = latency.stand_in(H, constants, smoothing, blend)
     assign(view(outputs, zero_of(H), Output.SCORES.value, H.rows, H.cols), by_H)
     return outputs
 

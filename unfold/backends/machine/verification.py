@@ -13,32 +13,33 @@ from unfold.backends.compiler.instructions import Header, Output
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.machine.routines import Routine, as_rows
 from unfold.backends.machine.twins import execute_rows
-from unfold.channels.propagation import Link
+from unfold.channels.chunk import Arguments
 from unfold.kernels.threads import share_out
-from unfold.model.model import Model
+from unfold.model.model import Memory, Model
 from unfold.model.slips import source_of
+from unfold.network.evaluator import gradient_rule
 
 _VALUE_ERROR, _GRADIENT_ERROR, _FLOAT32_ERROR = 1e-6, 1e-4, 0.1
 
 
-def run_program(routine: Routine, code: Any, link: Link, state: Any, in_float64: bool) -> Any:
+def run_program(routine: Routine, code: Any, args: Arguments, state: Any, in_float64: bool) -> Any:
     """The outputs [B, numbers] of one program, at smoothing 1 and blend 0.5."""
-    count = len(link.H)
-    parts = [*map(as_rows, (link.H, *link.positions.values())), [[1.0, 0.5]]]
-    parts += [routine.pack(link.extras), state]
+    count = len(args.ones())
+    parts = [*map(as_rows, (*args.matrices.values(), *args.positions.values())), [[1.0, 0.5]]]
+    parts += [routine.pack(args.extras), state]
     inputs = np.hstack([np.broadcast_to(x, (count, np.shape(x)[1])) for x in parts])
     outputs = np.empty((count, Output.SCORES + code[Header.GRADIENTS] + code[Header.STATES]))
     share_out(execute_rows, (code, np.ascontiguousarray(inputs), outputs, in_float64), count)
     return outputs
 
 
-def verify(routine: Routine, problem: Model, link: Link) -> None:
+def verify(routine: Routine, model: Model, args: Arguments) -> None:
     """UnsupportedError if most of the channels that PyTorch can value differ."""
-    errors = _errors(routine, problem, link)
+    errors = _errors(routine, model, args)
     if not len(errors):
         return
     value, gradient, coarse = np.sort(errors, 0)[(len(errors) - 1) // 2]
-    place = f"in the objective at {source_of(problem)}"
+    place = f"in the objective at {source_of(model)}"
     if value > _VALUE_ERROR or gradient > _GRADIENT_ERROR:
         what, error = ("value", value) if value > _VALUE_ERROR else ("gradient", gradient)
         raise UnsupportedError(f"a compiled {what} that is off by {error:.1g} {place}")
@@ -46,31 +47,31 @@ def verify(routine: Routine, problem: Model, link: Link) -> None:
         raise UnsupportedError(f"a gradient for which float32 is too coarse {place}")
 
 
-def _errors(routine: Routine, problem: Model, link: Link) -> Any:
+def _errors(routine: Routine, model: Model, args: Arguments) -> Any:
     """[channels, 3]: relative, in the scores and in the gradient in both precisions."""
-    programs, one = routine.programs, link.H.real.new_ones(len(link.H))
+    programs, one = routine.programs, args.ones()
     is_iterative = programs.begin[Header.SLOTS] > 0
     try:
-        first = problem.update_resources(link, None)
-        scores = np.column_stack([as_rows(x) for x in problem.shortcuts.scores(link, first)[:2]])
+        first = model.resources.update(args, None)
+        scores = np.column_stack([as_rows(x) for x in model.scores(args, first)[:2]])
         previous = first if is_iterative else None
-        partials = problem.shortcuts.search_direction(link, previous, one, one / 2)[0]
+        partials = gradient_rule(model)(model, args, Memory(previous), one, one / 2)[0]
     except torch.linalg.LinAlgError:
         rows = torch.arange(len(one)).split(1) if len(one) > 1 else ()
         return np.vstack(
-            [np.empty((0, 3)), *(_errors(routine, problem, link.select(x)) for x in rows)]
+            [np.empty((0, 3)), *(_errors(routine, model, args.select(x)) for x in rows)]
         )
-    by_position = [partials.positions.get(side, 0 * x) for side, x in link.positions.items()]
-    slopes = np.hstack([as_rows(x) for x in (partials.H, *by_position)])
+    by_position = [partials.positions.get(side, 0 * x) for side, x in args.positions.items()]
+    slopes = np.hstack([as_rows(x) for x in (partials.H, *by_position) if x is not None])
     state = np.zeros((1, routine.layout.state))
-    finished = run_program(routine, programs.finish, link, state, True)
+    finished = run_program(routine, programs.finish, args, state, True)
     state = finished[:, Output.SCORES :] if is_iterative else state
     both = (
         _relative(finished[:, [k]], scores[:, [k]], 1e-6) for k in (Output.OBJECTIVE, Output.METRIC)
     )
     errors = [np.maximum(*both)]
     for in_float64 in (True, False):
-        found = run_program(routine, programs.direction, link, state, in_float64)[
+        found = run_program(routine, programs.direction, args, state, in_float64)[
             :, Output.SCORES :
         ]
         errors.append(_relative(found[:, : slopes.shape[1]], slopes, 1e-6 * np.abs(scores[:, 0])))

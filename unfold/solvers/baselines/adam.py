@@ -5,21 +5,23 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count, require_positive
 from unfold.geometry.projection import project_from
 from unfold.model.model import Model
+from unfold.model.scoring import shown_metric, start_positions
+from unfold.network.evaluator import Evaluator
 from unfold.network.population import Population
 from unfold.solvers.base import Solver
-from unfold.solvers.penalty.constraints import corrected
-from unfold.solvers.scoring import Outcome, settled_outcome, shown_metric, start_positions
+from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.solution import History
 
 _STEPS_PER_LOOK = 10  # at the metric; with constraints every step counts
 _RATE_SPREAD = 4.0  # between the starts' smallest and largest rate
 # With PyTorch's long memory, one large gradient of a constraint would stall all later steps.
 _BETAS = (0.8, 0.8)
+_MULTIPLIER_RATE = 0.1  # the share of a full update that a constraint's multiplier takes in a step
 
 
 @dataclass(frozen=True)
@@ -53,33 +55,30 @@ class Adam(Solver):
     def layouts_per_channel(self) -> int:
         return self.starts
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        lanes = torch.arange(len(propagation) * self.starts, device=propagation.core.device)
-        spread, number = propagation.select(lanes // self.starts), lanes % self.starts
-        x, regions = self._starts(problem, propagation, spread, number), spread.regions
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        lanes = torch.arange(len(chunk) * self.starts, device=chunk.device)
+        spread, number = chunk.select(lanes // self.starts), lanes % self.starts
+        x, regions = self._starts(model, chunk, spread, number), spread.regions
         factors = _RATE_SPREAD ** ((number * 0.618 + 0.5) % 1 - 0.5)[:, None, None]
         # Adam moves these from 0, and so tells each step in units.
         moves = {name: torch.zeros_like(values) for name, values in x.items()}
-        optimiser, state = torch.optim.Adam(moves.values(), self.rate, _BETAS, 1e-30), None
+        optimiser = torch.optim.Adam(moves.values(), self.rate, _BETAS, 1e-30)
+        evaluator = Evaluator(model, spread, allows_stand_in=False)
+        ones = torch.ones_like(number, dtype=torch.float64)
         best, course = Population(x, torch.full_like(factors.flatten(), torch.inf).double()), []
         for step in range(self.steps):
-            placement = spread.at(x)
-            partials, state = problem.shortcuts.true_direction(placement.link, state)
-            for name, slope in partials.total(placement).items():
+            for name, slope in evaluator.gradient(x, (ones, _MULTIPLIER_RATE * ones))[1].items():
                 moves[name].zero_().grad = regions[name].along(x[name], slope.nan_to_num(0, 0, 0))
             optimiser.step()
             decay = factors * (1 + math.cos(math.pi * step / self.steps)) / 2
             r = {k: x[k] + decay * regions[k].units(move) * move for k, move in moves.items()}
-            if problem.constrained and not problem.shortcuts.steers_by_constraints:
-                r = corrected(problem, spread, r, state)
+            r = evaluator.after_step(r)
             x = {name: project_from(x[name], values, regions[name]) for name, values in r.items()}
-            if problem.constrained or (self.steps - 1 - step) % _STEPS_PER_LOOK == 0:
-                link = spread.at(x).link
-                rank = problem.shortcuts.rank(link, problem.update_resources(link, state))
-                best.offer(x, x, rank, best.ceiling)
+            if model.constrained or (self.steps - 1 - step) % _STEPS_PER_LOOK == 0:
+                best.offer(x, x, evaluator.value(x)[0], best.ceiling)
                 if history:
-                    course.append(shown_metric(problem, propagation, self._winners(best)))
-        outcome = settled_outcome(problem, propagation, self._winners(best))
+                    course.append(shown_metric(model, chunk, self._winners(best)))
+        outcome = settled_outcome(model, chunk, self._winners(best))
         traced = (
             History(torch.stack(course, 1), 0 * torch.stack(course, 1).nan_to_num(0))
             if history
@@ -87,11 +86,9 @@ class Adam(Solver):
         )
         return replace(outcome, iterations=outcome.iterations + self.steps, history=traced)
 
-    def _starts(
-        self, problem: Model, propagation: Propagation, spread: Propagation, number: torch.Tensor
-    ) -> Positions:
-        random, starts = ChannelRandom(propagation.identity, self.seed), {}
-        for name, usual in start_positions(problem, spread).items():
+    def _starts(self, model: Model, chunk: Chunk, spread: Chunk, number: torch.Tensor) -> Positions:
+        random, starts = ChannelRandom(chunk.identity, self.seed), {}
+        for name, usual in start_positions(model, spread).items():
             region = spread.regions[name]
             drawn = region.scattered(
                 2 * random.uniform(self.starts, *usual.shape[1:]).flatten(0, 1) - 1

@@ -1,12 +1,15 @@
 """The channels at a list of points, for solvers that choose among those."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Positions, Propagation, take
-from unfold.model.problem import Problem
-from unfold.solvers.memory import most_rows
-from unfold.solvers.scoring import in_pieces, merit_at
+from unfold.channels.chunk import Positions, take
+from unfold.channels.propagation import Link
+from unfold.model.footprint import most_rows
+from unfold.model.model import Model
+from unfold.model.scoring import in_pieces, merit_at
 
 Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
 
@@ -14,13 +17,13 @@ Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C,
 class Candidates:
     """H between all `points` {side: [P, 2]}, of which a choice is a submatrix."""
 
-    def __init__(self, problem: Problem, propagation: Propagation, points: Positions) -> None:
-        self.problem, self.device = problem, propagation.core.device
-        self.channels = torch.arange(len(propagation), device=self.device)
+    def __init__(self, model: Model, chunk: Any, points: Positions) -> None:
+        self.model, self.device = model, chunk.device
+        self.channels = torch.arange(len(chunk), device=self.device)
         self.points = {side: x.to(self.device) for side, x in points.items()}
-        everywhere = {s: x.expand(len(propagation), -1, -1) for s, x in self.points.items()}
-        self.link, self.matrices = propagation.at(everywhere).link, propagation.matrices
-        self.most_rows = most_rows(problem, propagation)
+        everywhere = {s: x.expand(len(chunk), -1, -1) for s, x in self.points.items()}
+        self.link, self.matrices = chunk.at(everywhere).link, chunk.scenarios
+        self.most_rows = most_rows(model, chunk)
 
     def positions(self, choice: Choice) -> Positions:
         """[C, antennas, 2] for each moving side."""
@@ -29,7 +32,7 @@ class Candidates:
     def link_of(self, channel: Tensor, choice: Choice) -> Link:
         """For one choice in each of the channels [C]."""
         rx, tx = (
-            choice.get(side, torch.arange(self.problem.count(side), device=self.device)[None])
+            choice.get(side, torch.arange(self.model.task.count(side), device=self.device)[None])
             for side in ("rx", "tx")
         )
         H = self.link.H.movedim((-2, -1), (1, 2))[
@@ -45,8 +48,8 @@ class Candidates:
             link = self.link_of(channel[rows], take(choice, rows))
             if weights is not None:
                 link.H.mul_(weights)
-            return merit_at(self.problem, link)
+            return merit_at(self.model, link)
 
         rows = torch.arange(len(channel), device=self.device)
-        entries = self.matrices * self.problem.num_rx * self.problem.num_tx
+        entries = self.matrices * self.model.task.num_rx * self.model.task.num_tx
         return in_pieces(piece, rows, entries, self.most_rows)

@@ -5,14 +5,14 @@ from torch import Tensor
 from unfold.errors import NotApplicableError
 from unfold.geometry.panel import Panel
 from unfold.geometry.region import Region
-from unfold.model.problem import Problem
+from unfold.model.model import Model
 from unfold.solvers.penalty.iteration import Iterate
 
 
-def rectangle(problem: Problem, side: str, solver: str) -> Panel:
+def rectangle(model: Model, side: str, solver: str) -> Panel:
     """The panel of this side, for a solver that is defined on nothing else."""
-    region = problem.region_of(side)
-    if not isinstance(region, Panel) or problem.reaches():
+    region = model.region_of(side)
+    if not isinstance(region, Panel) or model.reaches():
         raise NotApplicableError(f"{solver} is defined for rectangles only, without a reach.")
     return region
 
@@ -22,8 +22,8 @@ class FeasibleRule:
 
     may_leave_its_path = True
 
-    def __init__(self, problem: Problem, tolerance: float, max_iterations: int) -> None:
-        self.problem = problem
+    def __init__(self, model: Model, tolerance: float, max_iterations: int) -> None:
+        self.model = model
         self.tolerance, self.max_iterations = tolerance, max_iterations
 
     def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:

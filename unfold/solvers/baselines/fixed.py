@@ -1,11 +1,12 @@
 """The fixed-position arrays, `fpa` and `upa`."""
 
-from unfold.channels.propagation import Positions, Propagation, repeated
+from unfold.channels.chunk import Chunk, Positions, repeated
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
 from unfold.model.model import Model
+from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.completion import completed
-from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
+from unfold.solvers.outcome import Outcome, settled_outcome
 
 
 class FixedArray(Solver):
@@ -22,20 +23,18 @@ class FixedArray(Solver):
     def __init__(self, backend: str = "auto") -> None:
         self.backend = backend
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        positions = self._positions(problem, propagation)
-        return completed(problem, propagation, positions, self.bound_to_panel, self.backend)
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        positions = self._positions(model, chunk)
+        return completed(model, chunk, positions, self.bound_to_panel, self.backend)
 
-    def solve_layouts_only(
-        self, problem: Model, propagation: Propagation, history: bool
-    ) -> Outcome:
-        positions = start_positions(problem, propagation) | self._positions(problem, propagation)
-        return settled_outcome(problem, propagation, positions, self.bound_to_panel)
+    def solve_layouts_only(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        positions = start_positions(model, chunk) | self._positions(model, chunk)
+        return settled_outcome(model, chunk, positions, self.bound_to_panel)
 
-    def _positions(self, problem: Model, propagation: Propagation) -> Positions:
-        layouts = {side: problem.compact(side, self._layout) for side in problem.jumping()}
-        positions = repeated(layouts, propagation)
-        for side, region in propagation.regions.items():
+    def _positions(self, model: Model, chunk: Chunk) -> Positions:
+        layouts = {side: model.reader.compact(side, self._layout) for side in model.jumping()}
+        positions = repeated(layouts, chunk)
+        for side, region in chunk.regions.items():
             if region.tether is not None and region.tether[1] == 0:  # it is held
                 positions[side] = region.tether[0].clone()
         return positions

@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, response
+from unfold.channels.propagation import response
 from unfold.errors import NotApplicableError, require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project_point
 from unfold.geometry.region import clearance
+from unfold.model.model import Model
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
 from unfold.problems.precoding import Precoding
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import rectangle
-from unfold.solvers.scoring import Outcome, settled_outcome
+from unfold.solvers.outcome import Outcome, settled_outcome
 
 _LONGEST_MOVE = 0.25  # wavelengths
 _MOST_POINTS = 2**14
@@ -42,17 +43,17 @@ class Flexible(Solver):
     def layouts_per_channel(self) -> int:
         return 16
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
-        if not isinstance(problem, Precoding) or problem.constrained:
+    def solve_chunk(self, model: Model, chunk: Any, history: bool) -> Outcome:
+        if not isinstance(model.task, Precoding) or chunk.is_pooled or model.constrained:
             raise NotApplicableError(
                 "flexible is a method for precoding on one channel matrix. Use problem=precoding."
             )
-        if propagation.wavevectors["tx"].shape[-1] > 2:
+        if chunk.wavevectors["tx"].shape[-1] > 2:
             raise NotApplicableError("flexible is defined for plane waves only.")
-        pursuit = _Pursuit(problem, propagation)
-        for _ in range(problem.num_tx):
+        pursuit = _Pursuit(model, chunk)
+        for _ in range(model.task.num_tx):
             pursuit.add(pursuit.refined(pursuit.best_grid_point(), self.refinements))
-        return settled_outcome(problem, propagation, {"tx": pursuit.placed})
+        return settled_outcome(model, chunk, {"tx": pursuit.placed})
 
 
 def _grid(panel: Panel, needed: int) -> Tensor:
@@ -70,16 +71,16 @@ def _grid(panel: Panel, needed: int) -> Tensor:
 class _Pursuit:
     """The antennas placed so far, their H H^H + alpha I, and the grid points still free."""
 
-    def __init__(self, problem: Precoding, propagation: Propagation) -> None:
-        self.problem, self.alpha = problem, problem.regularisation
-        self.panel = rectangle(problem, "tx", "flexible")
-        self.wavevectors, self.mixing = propagation.wavevectors["tx"], propagation.core.mT
-        self.grid = _grid(self.panel, problem.num_tx).to(self.wavevectors.device)
-        everywhere = self.grid.expand(len(propagation), -1, -1)
+    def __init__(self, model: Model, chunk: Any) -> None:
+        self.model, self.alpha = model, model.task.regularisation
+        self.panel = rectangle(model, "tx", "flexible")
+        self.wavevectors, self.mixing = chunk.wavevectors["tx"], chunk.core.mT
+        self.grid = _grid(self.panel, model.task.num_tx).to(self.wavevectors.device)
+        everywhere = self.grid.expand(len(chunk), -1, -1)
         self.dictionary = response(self.wavevectors, everywhere) @ self.mixing
         self.free = torch.ones_like(everywhere[:, :, 0], dtype=torch.bool)
         self.placed = everywhere[:, :0]
-        self.gram = self.alpha * identity_like(self.mixing).repeat(len(propagation), 1, 1)
+        self.gram = self.alpha * identity_like(self.mixing).repeat(len(chunk), 1, 1)
 
     def best_grid_point(self) -> Tensor:
         # The residual I - H W is alpha times the inverse of `gram`.
@@ -94,7 +95,7 @@ class _Pursuit:
     def refined(self, point: Tensor, steps: int) -> Tensor:
         """A step counts if the objective falls and enough grid points remain for the others."""
         damping = torch.full_like(point[:, 0], 0.1)
-        missing = self.problem.num_tx - self.placed.shape[1] - 1
+        missing = self.model.task.num_tx - self.placed.shape[1] - 1
         for _ in range(steps):
             column, jacobian = self._channel(point)
             inverse = self._inverse(column)

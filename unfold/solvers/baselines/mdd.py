@@ -1,20 +1,21 @@
 """Multi-directional descent in one box per antenna, `mdd`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, repeated, take
+from unfold.channels.chunk import Chunk, joined, repeated, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import require_count, require_number
 from unfold.geometry.boxes import antenna_boxes
+from unfold.model.model import Model
+from unfold.model.scoring import merit_at, score_at
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
-from unfold.solvers.penalty.constraints import joined
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.scoring import Outcome, chosen, merit_at, score_link
+from unfold.tensors import chosen
 
 _DIRECTIONS, _LENGTHS = 4, (2.0, 1.0, 0.4, 0.1)
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.4  # wavelengths
@@ -43,15 +44,15 @@ class MDD(Solver):
     def layouts_per_channel(self) -> int:
         return _DIRECTIONS * len(_LENGTHS)
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         boxes = {
-            side: antenna_boxes(problem.count(side), rectangle(problem, side, "mdd"))
-            for side in problem.moving
+            side: antenna_boxes(model.count(side), rectangle(model, side, "mdd"))
+            for side in model.moving
         }
-        rule = _BoxRule(problem, self.tolerance, self.max_iterations)
-        rule.boxes = torch.cat(list(boxes.values()), 1).to(propagation.core.device)
-        start = repeated({side: corners.mean(0) for side, corners in boxes.items()}, propagation)
-        return run_penalty_method(problem, propagation, rule, start, history)
+        rule = _BoxRule(model, self.tolerance, self.max_iterations)
+        rule.boxes = torch.cat(list(boxes.values()), 1).to(chunk.device)
+        start = repeated({side: corners.mean(0) for side, corners in boxes.items()}, chunk)
+        return run_penalty_method(model, chunk, rule, start, history)
 
 
 class _BoxRule(FeasibleRule):
@@ -59,14 +60,14 @@ class _BoxRule(FeasibleRule):
     boxes: Tensor  # the lower and upper corners, [2, antennas of all moving sides, 2]
 
     def move(self, iterate: Iterate, iteration: int) -> None:
-        problem, memory, propagation = self.problem, iterate.memory, iterate.propagation
-        placement, x = propagation.at(iterate.r), torch.cat(list(iterate.r.values()), 1)
-        iterate.resources = problem.best_resources(placement.link, iterate.resources)
-        now, shortcuts = score_link(problem, placement.link, iterate.resources), problem.shortcuts
+        model, memory, chunk = self.model, iterate.memory, iterate.chunk
+        placement, x = chunk.at(iterate.r), torch.cat(list(iterate.r.values()), 1)
+        iterate.resources = model.resources.best(placement.args, iterate.resources)
+        now = score_at(model, placement.args, iterate.resources)
         metric, broken = now.metric, now.violation > CONSTRAINT_TOLERANCE
-        slopes = joined(shortcuts.partials(placement.link, iterate.resources).total(placement))
+        slopes = joined(model.partials(placement.args, iterate.resources).total(placement))
         if broken.any():
-            violation = shortcuts.violation(placement.link, iterate.resources)[1]
+            violation = model.violation(placement.args, iterate.resources)[1]
             slopes = chosen(broken, joined(violation.total(placement)), slopes)
         descent = -slopes.view_as(x).nan_to_num(0, 0, 0)
         descent[((x <= self.boxes[0]) & (descent < 0)) | ((x >= self.boxes[1]) & (descent > 0))] = 0
@@ -82,15 +83,15 @@ class _BoxRule(FeasibleRule):
         owner = every.repeat_interleave(trials.shape[1])
         counts = [len(r[0]) for r in iterate.r.values()]
         positions = dict(zip(iterate.r, trials.flatten(0, 1).split(counts, 1), strict=True))
-        link = propagation.select(owner).at(positions).link
-        top, which = merit_at(problem, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
+        link = chunk.select(owner).at(positions).args
+        top, which = merit_at(model, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
 
-        quality = now.rank(problem).as_number()
+        quality = now.rank(model).as_number()
         improves = top > quality
         moved = torch.where(improves[:, None, None], trials[every, which], x)
         iterate.r = dict(zip(iterate.r, moved.split(counts, 1), strict=True))
         reach = torch.where(improves, lengths[every, which % len(_LENGTHS)], lengths[:, -1] / 2)
-        least = (problem.quality(metric * (1 + self.tolerance)) - problem.quality(metric)).abs()
+        least = (model.quality(metric * (1 + self.tolerance)) - model.quality(metric)).abs()
         idle = (memory["idle"] + 1) * ~(top - quality > least)
         memory |= {"reach": reach.clamp_max(_LONGEST_REACH), "last": moved - x, "idle": idle}
         memory["settled"] = idle >= _PATIENCE

@@ -7,18 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, opposite, oriented, take
+from unfold.channels.chunk import take
+from unfold.channels.propagation import oriented
 from unfold.channels.randomness import ChannelRandom
 from unfold.constants import FEASIBILITY_TOLERANCE
 from unfold.errors import NotApplicableError, require_count, require_number
 from unfold.geometry.projection import project
 from unfold.geometry.region import distances
 from unfold.limits import MAX_ENTRIES
-from unfold.model.problem import Problem
+from unfold.model.model import Model
+from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
-from unfold.solvers.collector import concatenate
-from unfold.solvers.scoring import Outcome, settled_outcome, start_positions
+from unfold.solvers.outcome import Outcome, settled_outcome
+from unfold.tensors import concatenate
 
 _MOST_ENTRIES = 2**20  # of H between all ports
 _ENTRIES_AT_ONCE = 2**23
@@ -29,27 +31,27 @@ class _PortSolver(Solver):
     def layouts_per_channel(self) -> int:
         return 128
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, model: Model, chunk: Any, history: bool) -> Outcome:
         name, parts = type(self).__name__.lower(), []
-        channels = torch.arange(len(propagation), device=propagation.core.device)
-        for rows in channels.split(_channels_at_once(problem, propagation, name)):
-            ports = _Ports(problem, propagation.select(rows), name)
+        channels = torch.arange(len(chunk), device=chunk.device)
+        for rows in channels.split(_channels_at_once(model, chunk, name)):
+            ports = _Ports(model, chunk.select(rows), name)
             parts.append(ports.positions(self.choose(ports)))
         positions = concatenate(parts)
-        positions = {s: project(x, propagation.regions[s]) for s, x in positions.items()}
-        return settled_outcome(problem, propagation, positions)
+        positions = {s: project(x, chunk.regions[s]) for s, x in positions.items()}
+        return settled_outcome(model, chunk, positions)
 
     def choose(self, ports: "_Ports") -> Choice:
         raise NotImplementedError
 
 
-def _channels_at_once(problem: Problem, propagation: Propagation, solver: str) -> int:
+def _channels_at_once(model: Model, chunk: Any, solver: str) -> int:
     """So that H, the responses and the trials at all ports fit in memory."""
-    ports = [len(region.outline.ports) for region in propagation.regions.values()]
+    ports = [len(region.outline.ports) for region in chunk.regions.values()]
     per_port = max(
-        problem.num_rx, problem.num_tx, *(x.shape[-2] for x in propagation.wavevectors.values())
+        model.task.num_rx, model.task.num_tx, *(x.shape[-2] for x in chunk.wavevectors.values())
     )
-    entries = propagation.matrices * max(1, math.prod(ports), max(ports) * per_port)
+    entries = chunk.scenarios * max(1, math.prod(ports), max(ports) * per_port)
     if entries > MAX_ENTRIES:
         raise NotApplicableError(
             f"{solver} would hold {entries} numbers for one layout, and the limit is "
@@ -62,25 +64,25 @@ def _channels_at_once(problem: Problem, propagation: Propagation, solver: str) -
 class _Ports(Candidates):
     """With what spacing and reach allow."""
 
-    def __init__(self, problem: Problem, propagation: Propagation, solver: str) -> None:
-        points = {s: torch.from_numpy(x.outline.ports) for s, x in propagation.regions.items()}
+    def __init__(self, model: Model, chunk: Any, solver: str) -> None:
+        points = {s: torch.from_numpy(x.outline.ports) for s, x in chunk.regions.items()}
         if not 0 < math.prod(map(len, points.values())) <= _MOST_ENTRIES:
             raise NotApplicableError(
                 f"{solver} needs problem.ports on each moving side, and at most {_MOST_ENTRIES} "
                 "pairs of them."
             )
-        super().__init__(problem, propagation, points)
-        self.propagation = propagation
-        self.least = problem.min_distance - FEASIBILITY_TOLERANCE / 10
+        super().__init__(model, chunk, points)
+        self.chunk = chunk
+        self.least = model.task.min_distance - FEASIBILITY_TOLERANCE / 10
         self.start = {
             side: distances(layouts, self.points[side][None]).argmin(2)
-            for side, layouts in start_positions(problem, propagation).items()
+            for side, layouts in start_positions(model, chunk).items()
         }
 
     def in_reach(self, side: str, antenna: int) -> Tensor:
         """[B, P]."""
         everywhere = self.link.positions[side]
-        return self.propagation.regions[side].antenna(antenna).holds_candidates(everywhere)
+        return self.chunk.regions[side].antenna(antenna).holds_candidates(everywhere)
 
     def merits(
         self,
@@ -116,7 +118,7 @@ class Exhaustive(_PortSolver):
         require_count("budget", self.budget, most=50_000_000)
 
     def choose(self, ports: _Ports) -> Choice:
-        if ports.problem.reaches():
+        if ports.model.reaches():
             raise NotApplicableError("exhaustive takes no reach. Use gibbs.")
         subsets = {side: self._subsets(ports, side) for side in ports.points}
         shape, best = [len(x) for x in subsets.values()], []
@@ -136,7 +138,7 @@ class Exhaustive(_PortSolver):
         return numbered(torch.stack(best))
 
     def _subsets(self, ports: _Ports, side: str) -> Tensor:
-        points, count = ports.points[side], ports.problem.count(side)
+        points, count = ports.points[side], ports.model.count(side)
         index = torch.arange(len(points), device=ports.device)
         subsets = index[:, None]
         for size in range(2, count + 1):
@@ -162,10 +164,10 @@ class Greedy(_PortSolver):
     """Adds antennas one at a time, each at the free port that gives the best metric so far."""
 
     def choose(self, ports: _Ports) -> Choice:
-        problem, choice = ports.problem, ports.start
-        for side in problem.moving:
-            for antenna in range(problem.count(side)):
-                present = torch.arange(problem.count(side), device=ports.device) <= antenna
+        model, choice = ports.model, ports.start
+        for side in model.moving:
+            for antenna in range(model.count(side)):
+                present = torch.arange(model.count(side), device=ports.device) <= antenna
                 weights = oriented(torch.where(present, 1, _ABSENT)[:, None], side)
                 merits = ports.merits(choice, side, antenna, list(range(antenna)), weights)
                 choice[side][:, antenna] = merits.argmax(1)
@@ -179,16 +181,11 @@ class Recursion(_PortSolver):
     """
 
     def choose(self, ports: _Ports) -> Choice:
-        problem, side = ports.problem, ports.problem.moving[0]
+        model, side = ports.model, ports.model.moving[0]
         points = ports.points[side]
         on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
-        single = len(problem.moving) == 1 and problem.count(opposite(side)) == 1
-        if (
-            not (on_line and single)
-            or ports.matrices > 1
-            or problem.reaches()
-            or problem.constrained
-        ):
+        single = len(model.moving) == 1 and model.sides[side].others == 1
+        if not (on_line and single) or ports.matrices > 1 or model.reaches() or model.constrained:
             raise NotApplicableError(
                 "recursion is for one user and ports on a line, with no reach, constraint or group."
             )
@@ -199,7 +196,7 @@ class Recursion(_PortSolver):
         )  # the last that fits
         power = ports.link.H.flatten(1).abs().square()[:, order]
         total, pointers = power, []
-        for _ in range(problem.count(side) - 1):
+        for _ in range(model.count(side) - 1):
             best, where = total.cummax(1)
             total = (power + best[:, before]).where(before >= 0, -torch.inf)
             pointers.append(where[:, before])
@@ -231,14 +228,14 @@ class Gibbs(_PortSolver):
         require_number("temperature", self.temperature, 0)
         require_count("seed", self.seed, 0)
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
-        outcome = super().solve_chunk(problem, propagation, history)
+    def solve_chunk(self, model: Model, chunk: Any, history: bool) -> Outcome:
+        outcome = super().solve_chunk(model, chunk, history)
         return replace(outcome, iterations=outcome.iterations + self.rounds)
 
     def choose(self, ports: _Ports) -> Choice:
-        choice, random = ports.start, ChannelRandom(ports.propagation.core, self.seed)
+        choice, random = ports.start, ChannelRandom(ports.chunk.core, self.seed)
         best, record = take(choice, ports.channels), ports.merit(ports.channels, choice)
-        turns = [(side, m) for side in choice for m in range(ports.problem.count(side))]
+        turns = [(side, m) for side in choice for m in range(ports.model.count(side))]
         for sweep in range(3 * self.rounds - 1):  # two that update, then one that samples
             for side, antenna in turns:
                 others = [m for s, m in turns if s == side and m != antenna]

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Positions, Propagation, take
+from unfold.channels.chunk import Chunk, Positions, joined, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.region import Region, pair_distances
 from unfold.geometry.repulsion import repaired
 from unfold.model.model import Model
 from unfold.model.ranking import VIOLATED
+from unfold.model.scoring import merit_at, shown_metric, start_positions
 from unfold.solvers.base import Solver
-from unfold.solvers.penalty.constraints import joined
-from unfold.solvers.scoring import Outcome, merit_at, settled_outcome, shown_metric, start_positions
+from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.solution import History
 
 _REPAIRED = 4
@@ -59,9 +59,9 @@ class PSO(Solver):
     def layouts_per_channel(self) -> int:
         return 2 * self.particles
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        swarm, random = _Swarm(problem, propagation), ChannelRandom(propagation.identity, self.seed)
-        start = joined(start_positions(problem, propagation))
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        swarm, random = _Swarm(model, chunk), ChannelRandom(chunk.identity, self.seed)
+        start = joined(start_positions(model, chunk))
         shape = (self.particles, *start.shape[1:])
         x = swarm.scattered(2 * random.uniform(*shape) - 1)
         x[:, 0] = start  # a crowded panel needs one feasible particle
@@ -81,11 +81,11 @@ class PSO(Solver):
             best = torch.where((fitness > record)[:, :, None], x, best)
             record = torch.maximum(fitness, record)
             if history:
-                course.append(shown_metric(problem, propagation, swarm.by_side(leader)))
+                course.append(shown_metric(model, chunk, swarm.by_side(leader)))
         top = record.topk(min(_REPAIRED, self.particles)).indices
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
         if history:
-            course.append(shown_metric(problem, propagation, outcome.positions))
+            course.append(shown_metric(model, chunk, outcome.positions))
         metrics = torch.stack(course or [outcome.score.metric], 1)
         return replace(
             outcome,
@@ -105,12 +105,12 @@ def _spread(merit: Tensor) -> Tensor:
 class _Swarm:
     """Values particles [B, P, the numbers of all variables]."""
 
-    def __init__(self, problem: Model, propagation: Propagation) -> None:
-        self.problem, self.propagation = problem, propagation
-        self.channels = torch.arange(len(propagation), device=propagation.core.device)
-        self._spread, self.starts = propagation, problem.start_layouts()
+    def __init__(self, model: Model, chunk: Chunk) -> None:
+        self.model, self.chunk = model, chunk
+        self.channels = torch.arange(len(chunk), device=chunk.device)
+        self._spread, self.starts = chunk, model.start_layouts()
         regions = [
-            (problem.region_of(name), x.to(self.channels.device)) for name, x in self.starts.items()
+            (model.region_of(name), x.to(self.channels.device)) for name, x in self.starts.items()
         ]
         self.units = torch.cat([region.units(x).expand_as(x).flatten() for region, x in regions])
         self.is_free = (
@@ -122,10 +122,10 @@ class _Swarm:
         pairs = zip(self.starts.items(), parts, strict=True)
         return {name: x.reshape(-1, *start.shape).contiguous() for (name, start), x in pairs}
 
-    def spread_over(self, particles: Tensor) -> Propagation:
+    def spread_over(self, particles: Tensor) -> Chunk:
         if len(self._spread) != particles.shape[:2].numel():
             owners = self.channels.repeat_interleave(particles.shape[1])
-            self._spread = self.propagation.select(owners)
+            self._spread = self.chunk.select(owners)
         return self._spread
 
     def each_side(self, function: Callable[[Tensor, Region], Tensor], particles: Tensor) -> Tensor:
@@ -145,21 +145,21 @@ class _Swarm:
 
     def quality(self, particles: Tensor) -> Tensor:
         """Between ports, a particle counts as standing on the nearest."""
-        if any(region.discrete for region in self.propagation.regions.values()):
+        if any(region.discrete for region in self.chunk.regions.values()):
             particles = self.each_side(
                 lambda x, region: region.clip(x) if region.min_distance else x, particles
             )
-        link = self.spread_over(particles).at(self.by_side(particles)).link
-        return merit_at(self.problem, link).view(particles.shape[:2])
+        args = self.spread_over(particles).at(self.by_side(particles)).args
+        return merit_at(self.model, args).view(particles.shape[:2])
 
     def overlap(self, particles: Tensor) -> Tensor:
         total = particles.new_zeros(particles.shape[:2].numel())
         for name, layouts in self.by_side(particles).items():
-            if distance := self.problem.region_of(name).min_distance:
+            if distance := self.model.region_of(name).min_distance:
                 total += (1 - pair_distances(layouts) / distance).clamp_min(0).sum((1, 2)) / 2
         return total.view(particles.shape[:2])
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
         feasible = torch.cat([self.each_side(repaired, particles), start[:, None]], 1)
         rows = self.channels * feasible.shape[1] + self.quality(feasible).argmax(1)
-        return settled_outcome(self.problem, self.propagation, take(self.by_side(feasible), rows))
+        return settled_outcome(self.model, self.chunk, take(self.by_side(feasible), rows))

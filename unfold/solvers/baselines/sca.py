@@ -2,21 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, repeated
+from unfold.channels.chunk import Chunk, repeated
 from unfold.errors import require_count, require_number
 from unfold.geometry.half_planes import nearest_in_polygon
 from unfold.geometry.layouts import circle_centres
+from unfold.model.model import Model
 from unfold.problems.gram import identity_like
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.penalty.antenna import Antenna
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.scoring import Outcome
 
 _MAX_STEPS = 100  # for one antenna in one iteration
 _FIRST_MOVE, _SMALLEST_MOVE = 0.25, 1e-4  # wavelengths
@@ -45,34 +45,32 @@ class SCA(Solver):
         require_number("step_tolerance", self.step_tolerance, 0)
         require_count("max_iterations", self.max_iterations)
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         layouts = {
-            s: circle_centres(problem.count(s), rectangle(problem, s, "sca"))
-            for s in problem.moving
+            s: circle_centres(model.count(s), rectangle(model, s, "sca")) for s in model.moving
         }
-        rule = _SequentialRule(problem, self.tolerance, self.max_iterations)
+        rule = _SequentialRule(model, self.tolerance, self.max_iterations)
         rule.step_tolerance = self.step_tolerance
-        return run_penalty_method(
-            problem, propagation, rule, repeated(layouts, propagation), history
-        )
+        return run_penalty_method(model, chunk, rule, repeated(layouts, chunk), history)
 
 
 class _SequentialRule(FeasibleRule):
     step_tolerance: float
 
     def move(self, iterate: Iterate, iteration: int) -> None:
-        for side in self.problem.moving:
-            problem, placement, resources = iterate.open_side(self.problem, side)
+        for side in self.model.moving:
+            model, placement, resources = iterate.open_side(self.model, side)
             if "objective" not in iterate.memory:
-                iterate.memory["objective"] = problem.objective(placement.link, resources).clone()
-            covariance = problem.shortcuts.row_covariance(resources)
-            for index in range(problem.count(side)):
-                antenna = Antenna(problem, placement, resources, side, index)
+                iterate.memory["objective"] = model.objective(placement.args, resources).clone()
+            closed_form = None if self.model.constrained else model.shortcuts.row_covariance
+            covariance = closed_form and closed_form(resources)
+            for index in range(self.model.count(side)):
+                antenna = Antenna(model, placement, resources, side, index)
                 if covariance is None or antenna.wavevectors.shape[-1] > 2:
                     self._backtrack(antenna)
                 else:
                     self._minorise(antenna, covariance)
-        before, after = iterate.memory["objective"], problem.objective(placement.link, resources)
+        before, after = iterate.memory["objective"], model.objective(placement.args, resources)
         iterate.memory |= {
             "objective": after.clone(),
             "settled": _barely_changed(before, after, self.tolerance),
@@ -128,7 +126,7 @@ class _SequentialRule(FeasibleRule):
     def _nearest_allowed(self, antenna: Antenna, rows: Tensor, move: Tensor) -> Tensor:
         layouts, index = antenna.layouts[rows], antenna.index
         others = torch.cat([layouts[:, :index], layouts[:, index + 1 :]], 1)
-        panel = rectangle(self.problem, antenna.side, "sca")
+        panel = rectangle(self.model, antenna.side, "sca")
         return nearest_in_polygon(layouts[:, index], move, others, panel)
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation, take
+from unfold.channels.chunk import take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.limits import MAX_ANTENNAS
-from unfold.model.problem import Problem
+from unfold.model.model import Model
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
-from unfold.solvers.scoring import Outcome, settled_outcome
+from unfold.solvers.outcome import Outcome, settled_outcome
 
 _CANDIDATES_AT_ONCE = 2**22
 
@@ -53,32 +53,30 @@ class Selection(Solver):
     def layouts_per_channel(self) -> int:
         return 16
 
-    def solve_chunk(self, problem: Any, propagation: Propagation, history: bool) -> Outcome:
-        lines = _Lines(problem, propagation, self._lengths(problem))
-        if self._subset_count(problem) <= self.budget:
+    def solve_chunk(self, model: Model, chunk: Any, history: bool) -> Outcome:
+        lines = _Lines(model, chunk, self._lengths(model))
+        if self._subset_count(model) <= self.budget:
             lines.enumerate()
         else:
-            random = ChannelRandom(propagation.core, self.seed)
+            random = ChannelRandom(chunk.core, self.seed)
             lines.swap(lines.central())
             for _ in range(self.restarts):
                 lines.swap({s: random.uniform(len(x)).argsort(1) for s, x in lines.points.items()})
         positions = {side: lines.points[side][x.sort(1).values] for side, x in lines.best.items()}
-        return settled_outcome(problem, propagation, positions, self.bound_to_panel)
+        return settled_outcome(model, chunk, positions, self.bound_to_panel)
 
-    def _lengths(self, problem: Problem) -> dict[str, int]:
-        return {s: problem.count(s) + (self.spare or problem.count(s)) for s in problem.moving}
+    def _lengths(self, model: Model) -> dict[str, int]:
+        return {s: model.count(s) + (self.spare or model.count(s)) for s in model.moving}
 
-    def _subset_count(self, problem: Problem) -> int:
-        return math.prod(math.comb(n, problem.count(s)) for s, n in self._lengths(problem).items())
+    def _subset_count(self, model: Model) -> int:
+        return math.prod(math.comb(n, model.count(s)) for s, n in self._lengths(model).items())
 
 
 class _Lines(Candidates):
     """The channels at all candidate antennas, and each channel's best choice so far."""
 
-    def __init__(self, problem: Problem, propagation: Propagation, lengths: dict[str, int]) -> None:
-        super().__init__(
-            problem, propagation, {s: half_wavelength_line(n) for s, n in lengths.items()}
-        )
+    def __init__(self, model: Model, chunk: Any, lengths: dict[str, int]) -> None:
+        super().__init__(model, chunk, {s: half_wavelength_line(n) for s, n in lengths.items()})
         self.best = {side: x.clone() for side, x in self._first(self.central()).items()}
         self.record = self.merit(self.channels, self.best)
 
@@ -101,7 +99,7 @@ class _Lines(Candidates):
         while len(running):
             before = quality[running]
             for side, order in orders.items():
-                swaps = _swaps(self.problem.count(side), order.shape[1], self.device)
+                swaps = _swaps(self.model.count(side), order.shape[1], self.device)
                 for group in running.split(max(1, _CANDIDATES_AT_ONCE // swaps.numel())):
                     channel = group.repeat_interleave(len(swaps))
                     trials = take(orders, channel) | {side: order[group][:, swaps].flatten(0, 1)}
@@ -119,7 +117,7 @@ class _Lines(Candidates):
         """Value every subset, except those that the problem can prove to be worse."""
         subsets = {
             side: torch.tensor(
-                list(combinations(range(len(x)), self.problem.count(side))), device=self.device
+                list(combinations(range(len(x)), self.model.count(side))), device=self.device
             )
             for side, x in self.points.items()
         }
@@ -141,12 +139,13 @@ class _Lines(Candidates):
                     self._offer(channel, take(choice, which), top)
 
     def _bounds(self, group: Tensor, good: Tensor) -> Tensor | None:
-        if self.problem.constrained:
+        bounds = self.model.shortcuts.subset_bounds
+        if bounds is None or self.model.constrained:
             return None
-        return self.problem.shortcuts.subset_bounds(self.link.H[group], good)
+        return bounds(self.link.H[group], good)
 
     def _first(self, orders: dict[str, Tensor]) -> Choice:
-        return {side: order[:, : self.problem.count(side)] for side, order in orders.items()}
+        return {side: order[:, : self.model.count(side)] for side, order in orders.items()}
 
 
 def _swaps(count: int, length: int, device: torch.device) -> Tensor:

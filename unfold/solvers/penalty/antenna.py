@@ -1,11 +1,14 @@
 """One antenna or block moving while the rest stays, as the sequential solvers need it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Placement, chain_rule, oriented, response, take
+from unfold.channels.chunk import Placement, take
+from unfold.channels.propagation import LinkPlacement, chain_rule, oriented, response
 from unfold.model.derivatives import Resources
-from unfold.model.model import Model
+from unfold.solvers.penalty.constraints import Subproblem
 
 
 class Part:
@@ -16,19 +19,19 @@ class Part:
 
     def __init__(
         self,
-        problem: Model,
+        model: Subproblem,
         placement: Placement,
         resources: Resources,
         side: str,
         index: int | None,
     ) -> None:
         """Without an `index` it is the whole variable."""
-        self.problem = problem
-        self.link = placement.link
+        self.model = model
+        self.args = placement.args
         self.resources = resources
         self.side = side
         self.elements = slice(None) if index is None else slice(index, index + 1)
-        self.layouts = self.link.positions[side]
+        self.layouts = self.args.positions[side]
         self.region = (
             placement.regions[side] if index is None else placement.regions[side].antenna(index)
         )
@@ -46,23 +49,21 @@ class Part:
             .flatten(1)
         )
 
-    def tried(self, rows: Tensor, points: Tensor) -> Link:
+    def tried(self, rows: Tensor, points: Tensor) -> Any:
         """A copy of the link, with the part at `points`."""
-        link = self.link.select(rows)
-        link.positions[self.side][:, self.elements] = points.view(
+        args = self.args.select(rows)
+        args.positions[self.side][:, self.elements] = points.view(
             len(rows), -1, self.layouts.shape[2]
         )
-        return link
+        return args
 
-    def take(self, rows: Tensor, tried: Link, which: Tensor) -> None:
+    def take(self, rows: Tensor, tried: Any, which: Tensor) -> None:
         """Move `rows` to where the channels `which` of the last link that was `tried` stand."""
         self.layouts[rows, self.elements] = tried.positions[self.side][which, self.elements]
 
     def gradient(self, rows: Tensor) -> Tensor:
         """Of the objective at fixed resources, and 0 where it is not finite."""
-        partials = self.problem.shortcuts.partials(
-            self.link.select(rows), take(self.resources, rows)
-        )
+        partials = self.model.partials(self.args.select(rows), take(self.resources, rows))
         return partials.positions[self.side][:, self.elements].flatten(1).nan_to_num(0, 0, 0)
 
 
@@ -70,20 +71,20 @@ class Antenna(Part):
     """An antenna of a built-in link. A move recomputes one row of H."""
 
     def __init__(
-        self, problem: Model, placement: Placement, resources: Resources, side: str, index: int
+        self, model: Subproblem, placement: Any, resources: Resources, side: str, index: int
     ) -> None:
-        super().__init__(problem, placement, resources, side, index)
-        self.index, self.H = index, oriented(self.link.H, side)
+        super().__init__(model, placement, resources, side, index)
+        self.index, self.H = index, oriented(placement.link.H, side)
         self.mixing, self.responses = placement.mixing(side), placement.responses[side]
         self.wavevectors = placement.wavevectors[side]
 
-    def tried(self, rows: Tensor, points: Tensor) -> Link:
-        link, (mixing, wavevectors) = super().tried(rows, points), self.factors(rows)
+    def tried(self, rows: Tensor, points: Tensor) -> Any:
+        args, (mixing, wavevectors) = super().tried(rows, points), self.factors(rows)
         self._tried_responses = response(wavevectors, points[:, None])
-        oriented(link.H, self.side).narrow(-2, self.index, 1).copy_(self._tried_responses @ mixing)
-        return link
+        oriented(args.H, self.side).narrow(-2, self.index, 1).copy_(self._tried_responses @ mixing)
+        return args
 
-    def take(self, rows: Tensor, tried: Link, which: Tensor) -> None:
+    def take(self, rows: Tensor, tried: Any, which: Tensor) -> None:
         row = oriented(tried.H, self.side).narrow(-2, self.index, 1)[which]
         self.store(
             rows, tried.positions[self.side][which, self.index], self._tried_responses[which], row
@@ -109,13 +110,11 @@ class Antenna(Part):
 
     def objective(self, rows: Tensor) -> Tensor:
         """At fixed resources, [rows]."""
-        return self.problem.objective(self.link.select(rows), take(self.resources, rows))
+        return self.model.objective(self.args.select(rows), take(self.resources, rows))
 
     def gradient(self, rows: Tensor) -> Tensor:
         """Of that in the position, [rows, 2], and 0 where it is not finite."""
-        partials = self.problem.shortcuts.partials(
-            self.link.select(rows), take(self.resources, rows)
-        )
+        partials = self.model.partials(self.args.select(rows), take(self.resources, rows))
         by_row = oriented(partials.H, self.side).narrow(-2, self.index, 1)
         mixing, wavevectors = self.factors(rows)
         responses = self.responses.narrow(-2, self.index, 1)[rows]
@@ -126,11 +125,14 @@ class Antenna(Part):
         return gradient.nan_to_num(0, 0, 0)
 
 
-def parts_of(problem: Model, placement: Placement, resources: Resources, side: str) -> list[Part]:
+def parts_of(
+    model: Subproblem, placement: Placement, resources: Resources, side: str
+) -> list[Part]:
     """Each antenna or point by itself, and any other variable whole."""
     if not placement.regions[side].jumps:
-        return [Part(problem, placement, resources, side, None)]
-    kind = Antenna if side in placement.wavevectors else Part
+        return [Part(model, placement, resources, side, None)]
+    kind = Antenna if isinstance(placement, LinkPlacement) else Part
     return [
-        kind(problem, placement, resources, side, index) for index in range(problem.count(side))
+        kind(model, placement, resources, side, index)
+        for index in range(placement.args.positions[side].shape[1])
     ]

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Propagation
+from unfold.channels.chunk import Chunk, joined
 from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
 from unfold.geometry.region import Region
 from unfold.geometry.repulsion import repaired
 from unfold.model.derivatives import require_one_per_channel
 from unfold.model.model import Model
+from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
-from unfold.solvers.penalty.constraints import joined
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 from unfold.solvers.penalty.line_search import SideDescent, largest_step
-from unfold.solvers.scoring import Outcome, start_positions
 
 _LARGEST_RHO = 1e30
 
@@ -57,40 +57,38 @@ class Classical(Solver):
         require_number("tolerance", self.tolerance, 0)
         require_count("max_iterations", self.max_iterations)
 
-    def solve_chunk(self, problem: Model, propagation: Propagation, history: bool) -> Outcome:
-        rule, start = _LineSearchRule(self, problem), start_positions(problem, propagation)
-        return run_penalty_method(problem, propagation, rule, start, history)
+    def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        rule, start = _LineSearchRule(self, model), start_positions(model, chunk)
+        return run_penalty_method(model, chunk, rule, start, history)
 
-    def improve_chunk(
-        self, problem: Model, propagation: Propagation, start: Outcome, history: bool
-    ) -> Outcome:
-        rule = _LineSearchRule(self, problem)
-        return run_penalty_method(problem, propagation, rule, start.positions, history)
+    def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
+        rule = _LineSearchRule(self, model)
+        return run_penalty_method(model, chunk, rule, start.positions, history)
 
 
 class _LineSearchRule:
     may_leave_its_path = True
 
-    def __init__(self, options: Classical, problem: Model) -> None:
-        self.options, self.problem, self.max_iterations = options, problem, options.max_iterations
-        self.rho = problem.classical_rho if isinstance(options.rho, _Unset) else options.rho
+    def __init__(self, options: Classical, model: Model) -> None:
+        self.options, self.model, self.max_iterations = options, model, options.max_iterations
+        self.rho = model.task.classical_rho if isinstance(options.rho, _Unset) else options.rho
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         if iteration > 0:
             self.rho = min(self.rho * self.options.rho_growth, _LARGEST_RHO)
         # X comes first, as in the paper.
-        for side in sorted(self.problem.moving, key=lambda x: self.problem.region_of(x).jumps):
-            rho = self.rho if self.problem.region_of(side).min_distance else 0.0
-            problem, placement, resources = iterate.open_side(self.problem, side)
-            objective = problem.objective(placement.link, resources)
-            require_one_per_channel(problem.name, "objective", objective, len(iterate.propagation))
+        for side in sorted(self.model.moving, key=lambda x: self.model.region_of(x).jumps):
+            rho = self.rho if self.model.region_of(side).min_distance else 0.0
+            model, placement, resources = iterate.open_side(self.model, side)
+            objective = model.objective(placement.args, resources)
+            require_one_per_channel(self.model.name, "objective", objective, len(iterate.chunk))
             objective = objective.clone()
             value = objective + self._penalty(iterate)
             iterate.memory.setdefault("value", value.clone())
             first_size = torch.full_like(iterate.r[side][:, :, 0], largest_step(rho))
             sizes = iterate.memory.setdefault(f"{side} step sizes", first_size)
             z, tolerance = iterate.z[side], self.options.tolerance
-            descent = SideDescent(problem, placement, resources, side, z, sizes, rho, tolerance)
+            descent = SideDescent(model, placement, resources, side, z, sizes, rho, tolerance)
             descent.run(value, objective)
             iterate.memory["objective"] = objective
 
@@ -110,8 +108,6 @@ class _LineSearchRule:
         return repaired(r, region)
 
     def _penalty(self, iterate: Iterate) -> Tensor:
-        arrays = [
-            name for name, region in iterate.propagation.regions.items() if region.min_distance
-        ]
+        arrays = [name for name, region in iterate.chunk.regions.items() if region.min_distance]
         offsets = {name: (x - iterate.z[name]) * (name in arrays) for name, x in iterate.r.items()}
         return self.rho * joined(offsets).square().sum(1)

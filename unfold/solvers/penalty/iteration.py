@@ -1,27 +1,27 @@
 """The penalty iteration, the paper's Algorithm 1, under any step rule."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Link, Placement, Positions, Propagation, take
+from unfold.channels.chunk import Arguments, Chunk, Positions, take
 from unfold.geometry.region import Region
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.model.pooled import flattened, merged, unpooled
-from unfold.solvers.collector import concatenate
-from unfold.solvers.penalty.constraints import Augmented, joined, restored
-from unfold.solvers.scoring import Outcome, is_feasible, score, shown_metric
+from unfold.model.scoring import is_feasible, residual, score, shown_metric
+from unfold.solvers.outcome import Outcome
+from unfold.solvers.penalty.constraints import Augmented, restored
 from unfold.solvers.solution import History
+from unfold.tensors import concatenate
 
 
 @dataclass(eq=False)
 class Iterate:
     """The variables of the channels that are still running. A step rule updates them in place."""
 
-    propagation: Propagation
+    chunk: Chunk
     r: Positions
     z: Positions
     resources: Resources | None = None
@@ -31,18 +31,18 @@ class Iterate:
         """The channels with these indices."""
         resources = None if self.resources is None else take(self.resources, rows)
         layouts = take(self.r, rows), take(self.z, rows)
-        return Iterate(self.propagation.select(rows), *layouts, resources, take(self.memory, rows))
+        return Iterate(self.chunk.select(rows), *layouts, resources, take(self.memory, rows))
 
-    def open_side(self, problem: Model, side: str) -> tuple[Model, Placement, Resources]:
+    def open_side(self, model: Model, side: str) -> tuple[Any, Any, Resources]:
         """For moving one side's antennas in place: its subproblem, the placement, an updated X."""
         self.r[side] = self.r[side].clone()
-        placement, subproblem = self.propagation.at(self.r), problem.shortcuts.subproblem(side)
-        resources = subproblem.update_resources(placement.link, self.resources)
-        if subproblem is problem:
+        placement, subproblem = self.chunk.at(self.r), model.subproblem(side)
+        resources = subproblem.resources.update(placement.args, self.resources)
+        if subproblem is model:
             self.resources = resources
-        if not problem.constrained:
+        if not model.constrained:
             return subproblem, placement, resources
-        augmented = Augmented(subproblem, problem)
+        augmented = Augmented(subproblem, model)
         return (
             augmented,
             placement,
@@ -70,18 +70,18 @@ class StepRule(Protocol):
 
 
 def run_penalty_method(
-    problem: Model, propagation: Propagation, rule: StepRule, start: Positions, history: bool
+    model: Model, chunk: Chunk, rule: StepRule, start: Positions, history: bool
 ) -> Outcome:
     """Alternate P1-a and P1-b from `start`, dropping each channel as it finishes."""
-    iterate = Iterate(propagation, dict(start), dict(start))
+    iterate = Iterate(chunk, dict(start), dict(start))
     r, z = ({side: layouts.clone() for side, layouts in start.items()} for _ in range(2))
-    running = torch.arange(len(propagation), device=propagation.core.device)
+    running = torch.arange(len(chunk), device=chunk.device)
     iterations, finished = torch.zeros_like(running), running < 0
     course, left = [(start, start)], []
     for iteration in range(rule.max_iterations):
         rule.move(iterate, iteration)
-        for side in problem.moving:
-            region = iterate.propagation.regions[side]
+        for side in model.moving:
+            region = iterate.chunk.regions[side]
             iterate.z[side] = rule.project(iterate.z[side], iterate.r[side], region)
             r[side][running], z[side][running] = iterate.r[side], iterate.z[side]
         if history:
@@ -96,42 +96,30 @@ def run_penalty_method(
             left.append((running[stopped], iterate.resources and take(iterate.resources, stopped)))
             iterate, running = iterate.select(continuing), running[continuing]
     order, warm = (concatenate(list(parts)) for parts in zip(*left, strict=True))
-    positions = {s: rule.final_layout(r[s], region) for s, region in propagation.regions.items()}
-    if problem.constrained and rule.may_leave_its_path:
-        positions = restored(problem, propagation, positions)
-    result = score(problem, propagation, positions, warm and take(warm, order.argsort()))
+    positions = {s: rule.final_layout(r[s], region) for s, region in chunk.regions.items()}
+    if model.constrained and rule.may_leave_its_path:
+        positions = restored(model, chunk, positions)
+    result = score(model, chunk, positions, warm and take(warm, order.argsort()))
     return Outcome(
         positions,
         result,
-        is_feasible(propagation, positions),
+        is_feasible(chunk, positions),
         residual(r, z),
         iterations,
         finished,
-        trace_history(problem, propagation, course) if history else None,
-        _without_gradient(problem, propagation.at(positions).link, result.resources),
+        trace_history(model, chunk, course) if history else None,
+        _without_gradient(model, chunk.at(positions).args, result.resources),
     )
 
 
-def _without_gradient(problem: Model, link: Link, resources: Resources) -> Tensor:
+def _without_gradient(model: Model, args: Arguments, resources: Resources) -> Tensor:
     """The channels [B] in which no matrix has a finite gradient, and so no step was possible."""
-    inner, count = unpooled(problem)[0], len(link.H)
-    if inner is not problem:
-        link, resources = flattened(link), merged(resources)
-    partials = inner.shortcuts.partials(link, resources)
-    finite = partials.H.isfinite().flatten(1).all(1)
-    if partials.positions:
-        finite &= joined(partials.positions).isfinite().flatten(1).all(1)
-    return ~finite.view(count, -1).any(1)
+    slopes = model.single.partials(*model.separated(args, resources)).tensors()
+    finite = torch.stack([x.isfinite().flatten(1).all(1) for x in slopes]).all(0)
+    return ~finite.view(len(args.ones()), -1).any(1)
 
 
-def residual(r: Positions, z: Positions) -> Tensor:
-    """The largest |r_m - z_m| of any moving antenna, [B]."""
-    return torch.cat([(r[name] - z[name]).norm(dim=2) for name in r], 1).amax(1)
-
-
-def trace_history(
-    problem: Model, propagation: Propagation, course: list[tuple[Positions, Positions]]
-) -> History:
+def trace_history(model: Model, chunk: Chunk, course: list[tuple[Positions, Positions]]) -> History:
     """The History of a list of (r, z)."""
-    metrics = [shown_metric(problem, propagation, r) for r, _ in course]
+    metrics = [shown_metric(model, chunk, r) for r, _ in course]
     return History(torch.stack(metrics, 1), torch.stack([residual(r, z) for r, z in course], 1))

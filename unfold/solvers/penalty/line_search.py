@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfold.channels.propagation import Placement, take
+from unfold.channels.chunk import Placement, take
 from unfold.model.derivatives import Resources
-from unfold.model.model import Model
 from unfold.solvers.penalty.antenna import Part, parts_of
+from unfold.solvers.penalty.constraints import Subproblem
 
 _SUFFICIENT_DECREASE = 0.1
 _MAX_TRIALS = 60
@@ -27,7 +27,7 @@ class SideDescent:
     they usually pass at once. `rho` is 0 for a variable without a spacing.
     """
 
-    problem: Model
+    model: Subproblem
     placement: Placement
     resources: Resources
     side: str
@@ -39,7 +39,7 @@ class SideDescent:
     def run(self, value: Tensor, objective: Tensor) -> None:
         """Visit every part. The penalised `value` and the `objective`, [B], follow in place."""
         for index, part in enumerate(
-            parts_of(self.problem, self.placement, self.resources, self.side)
+            parts_of(self.model, self.placement, self.resources, self.side)
         ):
             rows = moved = part.all_rows
             gradient, sizes = torch.empty_like(part.of(self.z, rows)), self.step_sizes[:, index]
@@ -68,8 +68,8 @@ class SideDescent:
         longest = _LONGEST_MOVE * math.sqrt(elements) / (gradient * units).norm(dim=1)
         size = sizes[rows].clamp_max(longest)
         trial = part.confined(rows, point - size[:, None] * gradient * units.square())
-        link = part.tried(rows, trial)
-        new_objective = self.problem.objective(link, take(self.resources, rows))
+        args = part.tried(rows, trial)
+        new_objective = self.model.objective(args, take(self.resources, rows))
         added_penalty = self.rho * ((trial - anchor).square() - (point - anchor).square()).sum(1)
         decrease = objective[rows] - new_objective - added_penalty
         predicted = (gradient * (point - trial)).sum(1)
@@ -84,7 +84,7 @@ class SideDescent:
         won = rows[taken]
         value[won] -= decrease[taken]
         objective[won] = new_objective[taken]
-        part.take(won, link, taken)
+        part.take(won, args, taken)
         return rows[going_on], rows[going_on & accepted]
 
 

@@ -1,0 +1,121 @@
+"""The two ways to build a model's programs. Each first records, and builds only if it must."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.backends.compiler.code import Code, Wanted
+from unfold.backends.compiler.derivative import gradient
+from unfold.backends.compiler.instructions import Inputs, Output
+from unfold.backends.compiler.primitives import Graph, Ids, UnsupportedError
+from unfold.backends.compiler.recording import NO_IDS, Entry, Recording, Replayed, entries_in, only
+from unfold.backends.compiler.segments import NO_ELEMENT, generate_segmented
+from unfold.channels.chunk import Arguments
+from unfold.model.model import Model
+from unfold.network.constraints import handling_of
+
+
+class Built(NamedTuple):
+    """A model's programs. Their outputs are the scores, then any gradient, then the new state."""
+
+    layout: Inputs
+    extras: tuple[Entry, ...]  # the data that is used
+    resources: tuple[Entry, ...]
+    value: Code  # the objective, largest constraint and quality, after one update of X
+    direction: Code  # the gradient that steps follow, and its value if there is one
+    finish: Code  # all scores, with the first X
+    begin: Code | None = None  # the first X, if X is iterative
+    settle: Code | None = None  # as `finish`, after one more update of such an X
+    violation: Code | None = None  # the largest constraint and its gradient, to correct a step
+
+
+class WholeBuilder(Recording):
+    """Programs of H and the positions, which run whole. The kernels do the chain rule for H."""
+
+    def __init__(self, model: Model, args: Arguments) -> None:
+        super().__init__(model, args)
+        self.updated = self.settled = self.stand_in = None
+        if self.resources and not model.resources.is_closed_form:
+            self._record_update()
+        if model.shortcuts.stand_in is not None:
+            with self.tape.recording():
+                self.stand_in = self.kept(
+                    model.shortcuts.stand_in(self.args, *self.tuning.values()).H
+                )
+
+    def _record_update(self) -> None:
+        model, tape, previous = self.model, self.tape, self.watched(self.resources)
+        with tape.recording():
+            updated = model.resources.update(self.args, dict(previous))
+        if set(entries_in(updated)) != set(entries_in(previous)):
+            raise UnsupportedError("resources whose names or shapes change between updates")
+        tape.described(list(updated.values()))  # one that is only handed on counts as used
+        if not any(tape.watch(x).storage in tape.used for x in previous.values()):
+            return  # the update is a closed form after all
+        self.state = previous
+        self.updated = self.settled = self.scored(updated)[1]
+        if model.shortcuts.settling_round is not None:
+            with tape.recording():
+                settled = model.shortcuts.settling_round(self.args, dict(previous))[0]
+            self.settled = self.scored(settled)[1]
+
+    def built(self) -> Built:
+        replayed = Replayed(self, graph := Graph())
+        program, (first, first_state) = replayed.program, replayed.scored(self.first)
+        finish, begin, settle, violation = program(first, state=first_state), None, None, None
+        scores, state = first, NO_IDS
+        if self.updated is not None:
+            scores, state = replayed.scored(self.updated)
+            settled, settled_state = replayed.scored(self.settled)
+            begin, settle = (
+                program(only(first), state=first_state),
+                program(settled, state=settled_state),
+            )
+        if self.stand_in is None:
+            slopes = gradient(graph, scores[Output.OBJECTIVE], replayed.moved)
+            direction = program(only(scores, Output.OBJECTIVE), slopes, state)
+        else:
+            by_H = replayed.read(self.stand_in).interleaved()
+            direction = program(only(scores), np.pad(by_H, (0, replayed.layout.variables)), state)
+        value = program(only(scores, Output.OBJECTIVE, Output.LARGEST, Output.QUALITY), state=state)
+        if self.model.constrained:
+            slopes = gradient(graph, scores[Output.LARGEST], replayed.moved)
+            violation = program(only(scores, Output.LARGEST), slopes)
+        described = replayed.layout, replayed.extras, replayed.resources
+        return Built(*described, value, direction, finish, begin, settle, violation)
+
+
+class SegmentedBuilder(Recording):
+    """Programs of the variables alone. The direction, of the Lagrangian, is cut into `segments`."""
+
+    def __init__(self, model: Model, args: Arguments) -> None:
+        super().__init__(model, args)
+        handling, (objective, _, constraints) = handling_of(model), self.scores
+        self.state = self.watched(handling.first_multipliers(constraints))
+        with self.tape.recording():
+            value, state = handling.lagrangian(objective, constraints, self.state, **self.tuning)
+        self.lagrangian = self.kept([value, list(state.values())])
+
+    def built(self) -> Built:
+        replayed = Replayed(self, graph := Graph(written_out=True))
+        finish = replayed.program(replayed.scored(self.first)[0])
+        value, state = replayed.read(self.lagrangian)
+        wanted = Wanted(
+            scores=only(value.re, Output.OBJECTIVE),
+            gradient=gradient(graph, value.re.item(), replayed.moved),
+            state=np.hstack([NO_IDS, *(x.re.ravel() for x in state)]),
+        )
+        direction = generate_segmented(
+            graph, replayed.layout, replayed.inputs, wanted, self._elements()
+        )
+        return Built(replayed.layout, replayed.extras, (), finish, direction, finish)
+
+    def _elements(self) -> Ids:
+        """For each number of the variables, which of all antennas and points it belongs to."""
+        parts, count = [], 0
+        for name, values in self.args.positions.items():
+            (elements, width), jumps = values.shape[1:], self.model.region_of(name).jumps
+            own = count + np.arange(elements) if jumps else np.full(elements, NO_ELEMENT)
+            parts.append(own.repeat(width))
+            count += elements * jumps
+        return np.hstack(parts)

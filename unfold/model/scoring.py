@@ -1,0 +1,95 @@
+"""What layouts are worth, and whether they lie in their sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Arguments, Chunk, Positions, repeated
+from unfold.constants import FEASIBILITY_TOLERANCE
+from unfold.geometry.region import smallest_gap
+from unfold.model.derivatives import Resources, require_one_per_channel
+from unfold.model.model import Model
+from unfold.model.ranking import Rank, largest_of, ranked
+
+_PIECE_ENTRIES = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The best resources for some layouts, and what they achieve, each [B, ...]."""
+
+    resources: Resources
+    objective: Tensor
+    metric: Tensor
+    violation: Tensor  # the largest constraint, or 0 if that is more
+
+    def rank(self, model: Model) -> Rank:
+        """By what these layouts are compared."""
+        return Rank.of(model.quality(self.metric), self.violation)
+
+
+def score(model: Model, chunk: Chunk, positions: Positions, warm: Resources | None = None) -> Score:
+    """The one way in which layouts are valued in PyTorch."""
+    args = chunk.at(positions).args
+    return score_at(model, args, model.resources.best(args, warm))
+
+
+def score_at(model: Model, args: Arguments, resources: Resources) -> Score:
+    """At these resources."""
+    objective, metric, constraints = model.scores(args, resources)
+    return Score(resources, objective, metric, largest_of(constraints).clamp_min(0))
+
+
+def shown_metric(model: Model, chunk: Chunk, positions: Positions) -> Tensor:
+    """The user's metric [B] on the channels as given, for a history."""
+    given = chunk.as_given()
+    return model.own_metric(given, positions, score(model, given, positions).metric)
+
+
+def merit_at(model: Model, args: Arguments, warm: Resources | None = None) -> Tensor:
+    """`Rank.as_number` [B], by the fastest way."""
+    try:
+        if model.constrained:
+            return score_at(model, args, model.resources.best(args, warm)).rank(model).as_number()
+        metric = model.best_metric(args, warm)
+    except torch.linalg.LinAlgError:  # one singular candidate must not cost the others their rank
+        rows = torch.arange(len(args.ones()), device=args.ones().device)
+        if len(rows) == 1:
+            return -torch.inf * args.ones()
+        return torch.cat([merit_at(model, args.select(half)) for half in rows.chunk(2)])
+    require_one_per_channel(model.name, "metric", metric, len(args.ones()))
+    return ranked(model.quality(metric))
+
+
+def start_positions(model: Model, chunk: Chunk) -> Positions:
+    """The start layouts, once for each channel; or the anchors, where there is a reach."""
+    layouts = repeated(model.start_layouts(), chunk)
+    tethers = {name: region.tether for name, region in chunk.regions.items()}
+    return layouts | {name: tether[0].clone() for name, tether in tethers.items() if tether}
+
+
+def is_feasible(chunk: Chunk, positions: Positions, bound: bool = True) -> Tensor:
+    """Whether every variable keeps its spacing and, if it is no fixed array, its set, [B]."""
+    verdicts = [
+        region.is_feasible(positions[name])
+        if bound or not region.min_distance
+        else smallest_gap(positions[name]) >= region.min_distance - FEASIBILITY_TOLERANCE
+        for name, region in chunk.regions.items()
+    ]
+    every = torch.ones(len(chunk), dtype=torch.bool, device=chunk.device)
+    return torch.stack([every, *verdicts]).all(0)
+
+
+def residual(r: Positions, z: Positions) -> Tensor:
+    """The largest |r_m - z_m| of any moving antenna, [B]."""
+    return torch.cat([(r[name] - z[name]).norm(dim=2) for name in r], 1).amax(1)
+
+
+def in_pieces(
+    function: Callable[[Tensor], Tensor], items: Tensor, entries: int, most_rows: int
+) -> Tensor:
+    """`function(items)`, a few rows at a time, where each row's H has `entries` numbers."""
+    size = max(1, min(_PIECE_ENTRIES // entries, most_rows))
+    return torch.cat([function(piece) for piece in items.split(size)])

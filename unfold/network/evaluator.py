@@ -1,0 +1,110 @@
+"""The only way from the network to a model's functions, in PyTorch.
+
+An evaluator answers three questions: what a layout is worth, which way a step should go, and what
+would happen if one element stood elsewhere. Between steps it remembers resources and multipliers.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Arguments, Chunk, Positions, take
+from unfold.model.derivatives import Partials
+from unfold.model.footprint import most_rows
+from unfold.model.model import Memory, Model
+from unfold.model.ranking import Rank
+from unfold.network.constraints import handling_of
+from unfold.tensors import concatenate, map_tensors
+
+Tuning = tuple[Tensor, Tensor]  # the learned `smoothing` and `blend`, each [B]
+
+
+class Evaluator:
+    """For `model` on `chunk`. Steps follow the model's stand-in, if that is allowed."""
+
+    def __init__(self, model: Model, chunk: Chunk, allows_stand_in: bool = True) -> None:
+        self.model, self.chunk, self.handling = model, chunk, handling_of(model)
+        self._gradient = gradient_rule(model, allows_stand_in)
+        self.memory = Memory()
+
+    @cached_property
+    def most_rows(self) -> int:
+        """Placement tries many points for each channel, which need not fit in memory together."""
+        return most_rows(self.model, self.chunk)
+
+    def restart(self, positions: Positions) -> None:
+        """Begin the resources anew, since those of another layout are no use. Multipliers stay."""
+        rule = self.model.resources
+        first = None if rule.is_closed_form else rule.update(self.chunk.at(positions).args, None)
+        self.memory = self.memory._replace(resources=first or None)
+
+    @torch.no_grad()
+    def value(self, positions: Positions, with_objective: bool = False) -> tuple[Rank, Tensor]:
+        """The rank after one update of the resources; and the objective [B], or else -inf."""
+        args = self.chunk.at(positions).args
+        resources = self.model.resources.update(args, self.memory.resources)
+        objective = (
+            self.model.objective(args, resources) if with_objective else -torch.inf * args.ones()
+        )
+        return self.model.rank(args, resources), objective
+
+    def gradient(self, positions: Positions, tuning: Tuning) -> tuple[Tensor | None, Positions]:
+        """The value [B] on which steps descend, if it is known, and its gradient."""
+        value, gradient, self.memory = self._at(self.chunk, positions, self.memory, tuning)
+        return value, gradient
+
+    def after_step(self, positions: Positions) -> Positions:
+        """Where a step to `positions` ends, with the constraints in mind."""
+        return self.handling.after_step(self.model, self.chunk, positions, self.memory.resources)
+
+    @torch.no_grad()
+    def probe(
+        self, positions: Positions, name: str, element: int, points: Tensor, tuning: Tuning
+    ) -> tuple[Tensor, Positions]:
+        """`gradient` [B, G, ...], with one element at each of `points` [B, G, width].
+
+        It leaves no trace in the memory.
+        """
+        count = points.shape[1]
+        trials = {k: x.repeat_interleave(count, 0) for k, x in positions.items()}
+        trials[name][:, element] = points.flatten(0, 1)
+
+        def piece(rows: Tensor) -> dict[str, Any]:
+            owners = rows // count
+            memory = Memory(*(each and take(each, owners) for each in self.memory))
+            own = tuning[0][owners], tuning[1][owners]
+            value, gradient, _ = self._at(
+                self.chunk.select(owners), take(trials, rows), memory, own
+            )
+            return {"value": value, "gradient": gradient}
+
+        every = torch.arange(len(points) * count, device=points.device)
+        found = concatenate([piece(rows) for rows in every.split(self.most_rows)])
+        found = map_tensors(lambda x: x.unflatten(0, (-1, count)), found)
+        return found["value"], found["gradient"]
+
+    def _at(
+        self, chunk: Chunk, positions: Positions, memory: Memory, tuning: Tuning
+    ) -> tuple[Tensor | None, Positions, Memory]:
+        placement = chunk.at(positions)
+        partials, memory = self.model.over_scenarios(
+            self._gradient, placement.args, memory, *tuning
+        )
+        return partials.value, partials.total(placement), memory
+
+
+def gradient_rule(
+    model: Model, allows_stand_in: bool = True
+) -> Callable[..., tuple[Partials, Memory]]:
+    """What steps follow in one scenario. It has the arguments of `Unconstrained.gradient`."""
+    has_stand_in = model.single.shortcuts.stand_in is not None
+    return _of_stand_in if has_stand_in and allows_stand_in else handling_of(model).gradient
+
+
+def _of_stand_in(
+    model: Model, args: Arguments, memory: Memory, *tuning: Tensor
+) -> tuple[Partials, Memory]:
+    return model.shortcuts.stand_in(args, *tuning), Memory()

@@ -1,0 +1,58 @@
+"""What a solver has found for one chunk, and which of two findings is kept."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Chunk, Positions
+from unfold.constants import CONSTRAINT_TOLERANCE
+from unfold.model.model import Model
+from unfold.model.scoring import Score, is_feasible, score
+from unfold.solvers.solution import History
+from unfold.tensors import chosen, map_tensors
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """In the solvers' units and shapes, each [B, ...]. `reporting` makes a Solution of it."""
+
+    positions: Positions
+    score: Score
+    feasible: Tensor  # as to region and spacing
+    residual: Tensor
+    iterations: Tensor
+    finished: Tensor
+    history: History | None = None
+    without_gradient: Tensor | None = None
+    redone: Tensor | None = None  # in PyTorch, since the compiled program disagreed with it
+
+
+def settled_outcome(
+    model: Model, chunk: Chunk, positions: Positions, bound_to_panel: bool = True
+) -> Outcome:
+    """The outcome of choosing `positions`, with no iteration behind it."""
+    result = score(model, chunk, positions)
+    zero = torch.zeros_like(result.metric)
+    feasible = is_feasible(chunk, positions, bound_to_panel)
+    return Outcome(positions, result, feasible, zero, zero.long(), zero == 0)
+
+
+def objective_ceiling(held: Score) -> Tensor:
+    """The objective [B] that an improvement may not exceed. A broken constraint sets none."""
+    binds = (held.violation <= CONSTRAINT_TOLERANCE) & ~(held.objective + held.metric).isnan()
+    return held.objective.where(binds, torch.inf)
+
+
+def better_of(model: Model, held: Outcome, new: Outcome) -> Outcome:
+    """`new`, but with the layouts of `held` where it is worse in the objective or the rank."""
+    keep = held.score.rank(model).beats(new.score.rank(model))
+    keep |= new.score.objective > objective_ceiling(held.score)
+    scores = [held.score, new.score]
+    if scores[0].resources.keys() != scores[1].resources.keys():  # shared layouts need none
+        scores = [replace(each, resources={}) for each in scores]
+    pairs = (held.positions, new.positions), scores, (held.feasible, new.feasible)
+    positions, result, feasible = (
+        map_tensors(lambda old, fresh: chosen(keep, old, fresh), *pair) for pair in pairs
+    )
+    return replace(new, positions=positions, score=result, feasible=feasible)

@@ -1,0 +1,29 @@
+"""Operations on tensors [B, ...], also inside dictionaries and dataclasses."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def map_tensors(function: Callable[..., Any], *parts: Any) -> Any:
+    """Apply `function` to the matching tensors of `parts`, which have one structure."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {name: map_tensors(function, *(part[name] for part in parts)) for name in first}
+    if is_dataclass(first) and not isinstance(first, type):
+        columns = ([getattr(part, each.name) for part in parts] for each in fields(first))
+        return type(first)(*(map_tensors(function, *column) for column in columns))
+    return None if first is None else function(*parts)
+
+
+def concatenate(parts: list[Any]) -> Any:
+    """Join along the channels."""
+    return map_tensors(lambda *tensors: torch.cat(tensors), *parts)
+
+
+def chosen(mask: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """`first` in the channels of `mask` [B], and else `second`."""
+    return torch.where(mask.view(-1, *[1] * (first.ndim - 1)), first, second)
