@@ -14,7 +14,7 @@ from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import double
 from unfold.kernels.width import WIDTH
-from unfold.network.coefficients import PLACES, POLICY_UNITS, SCHEDULE
+from unfold.network.coefficients import POLICY_UNITS
 
 _ROUNDS, _CHAINS = 10_000_000, 12
 _FLOPS = {Op.MULTIPLY_ADD: 2, Op.MULTIPLY_SUB: 2, Op.SIN: 15, Op.COS: 15, Op.NEG: 0}  # others: 1
@@ -75,6 +75,6 @@ def system_flops(network: Unfolded, code: Any) -> int:
     elements, plan = int(code[Header.ELEMENTS]), network.plan()
     joint = joint_segment(elements)
     sweep = sum(flops[Segment.FIRST_ELEMENT :]) + (elements - 1) * sum(flops[joint : joint + 2])
-    layers = sum((network.layers, network.refiner_layers)[int(x)] for x in plan[:, SCHEDULE])
+    layers = sum((network.layers, network.refiner_layers)[x.schedule] for x in plan)
     steps = layers * network.steps * sum(flops[Segment.FREE :])
-    return steps + int(plan[:, PLACES].sum()) * (network.points + 1) * sweep
+    return steps + sum(x.policy_row is not None for x in plan) * (network.points + 1) * sweep

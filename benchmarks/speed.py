@@ -10,6 +10,7 @@ from timing import median_seconds, print_table
 
 import unfold
 from unfold.backends.compiled import engine as compiled
+from unfold.model.problem import model_of
 from unfold.systems import Ris
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)
@@ -62,7 +63,9 @@ def single() -> None:
 def peak() -> None:
     """Useful float32 work in a whole call, against a loop of fused multiply-adds."""
     problem, shipped = unfold.Capacity(), unfold.load_solver(unfold.Capacity())
-    sites = shipped.engine(problem, problem.prepare(CHANNELS)).tactics.sites(problem.panel).shape[1]
+    sites = (
+        shipped.setup(model_of(problem), problem.prepare(CHANNELS)).sites(problem.panel).shape[1]
+    )
     system, general = Ris(), unfold.load_solver(Ris())
     model, data, _, _ = system.posed(drawn(system, len(CHANNELS)))
     code = general.engine(model, model.prepare(data)).routine.programs.direction

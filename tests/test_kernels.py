@@ -8,11 +8,9 @@ import torch
 
 import unfold
 from unfold import Capacity, Latency, Panel, Precoding
-from unfold.backends.closing import with_draws
 from unfold.backends.compiled.projection import project_from
 from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiled.variables import bounds_of
-from unfold.backends.pytorch import raw_coefficients
 from unfold.geometry import projection
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.reach import Reach
@@ -23,7 +21,8 @@ from unfold.kernels.lanes.matrix import empty_of, open_scratch, zero_of
 from unfold.kernels.lanes.numbers import complex_from, double, single
 from unfold.kernels.width import WIDTH
 from unfold.model.problem import model_of
-from unfold.network.runs import Run, plan_of, stage
+from unfold.network.coefficients import FIRST
+from unfold.network.plan import Run, Stage
 from unfold.systems import CellFree, Ris, SixDMA
 from unfold.systems.forms import TwoArrays
 
@@ -80,16 +79,16 @@ def test_a_single_step_agrees_on_every_channel(problem, kind):
 def both_backends(solver, problem, channels, plan):
     propagation, generator = problem.prepare(channels), torch.Generator().manual_seed(1)
     engines = [solver.engine(problem, propagation, each) for each in ("compiled", "torch")]
-    shape = raw_coefficients(engines[0].tactics, problem, propagation).shape
+    shape = engines[0].setup.schedules.raw(problem, propagation).shape
     run = Run(plan, perturbation=0.3 * torch.randn(shape, generator=generator).double())
-    run = with_draws(run, engines[0], 0)
+    run = engines[0].with_draws(run, 0)
     return [engine.run(run).positions for engine in engines]
 
 
 L_SHAPE = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
 
 
-@pytest.mark.parametrize("placed", [stage(1, 0), stage(1, 1, kick=0.5, noise=0.2)])
+@pytest.mark.parametrize("placed", [Stage(policy_row=0), Stage(policy_row=1, kick=0.5, noise=0.2)])
 @pytest.mark.parametrize(
     ("problem", "kind"),
     [
@@ -106,7 +105,7 @@ def test_placement_agrees_with_pytorch(problem, kind, placed):
     channels = unfold.sample_channels(40, seed=4, **kind)
     channels = channels.with_near_field() if "distance" in kind else channels
     solver = unfold.Unfolded(1, 1, refiner_layers=1, placements=1)
-    compiled, defined = both_backends(solver, model_of(problem), channels, plan_of([placed]))
+    compiled, defined = both_backends(solver, model_of(problem), channels, [placed])
     for side, start in problem.start_layouts().items():  # float32 may break a near tie either way
         assert ((compiled[side] - defined[side]).abs().amax((1, 2)) < 2e-3).sum() >= 34
         assert (defined[side] - start).abs().max() > 0.2
@@ -117,11 +116,13 @@ def test_placement_agrees_with_pytorch(problem, kind, placed):
     [CellFree(access_points=2), SixDMA(surfaces=3), Ris(elements=6), TwoArrays(precoder="powers")],
     ids=lambda x: x.name,
 )
-@pytest.mark.parametrize("stages", [[stage(0)], [stage(0, 0), stage(0, 1, kick=0.5, noise=0.2)]])
+@pytest.mark.parametrize(
+    "stages", [[Stage(FIRST)], [Stage(FIRST, 0), Stage(FIRST, 1, kick=0.5, noise=0.2)]]
+)
 def test_jumps_and_reflexes_agree_with_pytorch(system, stages):
     model, data, _, _ = system.posed(system.sample(40, torch.Generator().manual_seed(4)))
     solver = unfold.Unfolded(1, 3, 4, refiner_layers=1, points=5)
-    compiled, defined = both_backends(solver, model, data, plan_of(stages))
+    compiled, defined = both_backends(solver, model, data, stages)
     for name, start in model.start_layouts().items():
         assert ((compiled[name] - defined[name]).abs().amax((1, 2)) < 5e-3).sum() >= 34
         assert (defined[name] - start).abs().max() > 0.05
@@ -131,9 +132,7 @@ def table_of(variable):
     members = {"variables": lambda _: {"x": variable}, "objective": lambda _, x, data: data["a"]}
     model, data, _, _ = type("One", (unfold.System,), members)().posed({"a": torch.ones(1)})
     propagation = model.prepare(data)
-    return kernel_table(
-        model, propagation, unfold.Unfolded().tactics(model, propagation), model.start_layouts()
-    )
+    return kernel_table(model, propagation, unfold.Unfolded().setup(model, propagation))
 
 
 @numba.njit(_nrt=False)

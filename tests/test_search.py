@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import Capacity, InputError, Latency, Precoding
-from unfold.network.placement import rank_one_gains
-from unfold.network.probe import MODELS
+from unfold.network.ranking_choice import PLACEMENT_MODELS
+from unfold.network.row_placer import rank_one_gains
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]
 every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
@@ -100,7 +100,7 @@ def test_rank_one_gains_equal_a_full_inverse(model, rng):
         H[0].numpy()
     )
     one = torch.ones(1, dtype=torch.float64)
-    gains = rank_one_gains(rows, H.mH @ H, 0.3 * one, 0 * one, MODELS[model])[0]
+    gains = rank_one_gains(rows, H.mH @ H, 0.3 * one, 0 * one, PLACEMENT_MODELS[model])[0]
     assert gains[0].numpy() == pytest.approx(-np.log(kept) if model == "capacity" else 1 - kept)
 
 

@@ -14,10 +14,12 @@ SMALLEST_SQUARE = 1e-30  # of a vector that still has a direction
 # A gradient whose largest entry lies outside this range is scaled, so that float32 can square it.
 GRADIENT_RANGE = (1e-8, 1e8)
 POWER_FLOOR = 1e-30
+SMALLEST_ROOT = 1e-12  # floors what a spherical wave's phase takes the root of
 # In (rad / wavelength)^2. Paths closer together than this have no shape worth knowing.
 SPREAD_FLOOR = 1e-3
 # Bounds on the ridge, relative to the mean eigenvalue, that keep float32 well conditioned.
 RIDGE_RANGE = (1e-5, 1e2)
+PLACEMENT_RIDGE_RANGE = (10 * RIDGE_RANGE[0], RIDGE_RANGE[1])
 EIGENVALUE_FLOOR, TRACE_FLOOR, NORM_FLOOR = 1e-100, 1e-12, 1e-200
 # Added to H^H H, relative to its trace: a singular channel then takes very long, but not for ever.
 SINGULAR_RIDGE = 1e-24

@@ -1,4 +1,4 @@
-"""Operations on tensors [B, ...], also inside dictionaries and dataclasses."""
+"""Operations on tensors [B, ...], also inside dictionaries, lists and dataclasses."""
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
@@ -13,6 +13,8 @@ def map_tensors(function: Callable[..., Any], *parts: Any) -> Any:
     first = parts[0]
     if isinstance(first, dict):
         return {name: map_tensors(function, *(part[name] for part in parts)) for name in first}
+    if isinstance(first, list | tuple):
+        return type(first)(map_tensors(function, *each) for each in zip(*parts, strict=True))
     if is_dataclass(first) and not isinstance(first, type):
         columns = ([getattr(part, each.name) for part in parts] for each in fields(first))
         return type(first)(*(map_tensors(function, *column) for column in columns))

@@ -1,97 +1,46 @@
-"""From a run of the network to each channel's result, on which PyTorch has the last word."""
+"""From a run of the network to each channel's result, on which PyTorch has the last word.
 
+The best lane of each channel passes through the `CLOSING_LAYERS`. They are written in PyTorch
+alone, and follow either backend. Each takes the engine, the run and what was reached so far.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfold.backends.interface import Engine
 from unfold.backends.pytorch import TorchEngine
-from unfold.channels.chunk import Arguments, take
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.chunk import take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
-from unfold.model.scoring import Score, score_at
+from unfold.model.scoring import score_at
 from unfold.model.slips import source_of
-from unfold.network.coefficients import BY_OBJECTIVE
-from unfold.network.runs import Engine, Reached, Run, Tactics
+from unfold.network.plan import Reached, Run
+from unfold.network.setup import Setup
+from unfold.network.visit import Ranking
 from unfold.tensors import map_tensors
 
 # Relative. Resources that have not quite settled still move a little in one more update.
 _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
 
 
-def with_draws(run: Run, engine: Engine, seed: int) -> Run:
-    """With the uniform numbers that it needs, which belong to the channels and the seed."""
-    elements = sum(map(engine.model.count, engine.model.jumping()))
-    random = ChannelRandom(engine.chunk.identity, seed)
-    return run._replace(
-        draws=random.uniform(run.share, len(run.plan), elements + 1, 3).flatten(0, 1)
-    )
-
-
 def best_of(engine: Engine, run: Run) -> Reached:
-    """Each channel's best lane, with the scores that the user's own code gives it.
+    """Each channel's result. Those that are still `doubted` were solved again in PyTorch."""
+    reached = _best_lanes(engine.model, engine.run(run), run)
+    for layer in CLOSING_LAYERS:
+        reached = layer(engine, run, reached)
+    return reached
 
-    Where a generated program has come to other scores, or float32 is too coarse for them, its
-    choices were wrong too. Those channels are solved again in PyTorch.
-    """
-    model, chunk = engine.model, engine.chunk
-    reached = _best_lanes(model, engine.run(run), run)
-    has_stand_ins = model.shortcuts.is_beyond_stand_ins is not None
-    if not (engine.is_generated or has_stand_ins):
+
+def _confirmed(engine: Engine, run: Run, reached: Reached) -> Reached:
+    """With the scores of the user's own code. A program that came to others is doubted."""
+    if not engine.is_generated:
         return reached
-    args, doubted = chunk.at(reached.positions).args, torch.zeros_like(reached.feasible)
-    if engine.is_generated:
-        score, agrees = _confirmed(model, args, reached.score)
-        reached, doubted = reached._replace(score=score), ~agrees
-        doubted = doubted if reached.too_coarse is None else doubted | reached.too_coarse
-    is_beyond = model.shortcuts.is_beyond_stand_ins
-    singular = None if torch.is_grad_enabled() or not has_stand_ins else is_beyond(args, chunk)
-    if singular is not None and singular.any():
-        exact = engine.tactics._replace(ranking=BY_OBJECTIVE, is_exact=True)
-        reached, doubted = _again(engine, exact, run, reached, singular), doubted & ~singular
-    if not engine.is_generated or not (doubted | reached.without_gradient).any():
-        return reached
-    again = _again(engine, engine.tactics, run, reached, doubted | reached.without_gradient)
-    return again._replace(redone=doubted | (reached.without_gradient & ~again.without_gradient))
-
-
-def _again(engine: Engine, tactics: Tactics, run: Run, reached: Reached, mask: Tensor) -> Reached:
-    """With the channels of `mask` solved in PyTorch."""
-    rows = mask.nonzero()[:, 0]
-    plain = TorchEngine(tactics, engine.model, engine.chunk.select(rows))
-    part = _part_of(run, rows, len(mask))
-    again = _best_lanes(engine.model, plain.run(part), part)
-
-    def merged(whole: Any, own: Any) -> Any:
-        return map_tensors(lambda x, y: x.index_copy(0, rows, y.to(x)), whole, own)
-
-    return Reached(
-        positions=merged(reached.positions, again.positions),
-        score=merged(reached.score, again.score),
-        feasible=merged(reached.feasible, again.feasible),
-        residual=merged(reached.residual, again.residual),
-        without_gradient=merged(reached.without_gradient, again.without_gradient),
-        course=[
-            (merged(a, c), merged(b, d))
-            for (a, b), (c, d) in zip(reached.course, again.course, strict=run.history)
-        ],
-    )
-
-
-def _part_of(run: Run, rows: Tensor, count: int) -> Run:
-    lanes = (run.share * rows[:, None] + torch.arange(run.share, device=rows.device)).flatten()
-    start = run.start and take(run.start, rows if run.start_count == count else lanes)
-    return run._replace(
-        start=start,
-        draws=None if run.draws is None else run.draws[lanes],
-        ceiling=None if run.ceiling is None else run.ceiling[rows],
-    )
-
-
-def _confirmed(model: Model, args: Arguments, claimed: Score) -> tuple[Score, Tensor]:
+    model, claimed, args = engine.model, reached.score, engine.chunk.at(reached.positions).args
     is_iterative = bool(claimed.resources) and not model.resources.is_closed_form
     resources = model.resources.update(args, claimed.resources if is_iterative else None)
     score = score_at(model, args, resources)
@@ -102,34 +51,65 @@ def _confirmed(model: Model, args: Arguments, claimed: Score) -> tuple[Score, Te
         both_undefined = ~first.isfinite() & ~second.isfinite()
         return (((first - second).abs() <= slack) & second.isfinite()) | both_undefined
 
-    agrees = are_close(claimed.objective, score.objective, floor) & are_close(
-        claimed.metric, score.metric, floor
-    )
+    agrees = are_close(claimed.objective, score.objective, floor)
+    agrees &= are_close(claimed.metric, score.metric, floor)
     agrees &= are_close(claimed.violation, score.violation, CONSTRAINT_TOLERANCE / 10)
     improved = model.resources.improved(args, resources) if model.resources.improved else resources
     if any(improved[name] is not x for name, x in resources.items()):
         score = score_at(model, args, improved)
-    return score, agrees
+    return replace(reached, score=score, doubted=reached.doubted | ~agrees)
+
+
+def _without_stand_ins(engine: Engine, run: Run, reached: Reached) -> Reached:
+    """Channels on which the model's shortcuts mislead are solved again by its objective."""
+    is_beyond = engine.model.shortcuts.is_beyond_stand_ins
+    if is_beyond is None or torch.is_grad_enabled():
+        return reached
+    misled = is_beyond(engine.chunk.at(reached.positions).args, engine.chunk)
+    if misled is None or not misled.any():
+        return reached
+    exact = engine.setup._replace(ranking=Ranking.METRIC, allows_stand_in=False)
+    return _again(engine, exact, run, reached, misled)
+
+
+def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Reached:
+    """A program whose scores are off has also chosen badly. So has one that lost the gradient."""
+    suspect = reached.doubted | reached.without_gradient
+    if not engine.is_generated or not suspect.any():
+        return reached
+    again = _again(engine, engine.setup, run, reached, suspect)
+    regained = reached.without_gradient & ~again.without_gradient
+    return replace(again, doubted=reached.doubted | regained)
+
+
+CLOSING_LAYERS = (_confirmed, _without_stand_ins, _in_pytorch_where_doubted)
+
+
+def _again(engine: Engine, setup: Setup, run: Run, reached: Reached, mask: Tensor) -> Reached:
+    """With the channels of `mask` solved in PyTorch."""
+    rows = mask.nonzero()[:, 0]
+    lanes = (run.tries * rows[:, None] + torch.arange(run.tries, device=rows.device)).flatten()
+    part = run._replace(
+        start=run.start and take(run.start, lanes),
+        draws=None if run.draws is None else run.draws[lanes],
+        ceiling=None if run.ceiling is None else run.ceiling[rows],
+    )
+    plain = TorchEngine(setup, engine.model, engine.chunk.select(rows))
+    again = _best_lanes(engine.model, plain.run(part), part)
+    return map_tensors(lambda whole, own: whole.index_copy(0, rows, own.to(whole)), reached, again)
 
 
 def _best_lanes(model: Model, reached: Reached, run: Run) -> Reached:
-    if run.share == 1:
+    if run.tries == 1:
         return reached
     eligible = reached.feasible
     if run.ceiling is not None:
-        eligible = eligible & ~(reached.score.objective > run.ceiling.repeat_interleave(run.share))
+        eligible = eligible & ~(reached.score.objective > run.ceiling.repeat_interleave(run.tries))
     violation, quality = reached.score.rank(model)
-    best = Rank(violation.where(eligible, torch.inf), quality.where(eligible, -torch.inf)).order(
-        run.share
-    )[:, 0]
-    rows = best + run.share * torch.arange(len(best), device=best.device)
-
-    def picked(part: Any) -> Any:
-        return map_tensors(lambda x: x[rows], part)
-
-    fields = reached._replace(course=None)._asdict()  # type: ignore[arg-type]
-    course = [(picked(r), picked(z)) for r, z in reached.course]
-    return Reached(**picked(fields))._replace(course=course)
+    rank = Rank(violation.where(eligible, torch.inf), quality.where(eligible, -torch.inf))
+    best = rank.order(run.tries)[:, 0]
+    rows = best + run.tries * torch.arange(len(best), device=best.device)
+    return map_tensors(lambda x: x[rows], reached)
 
 
 def warn_of_redone(model: Model, count: int) -> None:

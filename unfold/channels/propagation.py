@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfold.channels.chunk import Arguments, Chunk, Placement, Positions
 from unfold.channels.model import Channels
+from unfold.constants import SMALLEST_ROOT
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +173,7 @@ def _phase(wavevectors: Tensor, points: Tensor) -> tuple[Tensor, Tensor | None]:
     if not curvature:
         return phase, None
     twice = 2 * phase - 4 * math.pi**2 * curvature[0] * (x * x + z * z)
-    return twice, (1 - curvature[0] * twice).clamp_min(1e-12).sqrt()
+    return twice, (1 - curvature[0] * twice).clamp_min(SMALLEST_ROOT).sqrt()
 
 
 def chain_rule(

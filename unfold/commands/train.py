@@ -45,7 +45,7 @@ def _train(settings: Settings) -> None:
     shape = {key: x for key, x in settings["model"].items() if is_set("model", key)}
     if settings["checkpoint"] is not None:
         solver = load_solver(problem, settings["checkpoint"], settings["backend"])
-        for key in _BUDGET & shape.keys() if solver.points else ():
+        for key in _BUDGET & shape.keys() if solver.has_free_depth else ():
             setattr(solver, key, require_count(f"model.{key}", shape[key], most=64))
     else:
         solver = model_to_train(problem, settings["backend"], **shape)
@@ -57,7 +57,7 @@ def _train(settings: Settings) -> None:
     from unfold.training.settings import FINE_TUNING
 
     warnings.formatwarning = single_lines  # importing Lightning replaces it
-    for group, values in FINE_TUNING.items() if solver.points else ():
+    for group, values in FINE_TUNING.items() if solver.has_free_depth else ():
         settings[group] |= {key: x for key, x in values.items() if not is_set(group, key)}
     trainer = TrainerSettings(**settings["trainer"])
     if trainer.devices * trainer.num_nodes > 1 and is_multirun():

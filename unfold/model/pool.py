@@ -17,6 +17,7 @@ class Pool(NamedTuple):
     members: int = 1
     quantile: float | None = None  # of the members' mean values; None for the mean of all
     starts: int = 0  # a layout for a whole site is worth this many sets of independent starts
+    least_weight: float = 0.0  # of a scenario's gradient under a quantile
 
     def rank(self, members: int) -> int:
         """Which member is the quantile, if the worst is number 1."""
@@ -39,4 +40,4 @@ class Pool(NamedTuple):
         means = self.by_member(values)
         width = QUANTILE_SOFTNESS * means.std(1, correction=0, keepdim=True) + SMALLEST_WIDTH
         weights = ((self.value(values)[:, None] - means) / width).sigmoid()
-        return weights.repeat_interleave(values.shape[1] // means.shape[1], 1)
+        return (weights + self.least_weight).repeat_interleave(values.shape[1] // means.shape[1], 1)

@@ -1,11 +1,15 @@
-"""What both backends need to know about the schedule. A checkpoint's meaning depends on it."""
+"""The learned coefficients, their ranges and hand-set values, and the constants beside them.
+
+Both backends read this file, and a checkpoint's meaning depends on it. docs/method.md has the
+equations in which the coefficients appear.
+"""
 
 from enum import IntEnum
 from typing import NamedTuple
 
 
 class Coefficient(NamedTuple):
-    """A learned number that steers one layer on one side: low + (high - low) sigmoid(raw)."""
+    """A learned number of one layer and one variable: low + (high - low) sigmoid(raw)."""
 
     low: float
     high: float
@@ -13,7 +17,9 @@ class Coefficient(NamedTuple):
     last: float  # and in the last
 
 
-# docs/method.md has the equations in which these appear.
+FIRST, REFINER, POLICY, REFLEXES = range(4)  # the order of a network's schedules
+
+# One row of these sets the steps of one variable in one penalty layer.
 COEFFICIENTS = {
     "step": Coefficient(0.0, 2.0, 0.15, 0.06),
     "taper": Coefficient(0.0, 2.0, 0.95, 0.7),
@@ -27,6 +33,10 @@ COEFFICIENTS = {
     "smoothing": Coefficient(0.0, 100.0, 1.0, 1.0),
     "blend": Coefficient(0.0, 1.0, 0.5, 0.5),
 }
+# A refiner starts near an optimum, and so with shorter steps.
+REFINER_COEFFICIENTS = COEFFICIENTS | {"step": Coefficient(0.0, 2.0, 0.4 * 0.15, 0.4 * 0.06)}
+# A stage that polishes multiplies `step` and `smoothing` by a + b u^2, for a uniform u.
+POLISHED_STEP, POLISHED_SMOOTHING = (0.04, 0.6), (0.3, 2.0)
 
 # Keeps the normalised step finite where the gradient vanishes.
 GRADIENT_FLOOR = 1e-30
@@ -37,7 +47,7 @@ FEATURE_CENTRES, FEATURE_SCALES, FEATURE_LIMIT = (2.5, 1.4, 2.3), (0.4, 2.0, 0.8
 ADAPTATION_SCALE = 0.2
 
 # The network that scores a point has one hidden layer. Each of its units has a weight for each of
-# the point's features, for 1 and the sweep's progress, and one towards the output.
+# the point's features, for 1 and the visit's progress, and one towards the output.
 POLICY_UNITS, POINT_FEATURES = 8, 6
 BIAS, BY_PROGRESS, OUTWARD, UNIT_WEIGHTS = range(POINT_FEATURES, POINT_FEATURES + 4)
 
@@ -65,7 +75,7 @@ def _set_to(
     return table | {name: Coefficient(*table[name][:2], *ends) for name, ends in values.items()}
 
 
-# One row of these steers one placement layer. The first row builds a layout; later ones mend it.
+# One row of these sets one placement layer. The first row builds a layout; later ones mend it.
 PLACEMENT = {
     "ridge": Coefficient(0.0, 30.0, 1.0, 1.0),
     "memory": Coefficient(0.0, 1.0, 0.1, 0.9),
@@ -81,10 +91,9 @@ RIDGE, MEMORY, PRIOR, EVENNESS, CLEARANCE, FIRST_WEIGHT = range(6)
 FIRST_BY_CONTEXT = len(PLACEMENT)  # a network for systems has further weights from here on
 # A normalised gain is at least -LOWEST_GAIN, and a point that is not allowed scores far below that.
 LOWEST_GAIN, FORBIDDEN = 8.0, 1000.0
-MOST_CROWDED = 100.0
+MOST_CROWDED, OUT_OF_REACH = 100.0, 200.0  # how much a point is barred
+DEEPEST = 0.5  # in wavelengths: farther from the edge, all points count alike
 MENDED_ANTENNAS = 16  # in one placement layer
-# What ranks an antenna's points: three closed forms, the metric, or the objective and its gradient.
-BY_CAPACITY, BY_MSE, BY_OBJECTIVE, BY_FIRST_USER, BY_GRADIENT = range(5)
 # The fall of the objective that a step of this many units promises is a point's cue, up to a limit.
 CUE_STEP, LARGEST_CUE = 0.15, 6.0
 # Beyond this extent, in wavelengths, `expansion` moves no antenna farther than it does there.
@@ -107,14 +116,14 @@ CONTEXTS = len(Context)
 
 
 class Sense(IntEnum):
-    """What a variable's reflexes see before a step. All are free of scale, and about [-1, 1]."""
+    """What `reflexes` see of a variable before a step. All are free of scale, and about [-1, 1]."""
 
     LAST_GRADIENT = 0  # the cosine between this gradient and the last
     LAST_MOVE = 1  # the cosine between the descent and the last move
-    SUCCESS = 2  # the last step's actual over its predicted fall, less 1/2
+    SUCCESS = 2  # the last step's actual over its predicted fall, less USUAL_SUCCESS
     SHARE = 3  # of the whole gradient
     GROWTH = 4  # of the gradient's size
-    LEVEL = 5  # the running log step size
+    LEVEL = 5  # the logarithm of a running factor on the step size
     STEPS_DONE = 6  # of this stage
     STAGES_DONE = 7
     PLACED = 8  # 1 if this stage began with a placement
@@ -135,6 +144,8 @@ SENSES, REACTIONS, REFLEX_UNITS = len(Sense), len(Reaction), 8
 REFLEX_INPUTS = SENSES + 1  # the senses, and 1
 REACTION_INPUTS = REFLEX_INPUTS + REFLEX_UNITS
 LEVEL_RATE, LEVEL_RANGE, LEVEL_SENSE = 0.4, (-12.0, 3.0), 0.3
+USUAL_SUCCESS = 0.5  # the actual over the predicted fall, for the best step on a parabola
+REFLEX_GAIN, RHO_GAIN = 0.5, 2.0  # on the hidden units, and on the reaction of rho
 MOMENTUM_RANGE, MOMENT_MEMORY = (-0.3, 0.98), 0.7
 _HAND_SET_REFLEXES = {
     (Reaction.LEVEL, Sense.LAST_GRADIENT): 0.4,
@@ -142,7 +153,7 @@ _HAND_SET_REFLEXES = {
     (Reaction.MOMENTUM, Sense.LAST_MOVE): 0.4,
 }
 # One row for each variable: the share of its level that outlasts a stage, then the network.
-REFLEXES = (
+REFLEX_WEIGHTS = (
     {"persistence": Coefficient(0.0, 1.0, 0.3, 0.3)}
     | {f"inward {k}": _inward(k) for k in range(REFLEX_UNITS * REFLEX_INPUTS)}
     | {
@@ -152,8 +163,8 @@ REFLEXES = (
     }
 )
 PERSISTENCE, FIRST_INWARD, FIRST_OUTWARD = 0, 1, 1 + REFLEX_UNITS * REFLEX_INPUTS
-# The hand-set values of a network that has reflexes.
-ADAPTIVE_COEFFICIENTS = _set_to(
+# The hand-set values of the general network.
+GENERAL_COEFFICIENTS = _set_to(
     COEFFICIENTS,
     {
         "step": (0.12, 0.08),
@@ -164,7 +175,7 @@ ADAPTIVE_COEFFICIENTS = _set_to(
     },
 )
 # Its first unit adds both cues to a point's value.
-ADAPTIVE_PLACEMENT = _set_to(
+GENERAL_PLACEMENT = _set_to(
     PLACEMENT,
     {
         f"unit 0 weight {k}": (x, x)
@@ -176,12 +187,9 @@ ADAPTIVE_PLACEMENT = _set_to(
     for each in Context
 }
 
-# The columns of a plan, which has a row for each stage: if it PLACES, a placement layer with the
-# policy's row ROW, and then the layers of SCHEDULE (0, or 1 for the refiner's). Before that, the
-# best SURVIVORS of each POPULATION starts replace the others, and an antenna is put anywhere with
-# the probability u KICK, for a uniform u. NOISE disturbs the points' scores. POLISH shortens steps.
-# DONE is the share of the stages that come before.
-SCHEDULE, PLACES, ROW, KICK, NOISE, SURVIVORS, POLISH, DONE = range(8)
-CANDIDATE_STRIDE = 379  # start k begins its jumps this many k candidates later
-POPULATION = 8
-LATTICE_STRIDE = 5  # start k chooses, in stage s, from lattice s + k LATTICE_STRIDE
+POPULATION = 8  # lanes of one channel, among which the best replace the others
+DRAWS = 3  # uniform numbers for each element in each stage
+LEAST_CHANCE = 1e-9  # floors the chance of a kick, which is divided by
+CANDIDATE_STRIDE = 379  # try k at a channel begins its jumps this many k candidates later
+LATTICE_STRIDE = 5  # and in stage s it chooses from lattice s + k LATTICE_STRIDE
+MOSTLY = 0.5  # a lane counts as without a gradient if more than this share of its steps had none

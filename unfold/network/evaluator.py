@@ -11,11 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, Positions, take
+from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
+from unfold.channels.propagation import Link, oriented
 from unfold.model.derivatives import Partials
 from unfold.model.footprint import most_rows
 from unfold.model.model import Memory, Model
 from unfold.model.ranking import Rank
+from unfold.model.scoring import in_pieces
 from unfold.network.constraints import handling_of
 from unfold.tensors import concatenate, map_tensors
 
@@ -85,6 +87,41 @@ class Evaluator:
         found = concatenate([piece(rows) for rows in every.split(self.most_rows)])
         found = map_tensors(lambda x: x.unflatten(0, (-1, count)), found)
         return found["value"], found["gradient"]
+
+    def probe_rows(
+        self, link: Link, side: str, antenna: int, points: Tensor, rows: Tensor, allowed: Tensor
+    ) -> Rank:
+        """`value` [B, G], with one antenna of a built-in link at each `allowed` one of `points`.
+
+        `link.H` is [B, S, ...], and `rows` [B, S, G, others] are the antenna's rows of it there.
+        The quality is the mean over the scenarios.
+        """
+        single, previous = self.model.single, self.memory.resources
+        if not self.chunk.is_pooled:
+            link = link.replaced(extras={name: x[:, None] for name, x in link.extras.items()})
+            previous = previous and {name: x[:, None] for name, x in previous.items()}
+
+        def piece(pairs: Tensor) -> Tensor:
+            channel, point = pairs.T
+            moved = link.select(channel)
+            oriented(moved.H, side)[:, :, antenna] = rows[channel, :, point]
+            moved.positions[side][:, antenna] = points[channel, point]
+            flat, earlier = moved.flattened(), merged(previous and take(previous, channel))
+            try:
+                rank = single.rank(flat, single.resources.update(flat, earlier))
+            except torch.linalg.LinAlgError:  # find the point, and spare the rest
+                if len(pairs) == 1:
+                    return points.new_full((1, 2), torch.nan)
+                return torch.cat([piece(half) for half in pairs.chunk(2)])
+            violation, quality = (x.view(len(pairs), -1) for x in rank)
+            return torch.stack([quality.mean(1), violation.amax(1)], 1)
+
+        found = points.new_zeros(*allowed.shape, 2)  # the quality and the violation
+        if allowed.any():
+            found[allowed] = in_pieces(
+                piece, allowed.nonzero(), link.H[0].numel(), self.most_rows
+            ).double()
+        return Rank.of(*found.unbind(2))
 
     def _at(
         self, chunk: Chunk, positions: Positions, memory: Memory, tuning: Tuning

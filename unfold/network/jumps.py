@@ -1,7 +1,7 @@
-"""A placement layer for any model, in PyTorch: a point is scored by its value and its gradient.
+"""The placer for any model: a point is scored by the objective there, and by its gradient.
 
-The value alone is a poor guide, since the other variables are tuned to the old point. The
-gradient tells how much the steps that follow will add.
+The value alone is a poor guide, since the other variables are tuned to the old point. The gradient
+tells how much the steps that follow will add.
 """
 
 from typing import Any
@@ -15,64 +15,54 @@ from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import distances
 from unfold.model.ranking import Rank
 from unfold.network import coefficients as c
-from unfold.network.choice import Sweep, best_point, described, normalised
+from unfold.network.choice import Chooser, normalised
 from unfold.network.evaluator import Evaluator, Tuning
-from unfold.network.runs import Tactics
+from unfold.network.setup import Setup
 
 
-def jump(
-    sweep: Sweep,
-    tactics: Tactics,
+def jumped(
+    chooser: Chooser,
     evaluator: Evaluator,
-    tuning: Tuning,
+    setup: Setup,
     layouts: Positions,
+    tuning: Tuning,
     first: Tensor,
-    policy: Tensor,
-    draws: Tensor,
-    moves: Tensor,
 ) -> Tensor:
-    """The variable's new value. `first` [B] is each lane's first row of the candidates."""
-    regions = evaluator.chunk.regions
-    name, region, policy = sweep.side, regions[sweep.side], policy.detach()
-    own, count = list(layouts[name].unbind(1)), tactics.points
-    candidates = candidates_in(region).to(first.device)
+    """The visited variable's new value. `first` [B] is each lane's first row of the candidates."""
+    name, regions = evaluator.model.moving[chooser.visit.variable], evaluator.chunk.regions
+    own, count = list(layouts[name].unbind(1)), setup.points
+    candidates = candidates_in(regions[name]).to(first.device)
     every = torch.arange(len(first), device=first.device)
-    free = [other for other in layouts if not regions[other].jumps]
-    for turn, element in enumerate(sweep.antennas):
+    for turn, element in enumerate(chooser.turns()):
         with torch.no_grad():
-            now, place = torch.stack(own, 1), region.antenna(element)
+            now, region = torch.stack(own, 1), regions[name].antenna(element)
             others = torch.cat([now[:, :element], now[:, element + 1 :]], 1)
             rows = first[:, None] + turn * count + torch.arange(count, device=first.device)
             drawn = candidates[rows % CANDIDATES]
-            tried = place.confine(drawn[..., :-1] + drawn[..., -1:] * now[:, element, None])
-            tried = _made_way(tried, others, place)
+            point, is_offset = drawn[..., :-1], drawn[..., -1:]
+            tried = _made_way(
+                region.confine(point + is_offset * now[:, element, None]), others, region
+            )
         points = torch.cat([own[element][:, None], tried], 1)
         with torch.no_grad():
             value, gradient = evaluator.probe(layouts | {name: now}, name, element, points, tuning)
-            scaled = {k: x * tactics.units(regions[k], x) for k, x in gradient.items()}
-            own_pull = scaled[name][:, :, element].square().sum(2)
-            free_pull = 0 * own_pull
-            for other in free:
-                free_pull += (scaled[other] - scaled[other][:, :1]).square().sum((2, 3))
-            site = described(sweep, points, others, place, policy, draws[:, element, 0])
+            site = chooser.described(element, points, others, region)
             gain, scale = normalised(Rank.of(-value, torch.zeros_like(value)), site.barred == 0)
-            own_cue, free_cue = (
-                (c.CUE_STEP * scale * x.sqrt()).nan_to_num(0).clamp_max(c.LARGEST_CUE)
-                for x in (own_pull, free_pull)
-            )
-            best = best_point(
-                sweep,
-                gain,
-                (own_cue, free_cue),
-                site,
-                policy,
-                turn,
-                len(own),
-                draws[:, element],
-                moves,
+            in_units = {k: x * setup.units(regions[k], x) for k, x in gradient.items()}
+            own_square = in_units[name][:, :, element].square().sum(2)
+            free_square = 0 * own_square
+            for slopes in (x for k, x in in_units.items() if not regions[k].jumps):
+                free_square += (slopes - slopes[:, :1]).square().sum((2, 3))
+            best = chooser.best(
+                turn, gain, (_cue(own_square, scale), _cue(free_square, scale)), site
             )
         own[element] = points[every, best]
     return torch.stack(own, 1)
+
+
+def _cue(squared_gradient: Tensor, scale: Tensor) -> Tensor:
+    """What a short step would gain, on the scale of the gains."""
+    return (c.CUE_STEP * scale * squared_gradient.sqrt()).nan_to_num(0).clamp_max(c.LARGEST_CUE)
 
 
 def _made_way(points: Tensor, others: Tensor, region: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""The best layouts that the lanes have found, in PyTorch."""
+"""The best layout that each lane has found, and the selection among a channel's lanes."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,8 @@ class Population:
     """`kept` has each lane's best rank, and `champion` the best within the objective's ceiling.
 
     Until one is within it, the champion is what is kept: resources that settle slowly may still
-    bring that below the ceiling.
+    bring that below the ceiling. `relaxed` is the r that went with the champion's z, and `record`
+    the champion's rank.
     """
 
     def __init__(self, start: Positions, ceiling: Tensor) -> None:

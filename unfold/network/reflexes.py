@@ -1,4 +1,9 @@
-"""The small network by which each variable's step reacts to its own history, in PyTorch."""
+"""Reflexes: a small learned net that corrects each step by how the last ones went.
+
+Before a step it sees a variable's `Sense`s, such as whether the gradient has turned. Its
+`Reaction`s change the step size, the momentum and the like. It also moves the variable's *level*, a
+running factor on the step size. With weights of 0 it changes nothing.
+"""
 
 import torch
 from torch import Tensor
@@ -21,7 +26,7 @@ def length(values: Tensor) -> Tensor:
 
 
 class Reflexes:
-    """`weights` are [B, variables, REFLEXES]. Each variable's level outlasts a stage in part."""
+    """`weights` are [B, variables, REFLEX_WEIGHTS]. A part of each level outlasts a stage."""
 
     def __init__(self, weights: Tensor, names: tuple[str, ...]) -> None:
         self.weights = dict(zip(names, weights.unbind(1), strict=True))
@@ -32,8 +37,8 @@ class Reflexes:
         """Forget the last stage's steps."""
         self.stages_done, self.placed = stages_done, placed
         self.levels = {k: x * self.weights[k][:, c.PERSISTENCE] for k, x in self.levels.items()}
-        self._pulls = {name: torch.zeros_like(x) for name, x in self.levels.items()}
-        self._value = self._predicted = next(iter(self._pulls.values()))
+        self._lengths = {name: torch.zeros_like(x) for name, x in self.levels.items()}
+        self._value = self._predicted = next(iter(self._lengths.values()))
 
     def adapted(
         self,
@@ -44,28 +49,28 @@ class Reflexes:
         steps_done: float,
     ) -> dict[str, Layer]:
         """Each variable's coefficients for this step. `history` is the last direction and move."""
-        pulls = {name: length(x) for name, x in gradient.items()}
-        whole = torch.stack(list(pulls.values())).square().sum(0).sqrt()
+        lengths = {name: length(x) for name, x in gradient.items()}
+        whole = torch.stack(list(lengths.values())).square().sum(0).sqrt()
         has_fallen = (self._predicted < 0) & (value != 0) & (value * 0 == 0)
         ratio = (value - self._value) / self._predicted.where(has_fallen, 1)
-        success = (ratio.nan_to_num(0) - 0.5).clamp(-1, 1).where(has_fallen, 0)
+        success = (ratio.nan_to_num(0) - c.USUAL_SUCCESS).clamp(-1, 1).where(has_fallen, 0)
         result = {}
-        for name, pull in pulls.items():
-            direction, move, before = history[0][name], history[1][name], self._pulls[name]
+        for name, size in lengths.items():
+            direction, move, before = history[0][name], history[1][name], self._lengths[name]
             senses = {
-                Sense.LAST_GRADIENT: dot(gradient[name], direction) / pull / length(direction),
-                Sense.LAST_MOVE: -dot(gradient[name], move) / pull / length(move),
+                Sense.LAST_GRADIENT: dot(gradient[name], direction) / size / length(direction),
+                Sense.LAST_MOVE: -dot(gradient[name], move) / size / length(move),
                 Sense.SUCCESS: success,
-                Sense.SHARE: pull / whole,
-                Sense.GROWTH: ((pull - before) / (pull + before)).where(before > 0, 0),
+                Sense.SHARE: size / whole,
+                Sense.GROWTH: ((size - before) / (size + before)).where(before > 0, 0),
                 Sense.LEVEL: c.LEVEL_SENSE * self.levels[name],
-                Sense.STEPS_DONE: torch.full_like(pull, steps_done),
-                Sense.STAGES_DONE: torch.full_like(pull, self.stages_done),
-                Sense.PLACED: torch.full_like(pull, self.placed),
+                Sense.STEPS_DONE: torch.full_like(size, steps_done),
+                Sense.STAGES_DONE: torch.full_like(size, self.stages_done),
+                Sense.PLACED: torch.full_like(size, self.placed),
             }
-            inputs = torch.stack([*(senses[each] for each in Sense), torch.ones_like(pull)], 1)
+            inputs = torch.stack([*(senses[each] for each in Sense), torch.ones_like(size)], 1)
             result[name] = self._reacting(name, layers[name], inputs)
-        self._pulls, self._value = pulls, value
+        self._lengths, self._value = lengths, value
         return result
 
     def expect(self, change: Tensor) -> None:
@@ -76,7 +81,7 @@ class Reflexes:
         weights = self.weights[name]
         inward = weights[:, c.FIRST_INWARD : c.FIRST_OUTWARD].unflatten(1, (c.REFLEX_UNITS, -1))
         outward = weights[:, c.FIRST_OUTWARD :].unflatten(1, (c.REACTIONS, -1))
-        hidden = (inward @ inputs[:, :, None]).relu() / 2
+        hidden = (inward @ inputs[:, :, None]).relu() * c.REFLEX_GAIN
         reactions = (outward @ torch.cat([inputs[:, :, None], hidden], 1))[..., None].unbind(1)
         level = self.levels[name] + c.LEVEL_RATE * reactions[Reaction.LEVEL].flatten()
         self.levels[name] = level = level.clamp(*c.LEVEL_RANGE)
@@ -86,5 +91,6 @@ class Reflexes:
             "momentum": (layer["momentum"] + reactions[Reaction.MOMENTUM]).clamp(*c.MOMENTUM_RANGE),
             "lookback": (layer["lookback"] + reactions[Reaction.LOOKBACK]).clamp(-1, 1),
             "equalisation": (layer["equalisation"] + reactions[Reaction.EQUALISATION]).clamp(0, 1),
-            "rho": layer["rho"] * (2 * reactions[Reaction.RHO]).clamp(*c.LEVEL_RANGE).exp(),
+            "rho": layer["rho"]
+            * (c.RHO_GAIN * reactions[Reaction.RHO]).clamp(*c.LEVEL_RANGE).exp(),
         }

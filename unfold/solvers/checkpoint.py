@@ -3,6 +3,7 @@
 import warnings
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -13,15 +14,16 @@ import torch
 from unfold.errors import InputError, require_flag
 from unfold.files import plain, replacing, shipped_folder
 from unfold.model.task import Task, require_task
+from unfold.network.architecture import PRESETS, Architecture, preset_for
+from unfold.network.features import are_known
 from unfold.problems import SHIPPED
 from unfold.solvers.unfolded import Unfolded
 
-# A version also fixes what the weights mean: the features, the coefficients and their ranges.
-# Format 2 adds the placement layers. Format 1 is format 2 with none.
-# Format 3 adds `points`, and with them reflexes. Format 2 is format 3 with none.
+# A version also fixes what the weights mean: the coefficients, their ranges and their equations.
+# Each one so far has added a preset of `network.architecture`.
 FORMAT_VERSION = 3
 _FOLDER_FLAG = 0x10  # of a zip member, whose bytes PyTorch would then leave unread
-GENERAL = "general"  # the model that serves any system
+_GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
 SHALLOW: dict[str, Any] = {
     "layers": 1,
@@ -52,6 +54,8 @@ def save_checkpoint(
         "format_version": FORMAT_VERSION,
         "problem": problem.name,
         "model": {name: getattr(solver, name) for name in _SHAPE},
+        "architecture": solver.architecture.name,
+        "features": list(solver.architecture.features),
         "state_dict": {name: value.cpu() for name, value in solver.state_dict().items()},
         "config": plain(config),
         "step": step,
@@ -95,7 +99,7 @@ def load_solver(
     require_task(problem)
     path = Path(str(checkpoint)).expanduser()
     if checkpoint is None or (
-        checkpoint in ("shallow", "untrained", GENERAL) and not path.exists()
+        checkpoint in ("shallow", "untrained", _GENERAL) and not path.exists()
     ):
         shipped = _shipped(problem, checkpoint, placement)
         if shipped is None:
@@ -105,7 +109,7 @@ def load_solver(
         contents = _read_shipped(path, path.read_bytes())
     else:
         contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)
-    if contents.get("problem") not in (problem.name, GENERAL):
+    if contents.get("problem") not in (problem.name, _GENERAL):
         raise InputError(
             f"{path} was trained for {contents.get('problem')}, not {problem.name}. "
             "Choose that problem, or train a model for this one."
@@ -114,15 +118,30 @@ def load_solver(
     try:
         given = {"placements": 0, "points": 0} | contents["model"]
         shape = {name: given[name] for name in _SHAPE}
-        solver = Unfolded(**shape, backend=backend)
+        solver = Unfolded(
+            **shape, backend=backend, architecture=_architecture(contents, shape, path)
+        )
         solver.load_state_dict(contents["state_dict"])
     except (KeyError, TypeError, AttributeError, RuntimeError):
         raise damaged from None
     if not all(weight.isfinite().all() for weight in solver.parameters()):
         raise damaged
-    if checkpoint == "shallow" and solver.points:
+    if checkpoint == "shallow" and solver.has_free_depth:
         solver.placements = 2
     return _placing(solver, placement)
+
+
+def _architecture(
+    contents: Mapping[str, Any], shape: Mapping[str, int], path: Path
+) -> Architecture:
+    """Earlier releases named none, and had the preset that their counts stand for."""
+    name = contents.get("architecture", preset_for(shape["placements"], shape["points"]).name)
+    features = tuple(contents.get("features") or PRESETS[name].features)
+    if name not in PRESETS or not are_known(features):
+        raise InputError(
+            f"{path} needs parts or features that this release lacks. Upgrade ma-unfold."
+        )
+    return replace(PRESETS[name], features=features)
 
 
 def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
@@ -130,11 +149,11 @@ def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
     own = next((key for key, kind in SHIPPED.items() if kind is type(problem)), None)
     if checkpoint == "untrained":
         return None
-    if checkpoint == GENERAL or problem.network_shape:
-        names = [GENERAL]
+    if checkpoint == _GENERAL or problem.network_shape:
+        names = [_GENERAL]
     elif own is None:
         names = (
-            [GENERAL] if checkpoint is None and placement and problem.suits_general_model else []
+            [_GENERAL] if checkpoint is None and placement and problem.suits_general_model else []
         )
     elif checkpoint == "shallow":
         names = [f"{own}-shallow"]

@@ -6,17 +6,20 @@ network, so that no baseline changes with a trained model.
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import torch
 
 from unfold.backends.closing import best_of, warn_of_redone
-from unfold.backends.engines import engine_for, tactics_for
+from unfold.backends.engines import engine_for
 from unfold.channels.chunk import Chunk, Positions
 from unfold.channels.randomness import ChannelRandom
 from unfold.knowledge.starts import carried_start
 from unfold.model.model import HELD, Model
-from unfold.network.runs import Run, plan_of, stage
-from unfold.network.schedule import Schedule, adaptive_schedules
+from unfold.network.architecture import GENERAL
+from unfold.network.plan import Run, Stage
+from unfold.network.schedule import Schedules
+from unfold.network.setup import setup_for
 from unfold.solvers.outcome import Outcome, settled_outcome
 
 _STARTS, _STAGES, _LAYERS, _STEPS = 4, 6, 4, 12
@@ -34,7 +37,7 @@ def completed(
         return settled_outcome(model, chunk, given, bound)
     rest, held = model.holding(given), {HELD + name: x for name, x in given.items()}
     seen = replace(chunk.with_extras(held), regions={k: chunk.regions[k] for k in rest.moving})
-    engine = engine_for(backend, rest, seen, tactics_for(rest, seen, _schedules(), _STEPS, 1))
+    engine = engine_for(backend, rest, seen, setup_for(rest, seen, _schedules(), _STEPS))
     start, lanes = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0), _STARTS
     if own := carried_start(rest, seen):  # the user's start joins ours
         start = {
@@ -42,15 +45,15 @@ def completed(
             for name, x in start.items()
         }
         lanes += 1
-    reached = best_of(engine, Run(plan_of([stage(1)] * _STAGES), start, lanes))
-    warn_of_redone(model, 0 if reached.redone is None else int(reached.redone.sum()))
+    reached = best_of(engine, Run([Stage()] * _STAGES, start, lanes))
+    warn_of_redone(model, int(reached.doubted.sum()))
     found = given | reached.positions
     outcome = settled_outcome(model, chunk, {name: found[name] for name in model.moving}, bound)
     return replace(outcome, without_gradient=reached.without_gradient)
 
 
-def free_starts(model: Model, chunk: Chunk, share: int, scattered: int, seed: int) -> Positions:
-    """For each of `share` lanes a channel, the variables that do not jump.
+def free_starts(model: Model, chunk: Chunk, tries: int, scattered: int, seed: int) -> Positions:
+    """For each of `tries` lanes a channel, the variables that do not jump.
 
     They have their usual start, but for the last `scattered` lanes.
     """
@@ -58,13 +61,14 @@ def free_starts(model: Model, chunk: Chunk, share: int, scattered: int, seed: in
     for name, start in model.start_layouts().items():
         if not (region := model.region_of(name)).jumps:
             draws = 2 * random.uniform(scattered, *start.shape).flatten(0, 1) - 1
-            values = start.to(draws).repeat(len(chunk), share, 1, 1)
-            values[:, share - scattered :] = region.scattered(draws).unflatten(0, (len(values), -1))
+            values = start.to(draws).repeat(len(chunk), tries, 1, 1)
+            values[:, tries - scattered :] = region.scattered(draws).unflatten(0, (len(values), -1))
             starts[name] = values.flatten(0, 1)
     return starts
 
 
 @cache
-def _schedules() -> tuple[Schedule, ...]:
+def _schedules() -> Schedules:
     with torch.inference_mode(False):
-        return tuple(each.requires_grad_(False) for each in adaptive_schedules(1, _LAYERS, 1))
+        parts: Any = GENERAL.hand_set(layers=1, refiner_layers=_LAYERS, placements=0, hidden=1)
+        return Schedules(*(each.requires_grad_(False) for each in parts))

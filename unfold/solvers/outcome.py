@@ -9,6 +9,7 @@ from unfold.channels.chunk import Chunk, Positions
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.model import Model
 from unfold.model.scoring import Score, is_feasible, score
+from unfold.network.plan import Reached
 from unfold.solvers.solution import History
 from unfold.tensors import chosen, map_tensors
 
@@ -36,6 +37,22 @@ def settled_outcome(
     zero = torch.zeros_like(result.metric)
     feasible = is_feasible(chunk, positions, bound_to_panel)
     return Outcome(positions, result, feasible, zero, zero.long(), zero == 0)
+
+
+def outcome_of(reached: Reached, iterations: int, history: History | None) -> Outcome:
+    """Of a run of the network, which always ends."""
+    feasible = reached.feasible
+    return Outcome(
+        positions=reached.positions,
+        score=reached.score,
+        feasible=feasible,
+        residual=reached.residual,
+        iterations=torch.full(feasible.shape, iterations, device=feasible.device),
+        finished=torch.ones_like(feasible),
+        history=history,
+        without_gradient=reached.without_gradient,
+        redone=reached.doubted,
+    )
 
 
 def objective_ceiling(held: Score) -> Tensor:

@@ -1,26 +1,31 @@
-"""A population of unfolded networks with random kicks, `unfolded_search`."""
+"""`unfolded_search`: several tries at each channel, kicked, mended and selected in rounds.
+
+The whole search is one plan of stages, so that a backend runs it as it runs `unfolded`.
+"""
 
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.backends.closing import best_of, with_draws
+from unfold.backends.closing import best_of
+from unfold.backends.interface import Engine
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import InputError, require_count, require_number
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.scoring import score
-from unfold.network.coefficients import BY_GRADIENT, POPULATION
-from unfold.network.runs import Engine, Run, plan_of, stage
+from unfold.network.coefficients import POPULATION
+from unfold.network.plan import Run, Stage
+from unfold.network.setup import Setup
+from unfold.network.visit import Ranking
 from unfold.solvers.base import Solver
 from unfold.solvers.completion import free_starts
-from unfold.solvers.outcome import Outcome, better_of, objective_ceiling
+from unfold.solvers.outcome import Outcome, better_of, objective_ceiling, outcome_of
 from unfold.solvers.solution import History
-from unfold.solvers.unfolded import FRESH, Unfolded, outcome_of
+from unfold.solvers.unfolded import Unfolded
 
 _ROUNDS, _MOST_POPULATIONS = 16, 8  # at effort 1, with one population
 _ROUNDS_PER_POLISH = 8
@@ -82,45 +87,38 @@ class UnfoldedSearch(Solver):
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         engine = self.unfolded.engine(model, chunk)
         first = self.unfolded.solved(engine, None, False)
-        return self._search(engine, model, chunk, first, history)
+        return self._search(engine, first, history)
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         engine = self.unfolded.engine(model, chunk)
         first = self.unfolded.solved(engine, start.positions, False)
-        return self._search(engine, model, chunk, better_of(model, start, first), history)
+        return self._search(engine, better_of(model, start, first), history)
 
-    def _plan(self, engine: Engine, antennas: int) -> Any:
+    def _plan(self, setup: Setup, antennas: int) -> list[Stage]:
+        """Independent starts, then rounds with ever fewer survivors, then some that only polish."""
         kick, more = (
-            (_JUMPS_KICK, _JUMPS_ROUNDS) if engine.tactics.ranking == BY_GRADIENT else (KICK, 1)
+            (_JUMPS_KICK, _JUMPS_ROUNDS) if setup.ranking == Ranking.GRADIENT else (KICK, 1)
         )
         rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
-        polished = rounds // _ROUNDS_PER_POLISH if engine.tactics.steps else 0
-        exploring, row = rounds - polished, engine.tactics.search_row
-        stages = [stage(1, 0, **FRESH)]
+        polished = rounds // _ROUNDS_PER_POLISH if setup.steps else 0
+        exploring, stages = rounds - polished, [Stage(policy_row=0).fresh()]
         for index in range(1, exploring):
+            survivors = math.ceil(POPULATION * (1 - index / exploring))
             stages.append(
-                stage(1, row, kick, NOISE, math.ceil(POPULATION * (1 - index / exploring)))
+                Stage(policy_row=setup.search_row, kick=kick, noise=NOISE, survivors=survivors)
             )
-        return plan_of(stages + [stage(1, survivors=1, polish=True)] * polished)
+        return stages + [Stage(survivors=1, polishes=True)] * polished
 
-    def _search(
-        self,
-        engine: Engine,
-        model: Model,
-        chunk: Chunk,
-        first: Outcome,
-        history: bool,
-    ) -> Outcome:
-        plan = self._plan(engine, max(map(model.count, model.jumping()), default=1))
-        share = max(self.starts, POPULATION * model.pool.starts)
-        start = {name: x.repeat_interleave(share, 0) for name, x in first.positions.items()}
-        start |= free_starts(model, chunk, share, round(_SCATTERED * share), self.seed)
-        run = Run(plan, start, share, ceiling=objective_ceiling(first.score), history=history)
-        reached = best_of(engine, with_draws(run, engine, self.seed))
+    def _search(self, engine: Engine, first: Outcome, history: bool) -> Outcome:
+        model, chunk = engine.model, engine.chunk
+        plan = self._plan(engine.setup, max(map(model.count, model.jumping()), default=1))
+        tries = max(self.starts, POPULATION * model.pool.starts)
+        start = {name: x.repeat_interleave(tries, 0) for name, x in first.positions.items()}
+        start |= free_starts(model, chunk, tries, round(_SCATTERED * tries), self.seed)
+        run = Run(plan, start, tries, ceiling=objective_ceiling(first.score), history=history)
+        reached = best_of(engine, engine.with_draws(run, self.seed))
         if first.redone is not None:
-            reached = reached._replace(
-                redone=first.redone if reached.redone is None else first.redone | reached.redone
-            )
+            reached = replace(reached, doubted=reached.doubted | first.redone)
         found = better_of(model, first, outcome_of(reached, len(plan), None))
         if not history:
             return found

@@ -1,14 +1,16 @@
 """The penalty method unfolded into a network, `unfolded`."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import torch
 from torch import nn
 
-from unfold.backends.closing import best_of, with_draws
-from unfold.backends.engines import BACKENDS, engine_for, tactics_for
+from unfold.backends.closing import best_of
+from unfold.backends.engines import BACKENDS, engine_for
+from unfold.backends.interface import Engine
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import require_choice, require_count
 from unfold.model.model import Model
@@ -16,18 +18,16 @@ from unfold.model.parts import Source
 from unfold.model.scoring import start_positions
 from unfold.model.slips import require_sound
 from unfold.model.task import Task, posed
-from unfold.network.coefficients import POPULATION
-from unfold.network.runs import Engine, Reached, Run, Tactics, plan_of, stage
-from unfold.network.schedule import Policy, Schedule, adaptive_schedules
+from unfold.network.architecture import PENALTY, Architecture, preset_for
+from unfold.network.coefficients import PLACEMENT, POPULATION
+from unfold.network.plan import Run, Stage
+from unfold.network.schedule import Policy, Schedules
+from unfold.network.setup import Setup, setup_for
 from unfold.solvers.base import Solver
-from unfold.solvers.outcome import Outcome
+from unfold.solvers.outcome import Outcome, outcome_of
 from unfold.solvers.penalty.iteration import trace_history
 from unfold.solvers.reporting import report_of, solution_of
 from unfold.solvers.solution import Solution
-
-_NEARBY = 0.4  # the hand-set refiner takes steps of this share of the usual size
-_POLICY_HIDDEN = 6
-FRESH: dict[str, Any] = {"kick": 1e3, "noise": 0.6}  # makes a stage's starts independent
 
 
 class Unfolded(nn.Module, Solver):
@@ -48,6 +48,7 @@ class Unfolded(nn.Module, Solver):
         points: above 0, the network is made for any model. Each step then reacts to its variable's
             history, the first layers come before any placement, and an antenna without a closed
             form tries this many points, which are scored by their values and gradients.
+        architecture: the parts, as a checkpoint names them. By default the last two counts choose.
     """
 
     needs_link = False
@@ -61,31 +62,31 @@ class Unfolded(nn.Module, Solver):
         refiner_layers: int = 2,
         placements: int = 4,
         points: int = 0,
+        *,
+        architecture: Architecture | None = None,
     ) -> None:
         super().__init__()
         self.placements = require_count("placements", placements, 0, 64)
         self.points, self.places = require_count("points", points, 0, 256), placements > 0
-        require_count("refiner_layers", refiner_layers)
-        self.policy: Policy | None
-        self.reflexes: Schedule | None
-        if points:
-            self.schedule, self.refiner, self.policy, self.reflexes = adaptive_schedules(
-                layers, refiner_layers, hidden
-            )
-        else:
-            self.schedule = Schedule(layers, hidden)
-            self.refiner = Schedule(refiner_layers, hidden, _NEARBY)
-            self.policy = Policy(placements, _POLICY_HIDDEN) if placements else None
-            self.reflexes = None
+        self.architecture = architecture or preset_for(placements, points)
+        self.schedule, self.refiner, self.policy, self.reflexes = self.architecture.hand_set(
+            layers, require_count("refiner_layers", refiner_layers), placements, hidden
+        )
         self.layers, self.steps, self.hidden = layers, require_count("steps", steps), hidden
         self.refiner_layers = refiner_layers
         self.backend = require_choice("backend", backend, BACKENDS)
 
+    @property
+    def has_free_depth(self) -> bool:
+        """Whether its weights serve any number of placement layers, as the general model's do."""
+        return self.architecture.placer is not None and self.architecture.placer.shares_rows
+
     def drop_placement(self) -> None:
         """Keep the penalty layers alone."""
         self.places = False
-        if not self.points:
+        if not self.has_free_depth:
             self.placements, self.policy = 0, None
+            self.architecture = replace(PENALTY, features=self.architecture.features)
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Weights without a policy make this the pure method that they were trained as."""
@@ -135,59 +136,39 @@ class Unfolded(nn.Module, Solver):
 
     def engine(self, model: Model, chunk: Chunk, backend: str | None = None) -> Engine:
         """This network, ready to run on these channels."""
-        return engine_for(backend or self.backend, model, chunk, self.tactics(model, chunk))
+        return engine_for(backend or self.backend, model, chunk, self.setup(model, chunk))
 
-    def tactics(self, model: Model, chunk: Chunk) -> Tactics:
+    def setup(self, model: Model, chunk: Chunk) -> Setup:
         """How it is applied to them."""
-        policy, steps = self.policy or _hand_set_policy(1), self.steps
+        placer, features, steps = self.architecture.placer, self.architecture.features, self.steps
+        policy = self.policy or _hand_set_policy(2, features)  # the search places in any case
         if self.places and all(region.is_all_sites() for region in chunk.regions.values()):
             # The policy has learned to foresee steps, and between ports there are none.
-            policy, steps = _hand_set_policy(len(policy.base) - 1), 0
-        schedules = self.schedule, self.refiner, policy, *filter(None, [self.reflexes])
-        return tactics_for(model, chunk, schedules, steps, self.points)
+            policy, steps = _hand_set_policy(len(policy.base), features), 0
+        schedules = Schedules(self.schedule, self.refiner, policy, self.reflexes)
+        return setup_for(
+            model, chunk, schedules, steps, bool(placer and placer.looks_ahead), self.points
+        )
 
-    def plan(self, warm: bool = False, fresh: bool = False) -> Any:
+    def plan(self, warm: bool = False, fresh: bool = False) -> list[Stage]:
         """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""
-        options = FRESH if fresh else {}
-        if self.points:
-            rows = [min(row + warm, 1) if self.places else None for row in range(self.placements)]
-            later = [stage(1, row, **(options if row == 0 else {})) for row in rows]
-            return plan_of([stage(0), *later, stage(1)][fresh:])
-        first = stage(1) if warm else stage(0, 0 if self.places else None, **options)
-        return plan_of([first, *(stage(1, row) for row in range(1, self.placements))])
+        return self.architecture.plan(self.placements, self.places, warm, fresh)
 
     def solved(self, engine: Engine, start: Positions | None, history: bool) -> Outcome:
-        """All stages. A layout for a whole site is the best of several starts."""
+        """All stages. A layout for a whole site is the best of several tries."""
         model, chunk = engine.model, engine.chunk
-        run = Run(self.plan(start is not None), start, history=history)
-        if start is None and self.places and (sets := model.pool.starts):
-            run = with_draws(
-                run._replace(plan=self.plan(fresh=True), share=sets * POPULATION), engine, 0
-            )
+        run = Run(self.plan(warm=start is not None), start, history=history)
+        if start is None and self.places and model.pool.starts:
+            run = run._replace(plan=self.plan(fresh=True), tries=model.pool.starts * POPULATION)
+            run = engine.with_draws(run, seed=0)
         reached, traced = best_of(engine, run), None
         if history:
             first = start or start_positions(model, chunk)
             traced = trace_history(model, chunk, [(first, first), *reached.course])
-        return outcome_of(reached, engine.tactics.records(run.plan), traced)
-
-
-def outcome_of(reached: Reached, iterations: int, history: Any) -> Outcome:
-    """For a run that always ends."""
-    feasible = reached.feasible
-    return Outcome(
-        positions=reached.positions,
-        score=reached.score,
-        feasible=feasible,
-        residual=reached.residual,
-        iterations=torch.full(feasible.shape, iterations, device=feasible.device),
-        finished=torch.ones_like(feasible),
-        history=history,
-        without_gradient=reached.without_gradient,
-        redone=reached.redone,
-    )
+        return outcome_of(reached, engine.setup.course_length(run.plan), traced)
 
 
 @cache
-def _hand_set_policy(placements: int) -> Policy:
+def _hand_set_policy(rows: int, features: tuple[str, ...]) -> Policy:
     with torch.inference_mode(False):
-        return Policy(placements, 1).requires_grad_(False)
+        return Policy(rows, 1, PLACEMENT, features).requires_grad_(False)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.backends.closing import with_draws
 from unfold.knowledge.batches import batches
-from unfold.network.runs import POLICY, REFINER, Run, plan_of, stage
+from unfold.network.coefficients import POLICY, REFINER
+from unfold.network.plan import Run, Stage
 from unfold.solvers.memory import room_for
 from unfold.solvers.search import KICK, NOISE
 from unfold.solvers.unfolded import Unfolded
@@ -26,7 +26,7 @@ def surrogate_loss(
     rng, results = np.random.default_rng(scenario.seed), []
     for trial in _trials(solver, scenario):
         run = Run(solver.plan())
-        varied = ~trial.mask(POLICY, trial.search_row) | bool(solver.points)
+        varied = ~trial.mask(POLICY, trial.search_row) | solver.has_free_depth
         if method == "backprop":  # placement is piecewise constant, and has no exact gradient
             slopes, quality = trial.exact_slopes(run)
             draws = trial.normal(varied & trial.mask(POLICY), rng)
@@ -47,8 +47,8 @@ def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) 
     for trial in _trials(solver, scenario.first(count)):
         with torch.no_grad():
             parent = trial.engine.run(Run(solver.plan()))
-        run = Run(plan_of([stage(1, trial.search_row, KICK, NOISE)]), parent.positions)
-        run = with_draws(run, trial.engine, scenario.seed)
+        run = Run([Stage(policy_row=trial.search_row, kick=KICK, noise=NOISE)], parent.positions)
+        run = trial.engine.with_draws(run, scenario.seed)
         varied, floor = trial.mask(POLICY, trial.search_row), None
         if solver.placements > 1:
             floor = trial.rank(parent)

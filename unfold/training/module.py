@@ -109,7 +109,7 @@ class ScheduleTraining(LightningModule):
     def _groups(self) -> list[dict[str, Any]]:
         """Reflexes have so many coefficients that adapting them at full rate follows the noise."""
         weights = dict(self.named_parameters())
-        slow = [weights.pop(x) for x in list(weights) if self.solver.points and "base" not in x]
+        slow = [weights.pop(x) for x in list(weights) if self.solver.reflexes and "base" not in x]
         rate = _SLOW_ADAPTATION * self.settings.learning_rate
         return [{"params": list(weights.values())}, *[{"params": slow, "lr": rate}] * bool(slow)]
 

@@ -63,7 +63,7 @@ def train(
     """
     require_task(problem)
     model = solver or model_to_train(problem)
-    usual: Any = FINE_TUNING if model.points else {"trainer": {}, "data": {}}
+    usual: Any = FINE_TUNING if model.has_free_depth else {"trainer": {}, "data": {}}
     trainer = trainer or TrainerSettings(**usual["trainer"])
     data = data or DataSettings(**usual["data"])
     seed, environment = require_count("seed", seed, 0), join(trainer)

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.backends.pytorch import raw_coefficients
 from unfold.knowledge.batches import Batch
 from unfold.model.ranking import Rank
-from unfold.network.coefficients import CLEARANCE, COEFFICIENTS
-from unfold.network.runs import FIRST, POLICY, REFINER, Reached, Run
+from unfold.network.coefficients import CLEARANCE, COEFFICIENTS, FIRST, POLICY, REFINER
+from unfold.network.plan import Reached, Run
 from unfold.solvers.reporting import true_report
 from unfold.solvers.unfolded import Unfolded
 
@@ -30,12 +29,15 @@ class Trial:
         with torch.no_grad():
             self.model, self.chunk = batch.as_seen(None)
             self.engine = solver.engine(self.model, self.chunk)
-        self.raw = raw_coefficients(self.engine.tactics, self.model, self.chunk)
-        self.search_row = self.engine.tactics.search_row
+        self.raw = self.engine.setup.schedules.raw(self.model, self.chunk)
+        self.search_row = self.engine.setup.search_row
 
     def mask(self, schedule: int, rows: Any = slice(None), columns: Any = slice(None)) -> Tensor:
         """[all]: one schedule, or some of its rows or columns."""
-        parts = [torch.zeros_like(x.base, dtype=torch.bool) for x in self.engine.tactics.schedules]
+        parts = [
+            torch.zeros_like(x.base, dtype=torch.bool)
+            for x in self.engine.setup.schedules.present()
+        ]
         parts[schedule][rows, columns] = True
         return torch.cat([each.flatten() for each in parts]).to(self.raw.device)
 

@@ -1,38 +1,46 @@
-"""The channels that are in the lanes, with what the network has made of them."""
+"""A block: the lanes that are worked on together, loaded from the job's arrays."""
 
 from typing import NamedTuple
 
+from unfold.backends.compiled.evaluator import Evaluator, evaluator_for, kept_slots
 from unfold.backends.compiled.job import Job
-from unfold.backends.compiled.scene import Scene, core_of, has_link, run_once, vectors_of
+from unfold.backends.compiled.link import Link, core_of, vectors_of
+from unfold.backends.compiled.scene import Scene
 from unfold.backends.compiled.schedule import coefficients, features, path_statistics
-from unfold.backends.compiler.instructions import Header
-from unfold.backends.machine.interpreter import code_of, field
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.elementary import log
 from unfold.kernels.lanes.exchange import Lanes, load
-from unfold.kernels.lanes.matrix import Matrix, empty, filled, in_single, kernel, view, zero_of
-from unfold.kernels.lanes.numbers import Real, complex_from, single
-
-POLICY, REFLEXES = 2, 3  # among the network's weights, after the two schedules of layers
+from unfold.kernels.lanes.matrix import (
+    Matrix,
+    band,
+    empty,
+    filled,
+    in_single,
+    kernel,
+    view,
+    zero_of,
+)
+from unfold.kernels.lanes.numbers import complex_from, single
+from unfold.network.coefficients import FEATURE_CENTRES, FEATURE_SCALES, REFLEXES
 
 
 class Block(NamedTuple):
-    """z is in float64, so that feasibility needs no repair. r and the rest are in float32."""
+    """z is in float64, so that feasibility needs no repair. Steps are taken in float32."""
 
-    first: int
-    exact: Scene
-    scene: Scene
-    learned: Matrix  # a row for each variable, with the values of all schedules
-    anisotropy: Matrix  # likewise
-    levels: Matrix  # likewise, of the reflexes
+    first: int  # the number of its first lane
+    exact: Evaluator  # in float64
+    coarse: Evaluator  # in float32
+    learned: Matrix  # a row for each variable, with the coefficients of all schedules
+    anisotropy: Matrix  # a row for each variable: that of its paths, on a link
+    levels: Matrix  # a row for each variable; see `network.reflexes`
     anchors: Matrix  # in float64
-    near_anchors: Matrix
+    coarse_anchors: Matrix
     r: Matrix
     z: Matrix
 
 
 @kernel
-def plan_of(job: Job, learned: Matrix, variable: int, schedule: int) -> Matrix:
+def learned_in(job: Job, learned: Matrix, variable: int, schedule: int) -> Matrix:
     """One variable's coefficients [layers, C] in one schedule, as a view."""
     begin, weights = variable * learned.cols, job.network.weights
     for earlier in range(schedule):
@@ -42,44 +50,46 @@ def plan_of(job: Job, learned: Matrix, variable: int, schedule: int) -> Matrix:
 
 
 @kernel
-def _scene(job: Job, scratch: Matrix, zero: Real, lanes: Lanes) -> Scene:
-    like, count, (first, second) = complex_from(zero, zero), job.sizes.matrices, job.sides
-    vectors = (
-        load(scratch, like, first.wavevectors, lanes, 0, *first.vector_shape),
-        load(scratch, like, second.wavevectors, lanes, 0, *second.vector_shape),
-    )
-    core = load(scratch, like, job.core, lanes, 0, count * job.sizes.paths[0], job.core_cols)
+def _exact_scene(job: Job, scratch: Matrix, lanes: Lanes) -> Scene:
+    given, count, zero = job.link, job.pool.scenarios, zero_of(scratch)
+    like, rows, cols = complex_from(zero, zero), given.vector_rows, given.vector_cols
+    first = load(scratch, like, given.wavevectors, lanes, 0, rows[0], cols[0])
+    second = load(scratch, like, given.wavevectors, lanes, 2 * rows[0] * cols[0], rows[1], cols[1])
+    core = load(scratch, like, given.core, lanes, 0, count * given.sizes.paths[0], given.core_cols)
     extras = load(scratch, zero, job.extras, lanes, 0, count, job.extras.shape[1] // count)
-    state = filled(scratch, zero, count, job.state_size)
-    return Scene(job.sizes, core, vectors, extras, state, empty(extras, 0, 1))
+    state, weights = (
+        filled(scratch, zero, count, job.state_size),
+        filled(scratch, zero + 1 / count, count, 1),
+    )
+    return Scene(job.pool, Link(given.sizes, core, (first, second)), extras, state, weights)
+
+
+@kernel
+def _in_single(scene: Scene) -> Scene:
+    sizes, core, (first, second) = scene.link
+    link = Link(sizes, in_single(core), (in_single(first), in_single(second)))
+    return Scene(
+        scene.pool, link, in_single(scene.extras), in_single(scene.state), in_single(scene.weights)
+    )
 
 
 @unit
 def open_block(job: Job, scratch: Matrix, first: int) -> Block:
     """The lanes from `first` on."""
-    lanes, zero, count = Lanes(first, job.share), zero_of(scratch), len(job.table.variables)
-    exact, direction = _scene(job, scratch, zero, lanes), code_of(job.programs.direction)
-    vectors = (in_single(exact.wavevectors[0]), in_single(exact.wavevectors[1]))
-    extras = in_single(exact.extras)
-    slots = empty(extras, 0 if has_link(exact) else field(direction, Header.SLOTS), 1)
-    scene = Scene(job.sizes, in_single(exact.core), vectors, extras, in_single(exact.state), slots)
-    if not has_link(scene):
-        run_once(direction, scene)
-    values = 0
-    for weights in job.network.weights:
-        values += weights.base.size
-    learned = load(scratch, single(zero), job.perturbation, Lanes(first, 1), 0, count, values)
-    anisotropy = filled(scratch, zero_of(scene.core), count, 1)
-    for index in range(count):
-        _learn(job, scene, index, learned, anisotropy)
-    starts = Lanes(first, 1) if len(job.start) == len(job.layouts) else lanes
-    z = load(scratch, zero, job.start, starts, 0, len(job.table.units), 1)
-    anchors = load(scratch, zero, job.anchors, lanes, 0, z.rows, 1)
-    levels = filled(scratch, single(zero), count, 1)
+    by_channel, by_lane, zero = Lanes(first, job.tries), Lanes(first, 1), zero_of(scratch)
+    programs, variables = job.programs, job.table.variables
+    scene = _exact_scene(job, scratch, by_channel)
+    coarse_scene = _in_single(scene)
+    exact = evaluator_for(programs, variables, scene, empty(scratch, 0, 1))
+    coarse = evaluator_for(programs, variables, coarse_scene, kept_slots(programs, coarse_scene))
+    learned, anisotropy = _learned(job, coarse_scene.link, by_lane)
+    levels = filled(scratch, single(zero), len(variables), 1)
+    z = load(scratch, zero, job.start, by_lane, 0, len(job.table.units), 1)
+    anchors = load(scratch, zero, job.anchors, by_channel, 0, z.rows, 1)
     return Block(
         first,
         exact,
-        scene,
+        coarse,
         learned,
         anisotropy,
         levels,
@@ -91,14 +101,34 @@ def open_block(job: Job, scratch: Matrix, first: int) -> Block:
 
 
 @kernel
-def _learn(job: Job, scene: Scene, index: int, learned: Matrix, anisotropy: Matrix) -> None:
-    zero, units, at = zero_of(learned), job.table.units, job.table.variables[index].first
-    measured = zero, zero, zero
-    if has_link(scene):
-        core, vectors = core_of(scene, index, 0), vectors_of(scene, index, 0)
-        power, entropy, spread, skew = path_statistics(core, job.sizes.is_diagonal, vectors)
-        measured = log(power) + job.network.log_snr, entropy, log(spread)
-        anisotropy[index, 0] = skew * (units[at] * units[at + 1])  # none on a line
-    inputs = features(learned, measured, has_link(scene), job.table.features[index])
-    for schedule in range(len(job.network.weights)):
-        coefficients(inputs, job.network.weights[schedule], plan_of(job, learned, index, schedule))
+def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
+    """`Block.learned` and `Block.anisotropy`."""
+    table, weights, zero = job.table, job.network.weights, zero_of(link.core).real
+    count, schedules, values = (
+        len(table.variables),
+        len(weights) if job.network.has_reflexes else REFLEXES,
+        0,
+    )
+    for schedule in range(schedules):
+        values += weights[schedule].base.size
+    if job.is_perturbed:
+        learned = load(link.core, zero, job.perturbation, by_lane, 0, count, values)
+    else:
+        learned = filled(link.core, zero, count, values)
+    anisotropy = filled(link.core, zero_of(link.core), count, 1)
+    measured = filled(learned, zero, count, len(FEATURE_CENTRES))
+    for side in range(link.sizes.sides):
+        core, vectors, at = (
+            core_of(link, side, 0),
+            vectors_of(link, side, 0),
+            table.variables[side].first,
+        )
+        power, entropy, spread, skew = path_statistics(core, link.sizes.is_diagonal, vectors)
+        anisotropy[side, 0] = skew * (table.units[at] * table.units[at + 1])  # none on a line
+        for k, statistic in enumerate((log(power) + job.link.log_snr, entropy, log(spread))):
+            measured[side, k] = (statistic - FEATURE_CENTRES[k]) * FEATURE_SCALES[k]
+    for index in range(count):
+        inputs = features(band(measured, index, 1), table.features[index])
+        for schedule in range(schedules):
+            coefficients(inputs, weights[schedule], learned_in(job, learned, index, schedule))
+    return learned, anisotropy

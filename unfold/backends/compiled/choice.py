@@ -19,65 +19,54 @@ from unfold.kernels.lanes.numbers import Real, abs2, maximum, minimum, rint, whe
 from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
 from unfold.network.coefficients import Context
+from unfold.network.visit import Visit
 
-# The columns of the table that has a row for each point. Row 0 is where the element stands. The
-# cues are a row's power and novelty, or the gradient in the element and in the free variables.
+# A placer fills in a table with these columns, and a row for each point. Row 0 is where the element
+# stands. The first five are features of the policy, and its last is whether the element stays.
 GAIN, FIRST_CUE, SECOND_CUE, CROWDING, DEPTH, BARRED, VIOLATION, COLUMNS = range(8)
-_STAYS = c.POINT_FEATURES - 1  # the policy's other features are the first columns
+_STAYS = c.POINT_FEATURES - 1
 
 
-class Sweep(NamedTuple):
-    """What a placement layer is to do."""
+class Chooser(NamedTuple):
+    """The policy during one visit."""
 
-    side: int  # the variable
-    model: int
-    ridge: float
-    matrices: int  # how many of the scene's it looks at
-    builds: bool  # antennas that are still to be placed are not in the way
-    first: int  # these elements are placed
-    length: int
-    noise: float
-    least_clearance: float
-    stages_done: float
-    elements_before: int  # those of the variables that were placed earlier in this stage
-    elements: int  # of all variables
-    moves: Matrix  # [1, 1], which counts this stage's jumps
+    visit: Visit
+    policy: Matrix  # one row of it
+    draws: Matrix  # [elements, DRAWS]: 1 if the element was kicked, and two uniform numbers
+    moves: Matrix  # [1, 1], which counts the jumps of this stage
 
 
 @unit
 def describe(
-    sweep: Sweep,
+    chooser: Chooser,
     own: Matrix,
     turn: int,
     points: Matrix,
     anchors: Matrix,
-    clearance: Real,
     bounds: Bounds,
     table: Matrix,
 ) -> None:
-    """What does not depend on the channel, for an antenna of the array `own`."""
-    zero, box, m = zero_of(table), bounds.box, (sweep.first + turn) % own.rows
-    blocking = empty(own, turn if sweep.builds else own.rows - 1, 1)
+    """Fill in what does not depend on the channel, for an antenna of the array `own`."""
+    visit, clearance = chooser.visit, chooser.policy[0, c.CLEARANCE]
+    zero, box, m = zero_of(table), bounds.box, (visit.first + turn) % own.rows
+    blocking = empty(own, turn if visit.builds else own.rows - 1, 1)
     for k in range(blocking.rows):
         blocking[k, 0] = own[(m - 1 - k + own.rows) % own.rows, 0]
-    least = maximum(clearance, sweep.least_clearance)
-    most_crowded = 1.0 / (least * least)
+    least = maximum(clearance, visit.least_clearance)
+    most_crowded, square = 1.0 / (least * least), bounds.min_distance**2
     for g in range(points.rows):
-        point, nearest, depth = points[g, 0], zero + math.inf, zero + 0.5
+        point, nearest, depth = points[g, 0], zero + math.inf, zero + c.DEEPEST
         for k in range(blocking.rows):
             nearest = minimum(nearest, abs2(point - blocking[k, 0]))
-        crowding = bounds.min_distance**2 / maximum(
-            nearest, bounds.min_distance**2 / c.MOST_CROWDED
-        )
+        crowding = square / maximum(nearest, square / c.MOST_CROWDED)
         if box.right > box.left:
             depth = minimum(depth, minimum(point.real - box.left, box.right - point.real))
         if box.top > box.bottom:
             depth = minimum(depth, minimum(point.imag - box.bottom, box.top - point.imag))
         barred = where(crowding > most_crowded, crowding, zero)
         if bounds.reach < math.inf:
-            barred += where(
-                is_near(point, anchors[m, 0], bounds.reach, REACH_SLACK), zero, 2 * c.MOST_CROWDED
-            )
+            in_reach = is_near(point, anchors[m, 0], bounds.reach, REACH_SLACK)
+            barred += where(in_reach, zero, c.OUT_OF_REACH)
         table[g, GAIN], table[g, SECOND_CUE], table[g, VIOLATION] = zero, zero, zero
         table[g, CROWDING], table[g, DEPTH], table[g, BARRED] = crowding, 2.0 * depth, barred
 
@@ -113,17 +102,17 @@ def normalise(table: Matrix) -> Real:
 
 
 @kernel
-def _context(sweep: Sweep, table: Matrix, turn: int) -> Matrix:
+def _context(chooser: Chooser, table: Matrix, turn: int) -> Matrix:
     """[CONTEXTS, 1]."""
-    zero, known, moves = zero_of(table), empty(table, c.CONTEXTS, 1), sweep.moves[0, 0]
-    first = second = allowed = zero
+    zero, known, moves = zero_of(table), empty(table, c.CONTEXTS, 1), chooser.moves[0, 0]
+    visit, first, second, allowed = chooser.visit, zero, zero, zero
     for g in range(table.rows):
         is_allowed = table[g, BARRED] == 0.0
         first += where(is_allowed, table[g, FIRST_CUE], zero)
         second += where(is_allowed, table[g, SECOND_CUE], zero)
         allowed += where(is_allowed, 1.0, zero)
-    known[Context.STAGES_DONE.value, 0] = zero + sweep.stages_done
-    known[Context.ELEMENTS_DONE.value, 0] = zero + (sweep.elements_before + turn) / sweep.elements
+    known[Context.STAGES_DONE.value, 0] = zero + visit.stages_done
+    known[Context.ELEMENTS_DONE.value, 0] = zero + (visit.elements_before + turn) / visit.elements
     known[Context.MOVES.value, 0] = moves / (moves + 1.0)
     known[Context.GAIN_HERE.value, 0] = minimum(table[0, GAIN], 0.0)
     known[Context.FIRST_CUE_HERE.value, 0] = table[0, FIRST_CUE]
@@ -133,43 +122,34 @@ def _context(sweep: Sweep, table: Matrix, turn: int) -> Matrix:
 
 
 @unit
-def best_point(
-    sweep: Sweep, table: Matrix, policy: Matrix, turn: int, count: int, draws: Matrix
-) -> Matrix:
-    """The row [1, 1] with the best score, in a variable's `turn` of `count`."""
-    zero, score = zero_of(table), empty(table, table.rows, 1)
+def best_point(chooser: Chooser, table: Matrix, turn: int) -> Matrix:
+    """The number [1, 1] of the row with the best score."""
+    visit, policy, count = chooser.visit, chooser.policy, chooser.draws.rows
+    zero, score, m = zero_of(table), empty(table, table.rows, 1), (visit.first + turn) % count
     for g in range(table.rows):
-        turns = draws[0, 1] + g * draws[0, 2]
-        score[g, 0] = table[g, GAIN] + sweep.noise * (turns - rint(turns))
-    has_context = policy.cols > c.FIRST_BY_CONTEXT
-    context = _context(sweep, table, turn) if has_context else empty(table, 0, 1)
+        sequence = chooser.draws[m, 1] + g * chooser.draws[m, 2]
+        score[g, 0] = table[g, GAIN] + visit.noise * (sequence - rint(sequence))
+    context = _context(chooser, table, turn) if visit.has_context else table
     for hidden in range(c.POLICY_UNITS):
         at = c.FIRST_WEIGHT + hidden * c.UNIT_WEIGHTS
-        by_gain = policy[0, at + GAIN]
-        by_first = policy[0, at + FIRST_CUE]
-        by_second = policy[0, at + SECOND_CUE]
-        by_crowding = policy[0, at + CROWDING]
-        by_depth = policy[0, at + DEPTH]
-        outward = policy[0, at + c.OUTWARD]
+        by_gain, outward = policy[0, at + GAIN], policy[0, at + c.OUTWARD]
+        by_first, by_second = policy[0, at + FIRST_CUE], policy[0, at + SECOND_CUE]
+        by_crowding, by_depth = policy[0, at + CROWDING], policy[0, at + DEPTH]
         bias = policy[0, at + c.BIAS] + turn / count * policy[0, at + c.BY_PROGRESS]
-        for k in range(context.rows):
+        for k in range(c.CONTEXTS if visit.has_context else 0):
             bias += policy[0, c.FIRST_BY_CONTEXT + hidden * c.CONTEXTS + k] * context[k, 0]
-        offset = bias + policy[0, at + _STAYS]
+        total = bias + policy[0, at + _STAYS]  # for row 0 alone
         for g in range(table.rows):
-            total = (
-                offset
-                + by_gain * table[g, GAIN]
-                + by_first * table[g, FIRST_CUE]
-                + by_second * table[g, SECOND_CUE]
-            )
+            total = total + by_gain * table[g, GAIN] + by_first * table[g, FIRST_CUE]
+            total += by_second * table[g, SECOND_CUE]
             total += by_crowding * table[g, CROWDING] + by_depth * table[g, DEPTH]
             score[g, 0] += outward * maximum(total, 0.0)
-            offset = bias
+            total = bias
     best, chosen = zero - math.inf, zero
     for g in range(table.rows):
         final = where(table[g, BARRED] > 0.0, -c.FORBIDDEN * (1.0 + table[g, BARRED]), score[g, 0])
         best, chosen = where(final > best, final, best), where(final > best, g, chosen)
-    sweep.moves[0, 0] += minimum(chosen, 1.0)
+    chooser.moves[0, 0] += minimum(chosen, 1.0)
     return filled(table, chosen, 1, 1)
 
 

@@ -1,4 +1,4 @@
-"""The network on the kernels: tensors become a job, and its arrays a result."""
+"""The compiled backend as solvers see it: tensors become a `Job`, and its arrays a result."""
 
 import math
 from typing import Any
@@ -9,189 +9,175 @@ from torch import Tensor
 
 from unfold.backends.compiled import job as jobs
 from unfold.backends.compiled.forward import forward
-from unfold.backends.compiled.scene import Sizes
+from unfold.backends.compiled.link import LinkSizes
+from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiled.schedule import Weights
 from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiler.instructions import Output
+from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, fastest_form, routine_for
 from unfold.backends.machine.verification import verify
-from unfold.channels.chunk import Arguments, Chunk, Positions, merged
+from unfold.channels.chunk import Chunk, Positions, merged
 from unfold.channels.propagation import oriented
 from unfold.kernels.threads import share_out
+from unfold.model.model import Model
 from unfold.model.pool import Pool
 from unfold.model.scoring import Score
 from unfold.network import coefficients as c
-from unfold.network.runs import REFINER, Reached, Run, Tactics
+from unfold.network.plan import Reached, Run, Stage
 from unfold.network.samples import sample_arguments
 from unfold.network.schedule import Schedule
+from unfold.network.setup import Setup
 
-_NONE, _NO_CEILING = np.empty((1, 0)), np.array([[np.inf]])
-_NO_SIDE = jobs.SideJob(_NONE, (0, 1), _NONE, sites_by_channel=False)
-_NO_WEIGHTS = Weights(*(np.empty((0,) * axes) for axes in (2, 2, 1, 2, 1, 1)))
 _VERIFIED_CHANNELS = 3
-_COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30
+_COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30  # from which float32 counts as having lost a value
 _LONG_RUN = 200_000  # gradients times their entries in one lane, which take some milliseconds
 
 
-def verified_routine(model: Any, chunk: Chunk) -> Routine:
-    """The model's programs, or UnsupportedError."""
-    inner, pool = model.single, model.pool if chunk.is_pooled else Pool()
-
-    def args(count: int = 1) -> Arguments:
-        return sample_arguments(model, chunk, count)
-
+def verified_routine(model: Model, chunk: Chunk) -> Routine:
+    """The programs for one of the model's scenarios, or UnsupportedError."""
     # A twin has no float32 value, which a quantile needs in every step.
-    routine = routine_for(inner, args, twins=pool.quantile is None)
+    twins = model.pool.quantile is None
+    routine = routine_for(model.single, lambda: sample_arguments(model, chunk, 1), twins=twins)
     if not model.assurances.compiles_exactly:
-        verify(routine, inner, args(_VERIFIED_CHANNELS))
+        verify(routine, model.single, sample_arguments(model, chunk, _VERIFIED_CHANNELS))
     return routine
 
 
-class CompiledEngine:
-    """Runs on all of PyTorch's threads."""
+class CompiledEngine(Engine):
+    """Runs on all of PyTorch's threads. A model that it cannot take is an UnsupportedError."""
 
-    def __init__(self, tactics: Tactics, model: Any, chunk: Any, routine: Routine) -> None:
-        self.tactics, self.model, self.chunk = tactics, model, chunk
-        self.routine, self.is_generated = routine, not routine.is_twin
-        self.starts = model.start_layouts()
-        self.table = kernel_table(model, chunk, tactics, self.starts)
-        sides, pool = list(model.sides), model.pool if chunk.is_pooled else Pool()
-        core = chunk.core if sides else torch.empty(len(chunk), 0, 0, dtype=torch.complex128)
-        antennas = [*map(model.count, sides), 0, 0]
-        paths = [*(chunk.wavevectors[x].shape[-2] for x in sides), 0, 0]
-        self.sizes = Sizes(
-            antennas=(antennas[0], antennas[1]),
-            paths=(paths[0], paths[1]),
-            is_diagonal=bool(sides) and chunk.is_diagonal,
-            is_transposed=sides[:1] == ["tx"],
-            matrices=chunk.scenarios,
-            members=pool.members,
-            rank=0 if pool.quantile is None else pool.rank(pool.members),
+    def __init__(self, setup: Setup, model: Model, chunk: Chunk) -> None:
+        super().__init__(setup, model, chunk)
+        self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
+        self.is_generated = not self.routine.programs.is_twin
+        self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
+        pool = model.pool if chunk.is_pooled else Pool()
+        members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
+        self.pool = PoolSizes(
+            chunk.scenarios,
+            members,
+            pool.quantile is not None,
+            pool.rank(members),
+            pool.least_weight,
         )
-        if sides:
-            core = core[..., None] if chunk.is_diagonal else oriented(core, sides[0])
-        self.core, self.core_cols = as_rows(core), core.shape[-1]
-        first, second = [*map(self._side, sides), _NO_SIDE, _NO_SIDE][:2]
-        self.sides = first, second
-        extras = routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
-        if (matrices := chunk.scenarios) > 1:
-            extras = (
-                np.tile(extras, matrices) if len(extras) == 1 else extras.reshape(len(core), -1)
-            )
-        self.extras = extras
-
-    def _side(self, side: str) -> jobs.SideJob:
-        vectors, region = self.chunk.wavevectors[side], self.chunk.regions[side]
-        if vectors.shape[-1] == 3:
-            vectors = torch.nn.functional.pad(vectors, (0, 1))
-        rows = as_rows(vectors)
-        return jobs.SideJob(
-            wavevectors=rows,
-            vector_shape=(rows.shape[1] // vectors.shape[-1], vectors.shape[-1] // 2),
-            sites=as_rows(self.tactics.sites(region)),
-            sites_by_channel=region.tether is not None,
+        extras = self.routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
+        if len(extras) == 1:  # the same for all channels
+            extras = extras.repeat(chunk.scenarios, 0)
+        self.extras = extras.reshape(
+            len(extras) // chunk.scenarios, chunk.scenarios * extras.shape[1]
         )
-
-    def _network(self, run: Run) -> jobs.Network:
-        model, tactics, has_link = self.model, self.tactics, bool(self.model.sides)
-        weights: Any = (*map(_weights, tactics.schedules), _NO_WEIGHTS)[:4]
-        return jobs.Network(
-            weights=weights,
-            plan=run.plan,
-            steps=tactics.steps,
-            guarded=tactics.guarded,
-            ranks_coarsely=not (
-                has_link
-                or tactics.guarded
-                or run.ceiling is not None
-                or model.definition.metric is not None
-            ),
-            log_snr=math.log(model.task.power_per_user) if has_link else 0.0,
-            model=tactics.ranking,
-            ridge=tactics.ridge,
-            placement_matrices=tactics.matrices,
-            least_clearance=tactics.least_clearance,
-            points=tactics.points,
-        )
-
-    def _evaluations(self, run: Run) -> int:
-        """About how many gradients one lane takes."""
-        tactics, elements = self.tactics, self.table.elements
-        steps = tactics.steps * len(tactics.schedules[REFINER].base)
-        return int(len(run.plan) * steps + run.plan[:, c.PLACES].sum() * elements * tactics.points)
 
     def run(self, run: Run) -> Reached:
-        routine, chunk = self.routine, self.chunk
-        lanes = len(chunk) * run.share
-        numbers = routine.layout.variables
-        programs = routine.programs
-        if not self.model.sides:
-            fastest = fastest_form(programs.direction, lanes * self._evaluations(run))
-            programs = programs._replace(direction=fastest)
-        tethers = {name: x.tether[0] for name, x in chunk.regions.items() if x.tether}
-        usual = self._rows(tethers)
+        lanes, numbers = len(self.chunk) * run.tries, len(self.table.units)
+        gradients, programs = self._gradients_in(run), self.routine.programs
+        if programs.is_segmented:
+            runs = lanes * gradients * self.pool.scenarios
+            programs = programs._replace(direction=fastest_form(programs.direction, runs))
+        regions = self.chunk.regions.items()
+        anchors = self._rows({name: region.tether[0] for name, region in regions if region.tether})
+        start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
+        draws = len(run.plan) * (self.table.elements + 1) * c.DRAWS
+        course = self.setup.course_length(run.plan) * 2 * numbers
         job = jobs.Job(
-            sizes=self.sizes,
             table=self.table,
-            sides=self.sides,
-            core=self.core,
-            core_cols=self.core_cols,
-            extras=self.extras,
-            state_size=routine.layout.state,
+            link=self.link,
+            pool=self.pool,
             programs=programs,
             network=self._network(run),
-            share=run.share,
-            start=usual if run.start is None else self._rows(run.start),
-            anchors=usual if tethers else _NONE,
-            ceiling=_NO_CEILING if run.ceiling is None else as_rows(run.ceiling),
-            perturbation=_NONE if run.perturbation is None else as_rows(run.perturbation),
-            draws=_NONE if run.draws is None else as_rows(run.draws),
+            extras=self.extras,
+            state_size=self.routine.layout.state,
+            tries=run.tries,
+            start=start if run.start is None else self._rows(run.start),
+            anchors=anchors,
+            ceiling=np.full((1, 1), np.inf) if run.ceiling is None else as_rows(run.ceiling),
+            draws=np.zeros((1, draws)) if run.draws is None else as_rows(run.draws),
+            is_perturbed=run.perturbation is not None,
+            perturbation=np.empty((1, 0))
+            if run.perturbation is None
+            else as_rows(run.perturbation),
+            keeps_course=run.history,
+            course=np.empty((lanes, course if run.history else 0)),
             layouts=np.empty((lanes, numbers)),
             scores=np.empty((lanes, jobs.RESULTS)),
-            resources=np.empty((lanes, routine.resource_size * self._reported_matrices)),
-            course=np.empty((lanes, self.tactics.records(run.plan) * 2 * numbers * run.history)),
+            resources=np.empty((lanes, self._wanted_resources * self.pool.scenarios)),
         )
-        work = self._evaluations(run) * numbers * chunk.scenarios
-        share_out(forward, job, lanes, is_long=work > _LONG_RUN)
+        is_long = gradients * self.routine.layout.variables * self.pool.scenarios > _LONG_RUN
+        share_out(forward, job, lanes, is_long=is_long)
         return self._reached(job)
 
+    def _network(self, run: Run) -> jobs.Network:
+        setup, (first, refiner, policy, reflexes) = self.setup, self.setup.schedules
+        # Only a segmented program's float32 value is always the objective itself.
+        has_value = self.routine.programs.is_segmented and self.model.definition.metric is None
+        records = [_record_of(stage, k / len(run.plan)) for k, stage in enumerate(run.plan)]
+        return jobs.Network(
+            weights=(
+                _weights(first),
+                _weights(refiner),
+                _weights(policy),
+                _weights(reflexes or first),
+            ),
+            has_reflexes=reflexes is not None,
+            plan=np.array(records, jobs.STAGE),
+            steps=setup.steps,
+            is_guarded=setup.is_guarded,
+            ranks_coarsely=has_value and not setup.is_guarded and run.ceiling is None,
+            ranking=int(setup.ranking),
+            ridge=setup.ridge,
+            scenarios=setup.scenarios,
+            least_clearance=setup.least_clearance,
+            has_context=setup.has_context,
+            points=setup.points,
+        )
+
+    def _gradients_in(self, run: Run) -> int:
+        """About how many one lane takes."""
+        setup, placements = self.setup, sum(stage.policy_row is not None for stage in run.plan)
+        return (
+            sum(map(setup.layers_in, run.plan)) * setup.steps
+            + placements * self.table.elements * setup.points
+        )
+
     @property
-    def _reported_matrices(self) -> int:
-        """PyTorch makes a generated program's resources anew, and goes on from iterative ones."""
+    def _wanted_resources(self) -> int:
+        """For a scenario. PyTorch goes on from iterative resources, and takes a twin's."""
         if self.is_generated:
-            return self.chunk.scenarios * (not self.model.resources.is_closed_form)
-        return int(not self.chunk.is_pooled)
+            return 0 if self.model.resources.is_closed_form else self.routine.resource_size
+        return 0 if self.chunk.is_pooled else self.routine.resource_size
 
     def _rows(self, given: Positions) -> Any:
-        """[B or 1, numbers]. A variable that is not given has its start."""
+        """[as many as are given, numbers]. A variable that is not given has its start."""
         parts = [as_rows(given.get(name, start[None])) for name, start in self.starts.items()]
         count = max(map(len, parts))
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        firsts = self.table.variables["first"].tolist()
+        parts = np.split(rows, self.table.variables["first"][1:], 1)
+        pairs = zip(self.starts.items(), parts, strict=True)
         return {
-            name: torch.from_numpy(rows[:, k : k + x.numel()].reshape(len(rows), *x.shape).copy())
-            for (name, x), k in zip(self.starts.items(), firsts, strict=True)
+            name: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (name, start), x in pairs
         }
 
     def _resources(self, rows: Any) -> dict[str, Tensor]:
-        if not rows.size:
+        if not self._wanted_resources:
             return {}
-        flat = self.routine.unpack(rows.reshape(len(rows) * self._reported_matrices, -1))
-        if not self.chunk.is_pooled:
-            return flat
-        return {name: x.unflatten(0, (len(rows), -1)) for name, x in flat.items()}
+        flat = self.routine.unpack(rows.reshape(-1, self._wanted_resources))
+        return {
+            k: x.unflatten(0, (len(rows), -1)) if self.chunk.is_pooled else x
+            for k, x in flat.items()
+        }
 
     def _reached(self, job: jobs.Job) -> Reached:
         columns, numbers = torch.from_numpy(job.scores.T.copy()), job.layouts.shape[1]
         # The pooled metric is the pooled quality.
         metric = columns[Output.QUALITY if self.chunk.is_pooled else Output.METRIC]
         violation = columns[Output.LARGEST].clamp_min(0)
-        records = [
+        entries = [
             self._layouts(job.course[:, k : k + numbers])
             for k in range(0, job.course.shape[1], numbers)
         ]
+        is_lost = _is_lost(job.scores[:, Output.OBJECTIVE], job.scores[:, jobs.COARSE_OBJECTIVE])
         return Reached(
             positions=self._layouts(job.layouts),
             score=Score(
@@ -199,21 +185,55 @@ class CompiledEngine:
             ),
             feasible=columns[jobs.FEASIBLE] > 0,
             residual=columns[jobs.RESIDUAL],
-            without_gradient=columns[jobs.UNDEFINED] > 0.5,
-            course=list(zip(records[::2], records[1::2], strict=True)),
-            too_coarse=_is_lost(
-                job.scores[:, Output.OBJECTIVE], job.scores[:, jobs.COARSE_OBJECTIVE]
-            ),
+            without_gradient=columns[jobs.UNDEFINED] > c.MOSTLY,
+            doubted=is_lost & self.is_generated,
+            course=list(zip(entries[::2], entries[1::2], strict=True)),
         )
+
+
+def _link_job(model: Model, chunk: Any) -> jobs.LinkJob:
+    """From the model's sides, of which there are at most two."""
+    antennas, paths, rows, cols = np.zeros((4, 2), int).tolist()
+    vectors, core, is_diagonal, log_snr = (
+        [np.empty((len(chunk), 0))],
+        torch.empty(1, 0, 0),
+        False,
+        0.0,
+    )
+    for k, (name, side) in enumerate(model.sides.items()):
+        own = chunk.wavevectors[name]
+        own = torch.nn.functional.pad(own, (0, own.shape[-1] % 2))  # to whole complex numbers
+        antennas[k], paths[k] = model.count(name), own.shape[-2]
+        rows[k], cols[k] = own.shape[1:-1].numel(), own.shape[-1] // 2
+        vectors.append(as_rows(own))
+        if k == 0:
+            is_diagonal, log_snr = chunk.is_diagonal, math.log(side.power)
+            core = chunk.core[..., None] if is_diagonal else oriented(chunk.core, name)
+    sizes = LinkSizes(
+        len(model.sides), tuple(antennas), tuple(paths), is_diagonal, [*model.sides] == ["tx"]
+    )
+    return jobs.LinkJob(
+        sizes, np.hstack(vectors), tuple(rows), tuple(cols), as_rows(core), core.shape[-1], log_snr
+    )
+
+
+def _record_of(stage: Stage, stages_done: float) -> tuple[Any, ...]:
+    """In the order of `job.STAGE`."""
+    row = {"places": stage.policy_row is not None, "policy_row": stage.policy_row or 0}
+    fields = stage._asdict() | row | {"stages_done": stages_done}
+    return tuple(fields[name] for name in jobs.STAGE.names or ())
+
+
+def _weights(schedule: Schedule) -> Weights:
+    tensors = {name: getattr(schedule, name) for name in Weights._fields}
+    return Weights(
+        **{k: np.ascontiguousarray(x.numpy(force=True), float) for k, x in tensors.items()}
+    )
 
 
 @np.errstate(invalid="ignore")
 def _is_lost(exact: Any, coarse: Any) -> Tensor:
+    """Where float32, in which the steps were taken, misses the objective."""
     has_vanished = (exact != 0) & (abs(exact) < _SMALLEST_COARSE)
     is_near = abs(coarse - exact) <= _COARSE_ERROR * (abs(exact) + _COARSE_ERROR)
     return torch.from_numpy(np.isfinite(exact) & (has_vanished | ~is_near))
-
-
-def _weights(schedule: Schedule) -> Weights:
-    tensors: Any = *schedule._parameters.values(), *schedule._buffers.values()
-    return Weights(*(np.ascontiguousarray(x.numpy(force=True), float) for x in tensors))

@@ -1,8 +1,11 @@
-"""What the forward pass is given: float64 arrays with a row for each channel, or one for all."""
+"""What the kernel is given: numbers, and arrays with a row for each channel or one for all."""
 
 from typing import NamedTuple
 
-from unfold.backends.compiled.scene import Sizes
+import numpy as np
+
+from unfold.backends.compiled.link import LinkSizes
+from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiled.schedule import Weights
 from unfold.backends.compiled.variables import Table
 from unfold.backends.compiler.instructions import Output
@@ -12,51 +15,61 @@ from unfold.kernels.lanes.exchange import Array
 # The columns of `Job.scores` after a program's own.
 RESIDUAL, FEASIBLE, UNDEFINED, COARSE_OBJECTIVE, RESULTS = range(Output.SCORES, Output.SCORES + 5)
 
+# A `Stage` as a record, with the share of the stages that come before it.
+STAGE = np.dtype(
+    [(name, np.int64) for name in ("schedule", "places", "policy_row", "survivors", "polishes")]
+    + [(name, np.float64) for name in ("kick", "noise", "stages_done")]
+)
 
-class SideJob(NamedTuple):
-    """One moving side of the built-in link."""
 
-    wavevectors: Array  # [B, (S or 1) x L x (2 or 4)]
-    vector_shape: tuple[int, int]  # as a complex matrix
-    sites: Array  # [lattices or B, G x 2]
-    sites_by_channel: bool
+class LinkJob(NamedTuple):
+    """The built-in link. A pair has a number for each side that moves, and else 0."""
+
+    sizes: LinkSizes
+    wavevectors: Array  # [B, numbers], side after side. Each side's are a complex matrix:
+    vector_rows: tuple[int, int]  # its paths, for each scenario unless all have the same angles
+    vector_cols: tuple[int, int]  # 2 in the near field, and else 1
+    core: Array  # [B, numbers], a complex matrix for each scenario
+    core_cols: int
+    log_snr: float  # for a channel of unit power
 
 
 class Network(NamedTuple):
-    """The unfolded solver, and how it is run."""
+    """The learned weights, the plan, and the fields of the `Setup`."""
 
-    weights: tuple[Weights, Weights, Weights, Weights]  # schedule, refiner, policy and reflexes
-    plan: Array  # [stages, columns]; see `coefficients`
-    steps: int  # in a layer; with 0, a stage is its placement alone
-    guarded: bool  # every layer's result is a candidate, and not only a stage's last
+    weights: tuple[Weights, Weights, Weights, Weights]  # of the `Schedules`
+    has_reflexes: bool  # if not, the last of those is not read
+    plan: Array  # of STAGE
+    steps: int
+    is_guarded: bool
     ranks_coarsely: bool  # by the float32 value that steps descend on, which costs far less
-    log_snr: float  # for a channel of unit power
-    model: int
+    ranking: int
     ridge: float
-    placement_matrices: int
+    scenarios: int
     least_clearance: float
+    has_context: bool
     points: int
 
 
 class Job(NamedTuple):
-    """A batch. Each channel has `share` consecutive lanes, and the outputs have a row for each."""
+    """A chunk. Each channel has `tries` lanes in a row, and outputs have a row for each lane."""
 
-    sizes: Sizes
     table: Table
-    sides: tuple[SideJob, SideJob]
-    core: Array
-    core_cols: int
-    extras: Array  # [B or 1, S x numbers]
-    state_size: int
+    link: LinkJob
+    pool: PoolSizes
     programs: Programs
     network: Network
-    share: int
-    start: Array  # [lanes or B or 1, numbers], feasible
-    anchors: Array  # [B or 1, numbers], or without columns
-    ceiling: Array  # [B or 1, 1], which the result's objective is not to exceed
-    perturbation: Array  # [lanes, variables x raw values], or without columns
-    draws: Array  # [lanes, stages x (elements + 1) x 3], or without columns
+    extras: Array  # [B or 1, scenarios x numbers]
+    state_size: int  # numbers of one scenario's resources or multipliers
+    tries: int
+    start: Array  # [lanes or 1, numbers], feasible
+    anchors: Array  # [B or 1, numbers], from which a reach counts
+    ceiling: Array  # [B or 1, 1]
+    draws: Array  # [lanes or 1, stages x (elements + 1) x DRAWS]
+    is_perturbed: bool
+    perturbation: Array  # [lanes, variables x raw values], if so
+    keeps_course: bool
+    course: Array  # out, [lanes, course length x 2 x numbers] if so: r and z
     layouts: Array  # out, [lanes, numbers]
     scores: Array  # out, [lanes, RESULTS]
-    resources: Array  # out, [lanes, matrices x their numbers], or without columns
-    course: Array  # out, [lanes, records x 2 x numbers]: r and z; or without columns
+    resources: Array  # out, [lanes, scenarios x as many of their numbers as are wanted]

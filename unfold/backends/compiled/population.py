@@ -1,4 +1,4 @@
-"""The best layouts that the lanes have found. Twin of `solvers.network.population`."""
+"""The best layouts that the lanes have found. Twin of `network.population`."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from unfold.kernels.lanes.numbers import Mask, Real, where
 from unfold.kernels.width import WIDTH
 from unfold.network.coefficients import POPULATION
 
-_VIOLATION, _QUALITY = 0, 1  # the rows of a rank; see `problems.ranking`
+_VIOLATION, _QUALITY = 0, 1  # the rows of a rank; see `model.ranking`
 
 
 class Population(NamedTuple):

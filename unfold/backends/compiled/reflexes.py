@@ -1,4 +1,4 @@
-"""How a variable's step reacts to its history. Twin of `solvers.network.reflexes`."""
+"""How a variable's step reacts to its history. Twin of `network.reflexes`."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ def reacting(rule: Rule, weights: Matrix, inputs: Matrix, level: Matrix) -> Rule
         total = weight[at + c.SENSES]
         for k in range(c.SENSES):
             total += weight[at + k] * given[k]
-        given[c.REFLEX_INPUTS + hidden] = 0.5 * maximum(total, 0.0)
+        given[c.REFLEX_INPUTS + hidden] = c.REFLEX_GAIN * maximum(total, 0.0)
     reactions = entries_of(empty(inputs, c.REACTIONS, 1))
     for reaction in range(c.REACTIONS):
         at = c.FIRST_OUTWARD + reaction * c.REACTION_INPUTS
@@ -51,5 +51,5 @@ def reacting(rule: Rule, weights: Matrix, inputs: Matrix, level: Matrix) -> Rule
         momentum=clamp(rule.momentum + reactions[Reaction.MOMENTUM.value], c.MOMENTUM_RANGE),
         lookback=clamp(rule.lookback + reactions[Reaction.LOOKBACK.value], (-1.0, 1.0)),
         equalisation=clamp(rule.equalisation + reactions[Reaction.EQUALISATION.value], (0.0, 1.0)),
-        rho=rule.rho * exp(clamp(2.0 * reactions[Reaction.RHO.value], c.LEVEL_RANGE)),
+        rho=rule.rho * exp(clamp(c.RHO_GAIN * reactions[Reaction.RHO.value], c.LEVEL_RANGE)),
     )

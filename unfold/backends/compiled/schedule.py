@@ -1,7 +1,4 @@
-"""A variable's coefficients for every layer.
-
-Twin of `network.schedule` and `channels.statistics`.
-"""
+"""A variable's coefficients. Twin of `network.schedule` and `channels.statistics`."""
 
 from typing import NamedTuple
 
@@ -10,14 +7,9 @@ from unfold.kernels.caching import unit
 from unfold.kernels.lanes.elementary import log, sigmoid
 from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.linalg import column_energy
-from unfold.kernels.lanes.matrix import Matrix, empty, empty_of, kernel
+from unfold.kernels.lanes.matrix import Matrix, empty, empty_of, kernel, zero_of
 from unfold.kernels.lanes.numbers import Complex, Real, abs2, maximum, minimum, zero_like
-from unfold.network.coefficients import (
-    ADAPTATION_SCALE,
-    FEATURE_CENTRES,
-    FEATURE_LIMIT,
-    FEATURE_SCALES,
-)
+from unfold.network.coefficients import ADAPTATION_SCALE, FEATURE_LIMIT
 
 
 class Weights(NamedTuple):
@@ -56,32 +48,27 @@ def path_statistics(
 
 
 @kernel
-def features(
-    source: Matrix, measured: tuple[Real, Real, Real], is_measured: bool, given: Array
-) -> Matrix:
-    """[features, 1], from a link's log SNR, entropy and log spread, and the variable's own."""
-    zero = zero_like(measured[0])
-    result = empty_of(source, zero, len(measured) + len(given), 1)
+def features(measured: Matrix, fixed: Array) -> Matrix:
+    """[features, 1]: those of the channel, `measured` [1, .], and then the variable's own."""
+    result = empty(measured, measured.cols + len(fixed), 1)
     for i in range(result.rows):
-        if i < len(measured):
-            value = (measured[i] - FEATURE_CENTRES[i]) * FEATURE_SCALES[i] if is_measured else zero
-        else:
-            value = zero + given[i - len(measured)]
+        value = (
+            measured[0, i] if i < measured.cols else zero_of(measured) + fixed[i - measured.cols]
+        )
         result[i, 0] = minimum(maximum(value, -FEATURE_LIMIT), FEATURE_LIMIT)
     return result
 
 
 @unit
 def coefficients(inputs: Matrix, weights: Weights, result: Matrix) -> None:
-    """`result` [layers, coefficients] has a perturbation of the raw values, and gets their
-    values."""
+    """`result` [layers, coefficients] has what is added to the raw values, and gets the values."""
     zero = zero_like(inputs[0, 0])
     hidden = empty(inputs, len(weights.input_bias), 1)
     for k in range(hidden.rows):
         total = zero + weights.input_bias[k]
         for i in range(len(weights.input_weight)):
             total += inputs[i, 0] * weights.input_weight[i, k]
-        hidden[k, 0] = ADAPTATION_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)
+        hidden[k, 0] = ADAPTATION_SCALE * (2.0 * sigmoid(2.0 * total) - 1.0)  # tanh
     for layer in range(result.rows):
         for column in range(result.cols):
             raw = result[layer, column] + weights.base[layer, column]

@@ -1,26 +1,27 @@
-"""One learned gradient step on all variables, in float32. Twin of `solvers.network.layers`."""
+"""One learned gradient step on all variables, in float32. Twin of `network.steps`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from unfold.backends.compiled.reflexes import Rule, clamp, reacting
 from unfold.backends.compiled.regions import confine
+from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.sets import along, confine_to_set
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.constants import COINCIDENT, GRADIENT_RANGE
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.columns import dot
-from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import Matrix, band, copy, empty, entries_of, kernel, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, absolute, any_lane, conj, maximum, sqrt, where
 from unfold.network import coefficients as c
 from unfold.network.coefficients import COEFFICIENTS, GRADIENT_FLOOR, Sense
 
 _column = list(COEFFICIENTS).index
-SMOOTHING, BLEND, EXPANSION = _column("smoothing"), _column("blend"), _column("expansion")
-STEP, _TAPER, _MOMENTUM = _column("step"), _column("taper"), _column("momentum")
+_SMOOTHING, _BLEND, _EXPANSION = _column("smoothing"), _column("blend"), _column("expansion")
+_STEP, _TAPER, _MOMENTUM = _column("step"), _column("taper"), _column("momentum")
 _LOOKBACK, _RHO, _REPULSION = _column("lookback"), _column("rho"), _column("repulsion")
 _WHITENING, _EQUALISATION = _column("whitening"), _column("equalisation")
 _ALWAYS_REPELLED = 12  # in a larger array most pairs are far apart, and a test pays
+_LEAST_INVERTIBLE = 1e-37  # in float32
 
 
 class Motion(NamedTuple):
@@ -32,11 +33,44 @@ class Motion(NamedTuple):
     velocity: Matrix  # in units
     direction: Matrix  # of the last step
     moments: Matrix  # at an element's first number, its running share of the gradient
-    anisotropy: Matrix  # these have a row for each variable
-    reflexes: Matrix  # without columns, if there are none
-    levels: Matrix
-    pulls: Matrix  # the last gradient's length
-    outlook: Matrix  # [1, 2]: the last value, and the change that the last step promised
+    anisotropy: Matrix  # a row for each variable
+    has_reflexes: bool  # the rest is for those; see `network.reflexes`
+    reflexes: Matrix  # their weights, a row for each variable
+    levels: Matrix  # likewise
+    lengths: Matrix  # likewise, of the last gradient
+    last_value: Matrix  # [1, 1]
+    promised: Matrix  # [1, 1], its first-order change by the last step
+
+
+@kernel
+def tuning_of(layer: Matrix) -> Tuning:
+    """The mean `smoothing` and `blend` of a layer's [variables, coefficients]."""
+    smoothing = blend = zero_of(layer)
+    for index in range(layer.rows):
+        smoothing += layer[index, _SMOOTHING]
+        blend += layer[index, _BLEND]
+    return smoothing * (1 / layer.rows), blend * (1 / layer.rows)
+
+
+@kernel
+def polish(layers: Matrix, draws: Matrix) -> None:
+    """Shorten the steps, and let the stage's `draws` [1, DRAWS] pick a stand-in."""
+    first, second = draws[0, 0], draws[0, 1]
+    for row in range(layers.rows):
+        layers[row, _STEP] *= c.POLISHED_STEP[0] + c.POLISHED_STEP[1] * first * first
+        layers[row, _SMOOTHING] *= (
+            c.POLISHED_SMOOTHING[0] + c.POLISHED_SMOOTHING[1] * second * second
+        )
+        layers[row, _BLEND], layers[row, _EXPANSION] = draws[0, 2], zero_of(layers)
+
+
+@kernel
+def expand(table: Table, motion: Motion, layer: Matrix) -> None:
+    """A layer begins at r = (1 + expansion) z."""
+    for index in range(len(table.variables)):
+        variable = table.variables[index]
+        for k in range(variable.first, variable.end):
+            motion.r[k, 0] = (1.0 + variable.expansion * layer[index, _EXPANSION]) * motion.z[k, 0]
 
 
 @unit
@@ -47,47 +81,40 @@ def step(
     gradient: Matrix,
     value: Real,
     steps_done: float,
-    settings: Array,
+    stage: Any,
 ) -> None:
-    """`layer` [variables, coefficients] is tapered for the next step, and `gradient` is used up.
-
-    `settings` is the stage's row of the plan.
-    """
-    slope, zero, adapts = entries_of(gradient), zero_of(gradient), motion.reflexes.cols > 0
+    """`layer` [variables, coefficients] is tapered for the next step, and `gradient` is used up."""
+    slope, zero, adapts = entries_of(gradient), zero_of(gradient), motion.has_reflexes
     for index in range(len(table.variables) if adapts else 0):
         along(table, table.variables[index], motion.r, gradient)
     scale, predicted = _into_units(table, gradient), zero
     inputs = empty(gradient, c.REACTION_INPUTS, 1)
     if adapts:
         whole = sqrt(dot(slope, slope, 0, gradient.rows) + len(table.variables) * GRADIENT_FLOOR)
-        before, promised = motion.outlook[0, 0], motion.outlook[0, 1]
+        before, promised = motion.last_value[0, 0], motion.promised[0, 0]
         has_fallen = (promised < 0.0) & ~(value == 0.0) & (0.0 * (value + before) == 0.0)
-        success = where(has_fallen, clamp((value - before) / promised - 0.5, (-1.0, 1.0)), 0.0)
+        success = where(
+            has_fallen, clamp((value - before) / promised - c.USUAL_SUCCESS, (-1.0, 1.0)), 0.0
+        )
         inputs[Sense.SUCCESS.value, 0] = success
         inputs[Sense.STEPS_DONE.value, 0] = zero + steps_done
-        inputs[Sense.STAGES_DONE.value, 0] = zero + settings[c.DONE]
-        inputs[Sense.PLACED.value, 0] = zero + settings[c.PLACES]
+        inputs[Sense.STAGES_DONE.value, 0] = zero + stage.stages_done
+        inputs[Sense.PLACED.value, 0] = zero + stage.places
     for index in range(len(table.variables)):
         variable, own = table.variables[index], entries_of(band(layer, index, 1))
-        rule = Rule(own[STEP], own[_MOMENTUM], own[_LOOKBACK], own[_EQUALISATION], own[_RHO])
+        rule = Rule(own[_STEP], own[_MOMENTUM], own[_LOOKBACK], own[_EQUALISATION], own[_RHO])
         if adapts:
-            _sense(variable, motion, gradient, band(motion.pulls, index, 1), whole, inputs)
+            _sense(variable, motion, gradient, band(motion.lengths, index, 1), whole, inputs)
             rule = reacting(
                 rule, band(motion.reflexes, index, 1), inputs, band(motion.levels, index, 1)
             )
         skew = motion.anisotropy[index, 0] * own[_WHITENING]
-        _move(
-            table,
-            variable,
-            motion,
-            _normalised(variable, motion, gradient, skew, rule),
-            rule,
-            own[_REPULSION],
-        )
+        directions = _normalised(variable, motion, gradient, skew, rule)
+        _move(table, variable, motion, directions, rule, own[_REPULSION])
         if adapts:
             predicted += dot(slope, entries_of(motion.velocity), variable.first, variable.end)
-        own[STEP] = own[STEP] * own[_TAPER]
-    motion.outlook[0, 0], motion.outlook[0, 1] = value, predicted / scale
+        own[_STEP] = own[_STEP] * own[_TAPER]
+    motion.last_value[0, 0], motion.promised[0, 0] = value, predicted / scale
 
 
 @kernel
@@ -97,7 +124,9 @@ def _into_units(table: Table, gradient: Matrix) -> Real:
     for k in range(gradient.rows):
         slope[k] = slope[k] * table.units[k]
         largest = maximum(absolute(slope[k]), largest)
-    unusual = (largest > 1e-37) & ~((largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1]))
+    unusual = (largest > _LEAST_INVERTIBLE) & ~(
+        (largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1])
+    )
     scale = where(unusual, 1.0 / largest, 1.0)
     for k in range(gradient.rows if any_lane(unusual) else 0):
         slope[k] = slope[k] * scale
@@ -109,27 +138,28 @@ def _sense(
     variable: Variable,
     motion: Motion,
     gradient: Matrix,
-    last_pull: Matrix,
+    last_length: Matrix,
     whole: Real,
     inputs: Matrix,
 ) -> None:
+    """Write the senses that belong to this variable into `inputs`."""
     slope = entries_of(gradient)
     direction = entries_of(motion.direction)
     move = entries_of(motion.velocity)
-    pull = turned = moved = zero_of(gradient) + GRADIENT_FLOOR
+    length = turned = moved = zero_of(gradient) + GRADIENT_FLOOR
     by_direction = by_move = zero_of(gradient)
     for k in range(variable.first, variable.end):
-        pull += slope[k] * slope[k]
+        length += slope[k] * slope[k]
         turned += direction[k] * direction[k]
         moved += move[k] * move[k]
         by_direction += slope[k] * direction[k]
         by_move += slope[k] * move[k]
-    pull, before = sqrt(pull), last_pull[0, 0]
-    inputs[Sense.LAST_GRADIENT.value, 0] = by_direction / (pull * sqrt(turned))
-    inputs[Sense.LAST_MOVE.value, 0] = -by_move / (pull * sqrt(moved))
-    inputs[Sense.SHARE.value, 0] = pull / whole
-    inputs[Sense.GROWTH.value, 0] = where(before > 0.0, (pull - before) / (pull + before), 0.0)
-    last_pull[0, 0] = pull
+    length, before = sqrt(length), last_length[0, 0]
+    inputs[Sense.LAST_GRADIENT.value, 0] = by_direction / (length * sqrt(turned))
+    inputs[Sense.LAST_MOVE.value, 0] = -by_move / (length * sqrt(moved))
+    inputs[Sense.SHARE.value, 0] = length / whole
+    inputs[Sense.GROWTH.value, 0] = where(before > 0.0, (length - before) / (length + before), 0.0)
+    last_length[0, 0] = length
 
 
 @kernel
@@ -154,7 +184,7 @@ def _normalised(
     fresh = (1 - c.MOMENT_MEMORY) / (mean + GRADIENT_FLOOR)
     for m in range(variable.count):
         at, own = first + m * width, slopes[m]
-        if motion.reflexes.cols:
+        if motion.has_reflexes:
             moments[at] = c.MOMENT_MEMORY * moments[at] + own * fresh
             own = moments[at] * mean
         factor = 1.0 / sqrt(maximum(mean + rule.equalisation * (own - mean), 0.0) + GRADIENT_FLOOR)
@@ -193,6 +223,7 @@ def _move(
 
 @kernel
 def _repel(layout: Matrix, strength: Real, min_distance: float) -> Matrix:
+    """See `geometry.repulsion`."""
     result = copy(layout)
     for m in range(layout.rows):
         for k in range(m):

@@ -1,4 +1,4 @@
-"""A model's variables as the plain arrays of `kernels.network.variables`."""
+"""Writes a model's variables into the plain arrays that `variables` describes."""
 
 import math
 from functools import lru_cache
@@ -10,91 +10,102 @@ import torch
 from unfold.backends.compiled.sets import FORMS
 from unfold.backends.compiled.variables import VARIABLE, Table
 from unfold.backends.compiler.primitives import UnsupportedError
-from unfold.channels.chunk import Chunk, Positions
+from unfold.channels.chunk import Chunk
 from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import Region, clearance, corners_of
-from unfold.network import coefficients as c
-from unfold.network.runs import Tactics, expansion_share
-from unfold.network.schedule import problem_features
+from unfold.model.model import Model
+from unfold.network.features import fixed_features
+from unfold.network.setup import Setup, expansion_share
+from unfold.network.visit import Ranking
 from unfold.sets.catalogue import LANE_FORMS
 
 
 class _Variable(NamedTuple):
-    """All that a table holds of one variable."""
+    """All that `_table_of` reads of one variable."""
 
     domain: Any
     shape: tuple[int, ...]
+    inputs: int  # the numbers that one scenario sees
     reach: float
     takes_steps: bool
     expansion: float
 
 
-def kernel_table(model: Any, chunk: Chunk, tactics: Tactics, starts: Positions) -> Table:
-    """In the order of `starts`."""
-    regions, variables = chunk.regions, []
-    for name, start in starts.items():
-        reach = (regions[name].tether or (None, math.inf))[1]
-        domain, takes_steps = model.region_of(name), tactics.takes_steps(regions[name])
+def kernel_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
+    """For the variables that move."""
+    variables, reaches = [], model.reaches()
+    for name, start in model.start_layouts().items():
+        domain, inputs = model.region_of(name), model.single.variables[name].start.numel()
+        stepping = setup.takes_steps(domain), expansion_share(model, name)
         variables.append(
-            _Variable(domain, start.shape, reach, takes_steps, expansion_share(model, name))
+            _Variable(domain, start.shape, inputs, reaches.get(name, math.inf), *stepping)
         )
-    table = _table_of(tuple(variables))._replace(
-        features=np.array(problem_features(model, regions), float)
-    )
-    if tactics.ranking != c.BY_GRADIENT:
-        return table
-    candidates = [
-        candidates_in(regions[name]).numpy().ravel() if regions[name].jumps else np.empty(0)
-        for name in starts
-    ]
-    rows = table.variables.copy()
-    rows["first_candidate"] = np.cumsum([0, *map(len, candidates[:-1])])
-    return table._replace(variables=rows, candidates=np.hstack(candidates))
+    table = _table_of(tuple(variables))
+    rows, tried = table.variables.copy(), [np.empty(0)]
+    for name in model.jumping():
+        row, region = rows[model.moving.index(name)], chunk.regions[name]
+        if setup.ranking == Ranking.GRADIENT:
+            points = candidates_in(region)
+        else:
+            points = setup.sites(region)
+            row["lattices"], row["sites"] = points.shape[:2]
+        row["first_tried"] = sum(map(len, tried))
+        tried.append(points.numpy(force=True).ravel())
+    features = np.array(fixed_features(model, setup.schedules.first.features), float)
+    return table._replace(variables=rows, tried=np.hstack(tried)[None], features=features)
 
 
 @lru_cache(maxsize=16)
 def _table_of(variables: tuple[_Variable, ...]) -> Table:
-    """Without features and candidates. Making it takes as long as solving one channel."""
-    rows, numbers, elements = np.zeros(len(variables), VARIABLE), 0, 0
-    points, by_number = [np.empty((0, 2))], []
-    for row, (domain, shape, reach, takes_steps, expansion) in zip(rows, variables, strict=True):
+    """Without features and tried points. Making it takes as long as solving one channel."""
+    rows, numbers, inputs, elements = np.zeros(len(variables), VARIABLE), 0, 0, 0
+    outlines, by_number = [np.empty((0, 2))], []
+    for row, variable in zip(rows, variables, strict=True):
+        domain, (count, width) = variable.domain, variable.shape
         if domain.kind not in LANE_FORMS:
             raise UnsupportedError(f"the set {domain.kind!r}, which has no lane form")
         group, size = domain.lane_constants()
         fields = {
             "form": FORMS.index(LANE_FORMS[domain.kind]),
             "jumps": domain.jumps,
-            "is_array": isinstance(domain, Region),
-            "end": numbers + math.prod(shape),
             "first": numbers,
-            "count": shape[0],
-            "width": shape[1],
-            "first_element": elements,
-            "run": group * shape[1],
+            "end": numbers + count * width,
+            "count": count,
+            "width": width,
+            "run": group * width,
             "size": size,
-            "expansion": expansion,
-            "reach": reach,
+            "first_element": elements,
+            "first_input": inputs,
+            "inputs": variable.inputs,
+            "stride": 0 if variable.inputs == count * width else variable.inputs,
+            "expansion": variable.expansion,
+            "reach": variable.reach,
+            "has_reach": math.isfinite(variable.reach),
         }
-        zeros = torch.zeros(shape, dtype=torch.float64, device="cpu")
-        low, high = domain.bounds(zeros)
         if isinstance(domain, Region):
-            outline = domain.outline
-            corners, ports, listed = corners_of(outline), outline.ports, sum(map(len, points))
-            fields |= {"clearance": clearance(domain.min_distance), "radius": outline.radius}
-            fields |= {"is_polygon": len(outline.corners) > 0, "first_corner": listed}
-            fields |= {"first_port": listed + len(corners), "ports": len(ports)}
-            points += [corners, ports]
+            outline, listed = domain.outline, sum(map(len, outlines))
+            corners, ports = corners_of(outline), outline.ports
+            fields |= {"is_array": True, "clearance": clearance(domain.min_distance)}
+            fields |= {"radius": outline.radius, "is_polygon": len(outline.corners) > 0}
+            fields |= {
+                "first_corner": listed,
+                "first_port": listed + len(corners),
+                "ports": len(ports),
+            }
+            outlines += [corners, ports]
         for key, value in fields.items():
             row[key] = value
-        each = torch.broadcast_tensors(low, high, domain.units(zeros) * takes_steps, zeros)[:3]
-        by_number.append(torch.stack(each).flatten(1).numpy())
-        numbers, elements = numbers + zeros.numel(), elements + shape[0] * domain.jumps
+        zeros = torch.zeros(count, width, dtype=torch.float64, device="cpu")
+        each = *domain.bounds(zeros), domain.units(zeros) * variable.takes_steps
+        by_number.append([x.expand_as(zeros).flatten().numpy() for x in each])
+        numbers, inputs = numbers + count * width, inputs + variable.inputs
+        elements += count * domain.jumps
     low, high, units = np.hstack(by_number)
     return Table(
         variables=rows,
         features=np.empty((0, 0)),
-        points=np.vstack(points).astype(float),
-        candidates=np.empty(0),
+        outlines=np.vstack(outlines).astype(float),
+        tried=np.empty((1, 0)),
         low=low,
         high=high,
         units=units.astype(np.float32),

@@ -19,15 +19,23 @@ VARIABLE = np.dtype(
         ("end", np.int64),  # one past its last
         ("count", np.int64),  # elements
         ("width", np.int64),  # numbers in each
-        ("first_element", np.int64),  # among all antennas and points
-        ("first_candidate", np.int64),
         ("run", np.int64),  # numbers that lie in one copy of the set, such as one ball
         ("size", np.float64),  # the minimum distance, radius, total or half angle
         ("expansion", np.float64),  # the share of that coefficient that applies
-        # The rest describe an array's region; see `Bounds`.
+        # A program sees `inputs` of its numbers: for scenario s, those from first + s stride on.
+        ("first_input", np.int64),
+        ("inputs", np.int64),
+        ("stride", np.int64),
+        # For placement.
+        ("first_element", np.int64),  # among all antennas and points
+        ("first_tried", np.int64),  # where its candidates or lattices begin
+        ("lattices", np.int64),
+        ("sites", np.int64),  # in each lattice
+        # An array's region; see `Bounds`.
         ("clearance", np.float64),
         ("radius", np.float64),
         ("reach", np.float64),
+        ("has_reach", np.int64),
         ("is_polygon", np.int64),
         ("first_corner", np.int64),
         ("first_port", np.int64),  # the corners end here
@@ -37,13 +45,13 @@ VARIABLE = np.dtype(
 
 
 class Table(NamedTuple):
-    """The same for all channels."""
+    """All variables that move."""
 
     variables: Array  # of VARIABLE
     features: Array  # [variables, those that do not depend on the channel]
-    points: Array  # [., 2], the regions' corners and ports
-    candidates: Array  # of `geometry.candidates`, flat
-    low: Array  # for each number of a box or a region
+    outlines: Array  # [., 2], the regions' corners and ports
+    tried: Array  # [1, .], the numbers of the points that placement tries
+    low: Array  # for each number, from `Domain.bounds`
     high: Array
     units: Array  # for each number, in float32
     per_unit: Array  # 1 over that, or 0
@@ -68,6 +76,6 @@ def bounds_of(table: Table, variable: Variable) -> Bounds:
         radius=variable.radius,
         reach=variable.reach,
         is_polygon=variable.is_polygon != 0,
-        corners=table.points[variable.first_corner : first_port],
-        ports=table.points[first_port : first_port + variable.ports],
+        corners=table.outlines[variable.first_corner : first_port],
+        ports=table.outlines[first_port : first_port + variable.ports],
     )

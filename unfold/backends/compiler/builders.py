@@ -27,6 +27,7 @@ class Built(NamedTuple):
     begin: Code | None = None  # the first X, if X is iterative
     settle: Code | None = None  # as `finish`, after one more update of such an X
     violation: Code | None = None  # the largest constraint and its gradient, to correct a step
+    is_segmented: bool = False
 
 
 class WholeBuilder(Recording):
@@ -98,17 +99,20 @@ class SegmentedBuilder(Recording):
 
     def built(self) -> Built:
         replayed = Replayed(self, graph := Graph(written_out=True))
-        finish = replayed.program(replayed.scored(self.first)[0])
+        scores = replayed.scored(self.first)[0]
+        finish = replayed.program(scores)
         value, state = replayed.read(self.lagrangian)
         wanted = Wanted(
-            scores=only(value.re, Output.OBJECTIVE),
+            scores=only(value.re, Output.OBJECTIVE) + only(scores, Output.QUALITY),
             gradient=gradient(graph, value.re.item(), replayed.moved),
             state=np.hstack([NO_IDS, *(x.re.ravel() for x in state)]),
         )
         direction = generate_segmented(
             graph, replayed.layout, replayed.inputs, wanted, self._elements()
         )
-        return Built(replayed.layout, replayed.extras, (), finish, direction, finish)
+        return Built(
+            replayed.layout, replayed.extras, (), finish, direction, finish, is_segmented=True
+        )
 
     def _elements(self) -> Ids:
         """For each number of the variables, which of all antennas and points it belongs to."""

@@ -22,7 +22,6 @@ from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 from unfold.problems.latency import Latency
 
-_NOTHING = np.zeros(Header.LENGTH, np.int32)
 # A program is translated to machine code once lanes have run it this often, which takes about as
 # long as translating.
 _RUNS_BEFORE_TRANSLATION = 100_000
@@ -36,7 +35,6 @@ class Routine(NamedTuple):
     resource_size: int
     pack: Callable[[Mapping[str, Tensor]], Any]  # extras [N, ...] to [N or 1, numbers]
     unpack: Callable[[Any], Resources]
-    is_twin: bool
 
 
 def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True) -> Routine:
@@ -47,18 +45,23 @@ def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True)
     if twins and (twin := _twin(model)) is not None:
         return twin
     found = programs_for(model, args())
+    programs = Programs(
+        value=found.value,
+        direction=found.direction,
+        finish=found.finish,
+        begin=found.value if found.begin is None else found.begin,
+        settle=found.value if found.settle is None else found.settle,
+        violation=found.value if found.violation is None else found.violation,
+        is_iterative=found.begin is not None,
+        corrects=found.violation is not None,
+        is_segmented=found.is_segmented,
+    )
     return Routine(
-        programs=Programs(
-            *(
-                _NOTHING if (x := getattr(found, name, None)) is None else x
-                for name in Programs._fields
-            )
-        ),
+        programs=programs,
         layout=found.layout,
         resource_size=sum(entry.size for entry in found.resources),
         pack=partial(_packed, [entry.name for entry in found.extras]),
         unpack=partial(_unpacked, found.resources),
-        is_twin=False,
     )
 
 
@@ -135,7 +138,7 @@ def _twin(model: Any) -> Routine | None:
     def unpack(values: Any) -> Resources:
         return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
 
-    return Routine(_twin_programs(kind, layout, size), layout, size, pack, unpack, is_twin=True)
+    return Routine(_twin_programs(kind, layout, size), layout, size, pack, unpack)
 
 
 @lru_cache(maxsize=16)
@@ -144,11 +147,8 @@ def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
         words = header_for(layout, layout.slots, gradients, states) | {Header.TWIN: kind}
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
-    return Programs(*[_NOTHING] * len(Programs._fields))._replace(
-        value=code(0, 0),
-        direction=code(layout.header()[Header.TUNING_SLOT], 0),
-        finish=code(0, resource_size),
-    )
+    value, direction = code(0, 0), code(layout.header()[Header.TUNING_SLOT], 0)
+    return Programs(value, direction, code(0, resource_size), value, value, value, is_twin=True)
 
 
 def _task_constants(model: Latency, extras: Mapping[str, Tensor]) -> Any:

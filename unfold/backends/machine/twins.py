@@ -26,7 +26,7 @@ from unfold.kernels.width import WIDTH
 
 
 class Programs(NamedTuple):
-    """See `compiler.programs`. One that a model does not have is a header of zeros."""
+    """Those of `Built`. Numba needs an array for each, so `value` fills in for an absent one."""
 
     value: Array
     direction: Array
@@ -34,7 +34,10 @@ class Programs(NamedTuple):
     begin: Array
     settle: Array
     violation: Array
-    nothing: Array
+    is_iterative: bool = False  # it has `begin` and `settle`
+    corrects: bool = False  # it has `violation`
+    is_segmented: bool = False
+    is_twin: bool = False
 
 
 @kernel

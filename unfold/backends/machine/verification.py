@@ -14,6 +14,7 @@ from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.machine.routines import Routine, as_rows
 from unfold.backends.machine.twins import execute_rows
 from unfold.channels.chunk import Arguments
+from unfold.constants import NEUTRAL_TUNING
 from unfold.kernels.threads import share_out
 from unfold.model.model import Memory, Model
 from unfold.model.slips import source_of
@@ -23,9 +24,9 @@ _VALUE_ERROR, _GRADIENT_ERROR, _FLOAT32_ERROR = 1e-6, 1e-4, 0.1
 
 
 def run_program(routine: Routine, code: Any, args: Arguments, state: Any, in_float64: bool) -> Any:
-    """The outputs [B, numbers] of one program, at smoothing 1 and blend 0.5."""
+    """The outputs [B, numbers] of one program, at the neutral tuning."""
     count = len(args.ones())
-    parts = [*map(as_rows, (*args.matrices.values(), *args.positions.values())), [[1.0, 0.5]]]
+    parts = [*map(as_rows, (*args.matrices.values(), *args.positions.values())), [NEUTRAL_TUNING]]
     parts += [routine.pack(args.extras), state]
     inputs = np.hstack([np.broadcast_to(x, (count, np.shape(x)[1])) for x in parts])
     outputs = np.empty((count, Output.SCORES + code[Header.GRADIENTS] + code[Header.STATES]))
@@ -50,12 +51,14 @@ def verify(routine: Routine, model: Model, args: Arguments) -> None:
 def _errors(routine: Routine, model: Model, args: Arguments) -> Any:
     """[channels, 3]: relative, in the scores and in the gradient in both precisions."""
     programs, one = routine.programs, args.ones()
-    is_iterative = programs.begin[Header.SLOTS] > 0
+    is_iterative = programs.is_iterative
     try:
         first = model.resources.update(args, None)
         scores = np.column_stack([as_rows(x) for x in model.scores(args, first)[:2]])
         previous = first if is_iterative else None
-        partials = gradient_rule(model)(model, args, Memory(previous), one, one / 2)[0]
+        partials = gradient_rule(model)(
+            model, args, Memory(previous), *(x * one for x in NEUTRAL_TUNING)
+        )[0]
     except torch.linalg.LinAlgError:
         rows = torch.arange(len(one)).split(1) if len(one) > 1 else ()
         return np.vstack(

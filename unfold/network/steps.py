@@ -1,4 +1,8 @@
-"""The penalty layers in PyTorch: the definition of what the kernels compute."""
+"""Penalty layers: learned gradient steps on all variables (P1-a), then the projection (P1-b).
+
+As in the paper, r is the iterate and z its feasible partner. The penalty rho |r - z|^2 draws an
+array's r towards its z. docs/method.md has the equations of a step.
+"""
 
 from typing import Any
 
@@ -10,10 +14,16 @@ from unfold.channels.statistics import path_statistics
 from unfold.constants import GRADIENT_RANGE
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
-from unfold.network.coefficients import COEFFICIENTS, GRADIENT_FLOOR, MOMENT_MEMORY
+from unfold.network.coefficients import (
+    COEFFICIENTS,
+    GRADIENT_FLOOR,
+    MOMENT_MEMORY,
+    POLISHED_SMOOTHING,
+    POLISHED_STEP,
+)
 from unfold.network.evaluator import Evaluator, Tuning
 from unfold.network.reflexes import Layer, Reflexes, dot
-from unfold.network.runs import Tactics, expansion_share
+from unfold.network.setup import Setup, expansion_share
 from unfold.tensors import chosen
 
 
@@ -25,20 +35,32 @@ def tuning_of(coefficients: Tensor) -> Tuning:
     ].mean(1)
 
 
-class Layers:
-    """One stage: the iterate r and its feasible partner z. Nothing changes in place, for autograd.
+def polished(layers: Tensor, draws: Tensor) -> Tensor:
+    """`layers` [B, variables, layers, C], with shorter steps along a stand-in that `draws` pick."""
+    columns = dict(zip(COEFFICIENTS, layers.unbind(3), strict=True))
+    first, second, third = draws.T[:, :, None, None]
+    columns["step"] = columns["step"] * (POLISHED_STEP[0] + POLISHED_STEP[1] * first**2)
+    columns["smoothing"] = columns["smoothing"] * (
+        POLISHED_SMOOTHING[0] + POLISHED_SMOOTHING[1] * second**2
+    )
+    columns["blend"], columns["expansion"] = third.expand(layers.shape[:3]), 0 * layers[..., 0]
+    return torch.stack(list(columns.values()), 3)
+
+
+class PenaltyLayers:
+    """Those of one stage. Nothing changes in place, for autograd's sake.
 
     Gradients, directions and velocities are in each variable's units.
     """
 
     def __init__(
-        self, evaluator: Evaluator, tactics: Tactics, start: Positions, reflexes: Reflexes | None
+        self, evaluator: Evaluator, setup: Setup, start: Positions, reflexes: Reflexes | None
     ) -> None:
         self.evaluator, self.model, self.chunk = evaluator, evaluator.model, evaluator.chunk
-        self.steps, self.reflexes, self.r, self.z = tactics.steps, reflexes, start, start
+        self.steps, self.reflexes, self.r, self.z = setup.steps, reflexes, start, start
         chunk: Any = self.chunk
         self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
-        self._units = {s: tactics.units(chunk.regions[s], x) for s, x in start.items()}
+        self._units = {s: setup.units(chunk.regions[s], x) for s, x in start.items()}
         self._anisotropy = {
             side: path_statistics(chunk, side).anisotropy
             for side in self.model.sides
@@ -65,18 +87,17 @@ class Layers:
                 now = self.reflexes.adapted(layers, gradient, history, value, steps_done)
             self.r = {name: self._step(name, gradient[name], now[name]) for name in layers}
             if self.reflexes is not None:
-                self.reflexes.expect(
-                    sum(dot(x, self._velocity[k]) for k, x in gradient.items()) / scale
-                )
+                change = sum(dot(x, self._velocity[name]) for name, x in gradient.items())
+                self.reflexes.expect(change / scale)
             for layer in layers.values():
                 layer["step"] = layer["step"] * layer["taper"]
             self.r = self.evaluator.after_step(self.r)
         self.z = {name: project_from(z, self.r[name], regions[name]) for name, z in self.z.items()}
 
     def _gradient(self, tuning: Tuning) -> tuple[Positions, Tensor, Tensor]:
-        """The gradient times a scale, the value, and that scale.
+        """The gradient times a factor that keeps its square finite, the value, and that factor.
 
-        Without one, the variables coast.
+        Where it is not finite it counts as 0, so that momentum alone moves the variables.
         """
         value, gradient = self.evaluator.gradient(self.r, tuning)
         finite = (joined(gradient).sum(1) * 0) == 0
@@ -103,9 +124,8 @@ class Layers:
         if region.min_distance:
             moved = torch.addcmul(moved, repulsion(moved, region.min_distance), layer["repulsion"])
             # The penalty in proximal form, which is stable for any rho.
-            moved = region.confine(
-                torch.lerp(self.z[name], moved, 1 / (1 + 2 * size * layer["rho"]))
-            )
+            kept = 1 / (1 + 2 * size * layer["rho"])
+            moved = region.confine(torch.lerp(self.z[name], moved, kept))
         self._velocity[name] = (moved - r) * (1 / units).nan_to_num(0, 0)
         self._direction[name] = direction
         return moved
@@ -119,9 +139,8 @@ class Layers:
         mean = slopes.mean(1, keepdim=True)
         if self.reflexes is not None:  # each element's running share of the gradient
             shares = slopes / (mean + GRADIENT_FLOOR)
-            shares = torch.lerp(
-                shares, self._moments.get(name, torch.ones_like(shares)), MOMENT_MEMORY
-            )
+            before = self._moments.get(name, torch.ones_like(shares))
+            shares = torch.lerp(shares, before, MOMENT_MEMORY)
             self._moments[name], slopes = shares, shares * mean
         slopes = torch.lerp(mean, slopes, layer["equalisation"])
         return direction * (slopes.clamp_min(0) + GRADIENT_FLOOR).rsqrt()

@@ -1,0 +1,56 @@
+"""What a backend is asked to run, and what it gives back.
+
+A *lane* is one try at one channel. The search tries each channel several times side by side, and
+the kernels work on 8 or 16 lanes at once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfold.channels.chunk import Positions
+from unfold.model.scoring import Score
+from unfold.network.coefficients import POPULATION, REFINER
+
+
+class Stage(NamedTuple):
+    """A placement layer if it has a `policy_row`, and then the penalty layers of a schedule."""
+
+    schedule: int = REFINER  # or FIRST
+    policy_row: int | None = None  # row 0 builds a layout, and the others mend one
+    kick: float = 0.0  # first an element is put anywhere with the probability u kick, u uniform
+    noise: float = 0.0  # disturbs the scores of the points that an element tries
+    survivors: int = POPULATION  # the best this many of each POPULATION lanes replace the others
+    polishes: bool = False  # steps are shorter, and follow a random stand-in
+
+    def fresh(self) -> "Stage":
+        """With every element kicked, which makes the lanes of a channel independent."""
+        return self._replace(kick=1e3, noise=0.6)
+
+
+class Run(NamedTuple):
+    """A plan, from a feasible start. Each channel has `tries` lanes in a row."""
+
+    plan: Sequence[Stage]
+    start: Positions | None = None  # [lanes, elements, width]; by default the model's
+    tries: int = 1
+    # Uniform, [lanes, stages, elements that jump + 1, DRAWS]. The last row is the stage's own.
+    draws: Tensor | None = None
+    perturbation: Tensor | None = None  # added to the raw coefficients, [lanes, variables, all]
+    ceiling: Tensor | None = None  # [B], which the result's objective is not to exceed
+    history: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Reached:
+    """Each lane's best layout, or each channel's."""
+
+    positions: Positions
+    score: Score
+    feasible: Tensor  # as to sets and spacing
+    residual: Tensor
+    without_gradient: Tensor  # most of its gradients were not finite
+    doubted: Tensor  # compiled code may have chosen badly, so that PyTorch is to solve it again
+    course: list[tuple[Positions, Positions]]  # r and z along the way, if a history was asked for

@@ -1,0 +1,116 @@
+"""How a network is applied to one model. It is decided once, and both backends follow it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfold.channels.chunk import Chunk
+from unfold.geometry.domain import Domain
+from unfold.geometry.region import Region
+from unfold.model.model import Model
+from unfold.network import coefficients as c
+from unfold.network.plan import Stage
+from unfold.network.ranking_choice import ranking_for
+from unfold.network.schedule import Schedules
+from unfold.network.visit import Ranking
+
+_LATTICES = 32  # shifted against each other, so that no two stages try the same points
+_MOST_SCENARIOS, _MOST_EVALUATED = 72, 8  # that placement looks at: by a closed form, or the metric
+_CLEARANCE, _PORT_CLEARANCE = 1e-3, 1 - 1e-5  # no step would mend a port that is too close
+_USUAL_POINTS = 12  # for a network that has not learned to look ahead, on a model that needs it
+
+
+class Setup(NamedTuple):
+    """See `Visit` for the fields that a placement layer hands on."""
+
+    schedules: Schedules
+    steps: int  # in a penalty layer; 0 where placement sees every point of the region
+    is_guarded: bool  # every layer's result is a candidate, and not only a stage's last
+    ranking: Ranking
+    ridge: float
+    scenarios: int
+    least_clearance: float
+    points: int  # that an element tries, if they are ranked by the gradient
+    allows_stand_in: bool = True  # False works in PyTorch only
+
+    @property
+    def search_row(self) -> int:
+        """The policy's row for the search's rounds."""
+        return len(self.schedules.policy.base) - 1
+
+    @property
+    def has_context(self) -> bool:
+        """Whether the policy has weights for the `Context`."""
+        return self.schedules.policy.base.shape[1] > c.FIRST_BY_CONTEXT
+
+    def units(self, region: Domain, like: Tensor) -> Tensor:
+        """`Domain.units`, or 0 where no steps are taken."""
+        return region.units(like) * self.takes_steps(region)
+
+    def takes_steps(self, region: Domain) -> bool:
+        """Between a few ports, a network with reflexes leaves all moving to the jumps."""
+        return self.schedules.reflexes is None or not region.is_all_sites()
+
+    def layers_in(self, stage: Stage) -> int:
+        """How many penalty layers it runs."""
+        return len(self.schedules.present()[stage.schedule].base) if self.steps else 0
+
+    def course_length(self, plan: Sequence[Stage]) -> int:
+        """A course has an entry for each layer of the first stage, and for each further stage."""
+        return len(plan) - 1 + max(1, self.layers_in(plan[0]))
+
+    def sites(self, region: Region) -> Tensor:
+        """The points that are ranked by rows of H: [lattices, G, 2], or [B, G, 2] with a reach."""
+        density = 0.5 if self.ranking == Ranking.METRIC else 1.0
+        return region.sites(1, density) if region.tether else _sites(region, density)
+
+
+@lru_cache(maxsize=64)
+def _sites(region: Region, density: float) -> Tensor:
+    return region.sites(_LATTICES, density).contiguous()
+
+
+def setup_for(
+    model: Model,
+    chunk: Chunk,
+    schedules: Schedules,
+    steps: int,
+    looks_ahead: bool = False,
+    points: int = 0,
+) -> Setup:
+    """For a network with these schedules. If it `looks_ahead`, it has learned to try `points`."""
+    ranking = ranking_for(model, chunk)
+    has_plain_gradient = model.single.shortcuts.stand_in is None and not model.constrained
+    if (
+        ranking == Ranking.METRIC
+        and looks_ahead
+        and has_plain_gradient
+        and chunk.scenarios <= _MOST_EVALUATED
+    ):
+        ranking = Ranking.GRADIENT
+    discrete = any(region.discrete for region in chunk.regions.values())
+    return Setup(
+        schedules=schedules,
+        steps=steps,
+        # Without jumps, a stage that overshoots would be repeated as it was.
+        is_guarded=discrete or model.constrained or not model.jumping(),
+        ranking=ranking,
+        ridge=model.row_placer.ridge if model.row_placer else 0.0,
+        scenarios=min(
+            chunk.scenarios, _MOST_EVALUATED if ranking == Ranking.METRIC else _MOST_SCENARIOS
+        ),
+        least_clearance=_PORT_CLEARANCE if discrete else _CLEARANCE,
+        points=points or _USUAL_POINTS,
+    )
+
+
+def expansion_share(model: Model, name: str) -> float:
+    """How much of the coefficient `expansion` applies to a variable.
+
+    It acts on the sides of a link alone. Other models have variables that are tuned to the layout.
+    """
+    if name not in model.sides:
+        return 0.0
+    return c.LARGEST_EXPANDED / max(*model.region_of(name).extent, c.LARGEST_EXPANDED)
