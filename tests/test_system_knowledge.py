@@ -7,12 +7,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from test_system import DATA, Downlink, system_of
+from test_system import DATA, Downlink, Guaranteed, system_of
 
 import unfold
 from unfold import CSI, Antennas, Band, Group, InputError, Knowledge, Panel, blocks
+from unfold.backends.compiled.engine import verified_routine
 from unfold.evaluation import evaluate
-from unfold.knowledge.thinning import even_picks
+from unfold.knowledge.batches import Room, batches
+from unfold.knowledge.thinning import picked_scenarios
+from unfold.model.pool import Pool
 from unfold.model.records import Records
 from unfold.systems import Coupling, FullDuplex, Rotatable, SixDMA
 from unfold.training import DataSettings, TrainerSettings, train
@@ -114,7 +117,7 @@ def test_squint_stretches_points_in_space_and_turns_no_path():
 
 @given(st.integers(1, 300), st.integers(1, 70), st.sampled_from([45, 48]))
 def test_thinning_covers_the_draws_and_the_band_evenly(draws, subcarriers, count):
-    picks = even_picks(draws * subcarriers, subcarriers, count).numpy()
+    picks = picked_scenarios(draws * subcarriers, subcarriers, Pool(), count).numpy()
     assert len(set(picks)) == len(picks) == min(count, draws * subcarriers)
     for places, size in ((picks // subcarriers, draws), (picks % subcarriers, subcarriers)):
         uses = np.bincount(places, minlength=size)
@@ -215,3 +218,27 @@ def test_turning_a_panel_keeps_the_squint():
     first = unfold.with_elements(DATA.stretched(factors), element, element)
     second = unfold.with_elements(DATA, element, element).stretched(factors)
     torch.testing.assert_close(first.tensors(), second.tensors())
+
+
+@pytest.mark.parametrize("aim", ["mean", "worst"])
+def test_both_backends_loop_over_a_systems_scenarios_alike(aim):
+    """With a constraint, so that each scenario has multipliers and beams of its own."""
+    system, knowledge = Guaranteed(), Knowledge(Group(4, aim))
+    data = system.sample(64, torch.Generator().manual_seed(2))
+    compiled, defined = (
+        unfold.Unfolded(1, 3, 4, backend, 1, 1, points=5).solve(system, data, knowledge=knowledge)
+        for backend in ("compiled", "torch")
+    )
+    errors = (compiled.variables["bs"] - defined.variables["bs"]).abs().amax((1, 2))
+    assert errors.quantile(0.75) < 2e-3
+    assert defined.variables["bs"].std(0).max() > 0.2
+
+
+def test_a_program_is_as_long_for_many_scenarios_as_for_one():
+    model, data, _, _ = Guaranteed().posed(DATA)
+
+    def program(knowledge):
+        (batch,) = batches(model, data, knowledge, Room(64, 64), 1)
+        return verified_routine(*batch.as_seen(None)).programs.direction
+
+    assert len(program(Knowledge(Group(8)))) == len(program(Knowledge()))

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Chunk, Positions
-from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.knowledge.beliefs import drawn, over_band, require_delays, truth_and_belief
 from unfold.knowledge.effects import (
@@ -18,11 +17,12 @@ from unfold.knowledge.effects import (
     require_shared_variable,
 )
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.shared import shared
 from unfold.knowledge.starts import carrying_start, require_subcarriers
+from unfold.knowledge.thinning import picked_scenarios
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.pool import Pool
+from unfold.model.pooled import pooled
 
 # Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
@@ -40,9 +40,11 @@ class Room(NamedTuple):
     most: int  # the number for which the objective's tensors still fit in memory
 
 
-def prepared(model: Model, channels: Source, start: Positions | None) -> Chunk:
-    """Channels that each have a layout of their own, at the scale at which solvers work."""
-    return model.units.normalised(model, model.prepare(channels, start))
+def _for_solvers(model: Model, chunk: Chunk, start: Positions | None) -> Chunk:
+    """`Model.prepare`, and with channels of ordinary strength."""
+    return model.units.normalised(
+        model, model.units.measured(model, model.with_regions(chunk, start))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Batch:
         """What the solver works on. A reach counts from `start`."""
         whole = self.count == len(self.channels)
         seen = self.channels if whole else self.channels[self.rows]
-        return self.model, prepared(self.model, seen, start)
+        return self.model, _for_solvers(self.model, self.model.reader.propagate(seen), start)
 
     @property
     def subcarriers(self) -> int:
@@ -137,7 +139,7 @@ class SharedBatch(Batch):
         """How many members, and draws of each, the solver sees."""
         entries = self.model.reader.entries_per_channel(self.belief)
         matrices = _MOST_ENTRIES // entries
-        if isinstance(self.belief, Channels):  # a system's matrices are thinned further anyway
+        if _SHARED_MEMORY * self.room.most < self.model.most_scenarios:
             matrices = min(matrices, _SHARED_MEMORY * self.room.most)
         most = max(1, matrices // self.subcarriers)
         members = min(self.size, most)
@@ -151,15 +153,20 @@ class SharedBatch(Batch):
         seen = over_band(seen, known.band)
         model = self.model.for_data(seen)
         if len(seen) == len(rows):
-            return model, prepared(model, seen, start)
+            return model, _for_solvers(model, model.reader.propagate(seen), start)
         turned = (known.csi.robust and known.csi.angle_error_deg) or known.band.carrier_hz
         # Alone, a channel's draws are what a quantile is taken over.
         counted = members if members > 1 else draws
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
-        flat, same_angles = model.reader.propagate(seen), members == 1 and not turned
-        model, together = shared(model, flat, len(rows), self.subcarriers, pool, same_angles)
-        together = model.units.measured(model, model.with_regions(together, start))
-        return model, model.units.normalised(model, together)
+        total = len(seen) // len(rows)
+        picks = picked_scenarios(total, self.subcarriers, pool, model.most_scenarios)
+        places = total * torch.arange(len(rows), device=rows.device)[:, None] + picks.to(
+            rows.device
+        )
+        chunk = model.reader.propagate(seen).select(places.flatten())
+        chunk = chunk.pooled(len(rows), same_angles=members == 1 and not turned)
+        model = pooled(model, pool, len(picks))
+        return model, _for_solvers(model, chunk, start)
 
     @property
     def subcarriers(self) -> int:

@@ -61,11 +61,19 @@ class Pooled(Model):
 
     def subproblem(self, side: str) -> Model:
         form = self.single.subproblem(side)
-        return self if form is self.single else pooled(form, self.pool, self.each.count)
+        if form is not self.single:
+            return pooled(form, self.pool, self.each.count)
+        if self.pool.quantile is None or not self.pool.least_weight:
+            return self
+        # A line search on the quantile itself would leave all other scenarios' variables alone.
+        return replace(
+            self, definition=self.definition._replace(objective=self.each.weighted_objective)
+        )
 
 
 def pooled(single: Model, pool: Pool, count: int) -> Model:
     """The model of `count` scenarios of `single`."""
+    pool = pool._replace(least_weight=single.pool.least_weight)
     each, own, rule = _EachScenario(single, pool, count), single.definition, single.resources
     constraints = Inequalities(single.name, each.side_by_side(single.own_constraints))
     reported = own.reported_metric
@@ -150,6 +158,14 @@ class _EachScenario:
         resources = resources or self.separately(self.model.resources.best)(args, None)
         weights = self.pool.weights(self.ranks(args, resources).quality)
         return weights / weights.sum(1, keepdim=True)
+
+    def weighted_objective(self, args: Arguments, resources: Resources) -> Tensor:
+        """The function of which `partials` are the derivatives, at fixed weights."""
+        values = _by_layout(
+            self.model.definition.objective(self.flat(args), merged(resources)), args
+        )
+        weights = self.pool.weights(-values.detach())
+        return (weights * values).sum(1) / weights.sum(1)
 
     def summed(self, each: Partials, weights: Tensor) -> Partials:
         """Those of the layout, from those of its B x S scenarios."""

@@ -11,6 +11,7 @@ from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
 from unfold.model.members import is_shipped
 from unfold.model.model import HELD, Model
 from unfold.model.parts import Assurances, Variable
+from unfold.model.pool import Pool
 from unfold.model.records import Recipe, Records
 from unfold.model.spreads import Spreads
 from unfold.model.system_data import SystemCode, SystemReader
@@ -18,6 +19,7 @@ from unfold.model.task import Hold, Posing, held_values
 from unfold.sets.declaration import START_TOLERANCE, Declaration
 
 _MOST_SCENARIOS = 48  # each has a copy of the variables that are not shared
+_LEAST_WEIGHT = 0.1  # keeps those copies optimised while their scenario lies above a quantile
 
 
 def table_of(system: Any) -> dict[str, Variable]:
@@ -96,6 +98,7 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
         definition=SystemCode(system, written, table, Recipe(records)).definition(),
         units=Spreads(),
         constraint_method="multipliers",
+        pool=Pool(least_weight=_LEAST_WEIGHT),
         most_scenarios=_MOST_SCENARIOS,
         assurances=Assurances(is_sound=is_shipped(system)),
     ).holding(held)

@@ -125,9 +125,12 @@ class Solver(ABC):
             report = report_of(model, chunk, outcome.positions, outcome.score)
         else:
             report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
-            # A system's layout was chosen on a few matrices, and its beams were then found anew.
-            # Either can end worse than the start, which is then kept.
-            if start and improves and batch.has_perfect_csi and not model.sides:
+            # A layout that was chosen on a few scenarios can be worse than the start on all. So can
+            # variables that are found anew for each. The start is then kept.
+            is_whole = chunk.scenarios == batch.members * batch.subcarriers and model.shared() == [
+                *model.moving
+            ]
+            if start and improves and batch.has_perfect_csi and not is_whole:
                 report = no_worse_than_start(batch, report, start)
         solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())

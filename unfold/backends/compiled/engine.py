@@ -21,7 +21,6 @@ from unfold.channels.chunk import Chunk, Positions, merged
 from unfold.channels.propagation import oriented
 from unfold.kernels.threads import share_out
 from unfold.model.model import Model
-from unfold.model.pool import Pool
 from unfold.model.scoring import Score
 from unfold.network import coefficients as c
 from unfold.network.plan import Reached, Run, Stage
@@ -52,7 +51,7 @@ class CompiledEngine(Engine):
         self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
         self.is_generated = not self.routine.programs.is_twin
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
-        pool = model.pool if chunk.is_pooled else Pool()
+        pool = model.pool
         members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
         self.pool = PoolSizes(
             chunk.scenarios,

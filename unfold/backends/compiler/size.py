@@ -19,7 +19,7 @@ def require_moderate_size(owner: str, tape: Tape) -> None:
     if numbers > _SLOW_OPERATIONS:
         warn(
             f"{owner} has {size}. Compiling takes up to a minute and 3 GB, and solving is slow. "
-            "Fewer angles, antennas, group members or csi.samples would help."
+            "Fewer angles or antennas would help."
         )
 
 
