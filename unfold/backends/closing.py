@@ -105,8 +105,8 @@ def _best_lanes(model: Model, reached: Reached, run: Run) -> Reached:
     eligible = reached.feasible
     if run.ceiling is not None:
         eligible = eligible & ~(reached.score.objective > run.ceiling.repeat_interleave(run.tries))
-    violation, quality = reached.score.rank(model)
-    rank = Rank(violation.where(eligible, torch.inf), quality.where(eligible, -torch.inf))
+    worst = Rank(*reached.residual.new_tensor([torch.inf, -torch.inf]))
+    rank = reached.score.rank(model).where(eligible, worst)
     best = rank.order(run.tries)[:, 0]
     rows = best + run.tries * torch.arange(len(best), device=best.device)
     return map_tensors(lambda x: x[rows], reached)

@@ -35,8 +35,8 @@ class Pooled(Model):
         return self.each.flat(args), merged(resources)
 
     def rank(self, args: Arguments, resources: Resources) -> Rank:
-        violation, quality = self.each.ranks(args, resources)
-        return Rank.of(self.pool.value(quality), violation.amax(1))
+        each = self.each.ranks(args, resources)
+        return Rank.of(self.pool.value(each.quality), each.violation.amax(1))
 
     def violation(self, args: Arguments, previous: Resources | None) -> tuple[Tensor, Partials]:
         values, partials = self.single.violation(self.each.flat(args), merged(previous))
@@ -144,8 +144,7 @@ class _EachScenario:
 
     def ranks(self, args: Arguments, resources: Resources) -> Rank:
         """Of each scenario, [B, S]."""
-        found = self.model.rank(self.flat(args), merged(resources))
-        return Rank(*(_by_layout(x, args) for x in found))
+        return self.model.rank(self.flat(args), merged(resources)).in_rows(len(args.ones()))
 
     def partials(self, args: Arguments, resources: Resources) -> Partials:
         found = self.model.partials(self.flat(args), merged(resources))

@@ -1,14 +1,13 @@
 """Which of two results is better: the one that breaks the constraints less, then the quality."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.constants import CONSTRAINT_TOLERANCE
-
-# `Rank.as_number` puts a broken constraint this far below any ordinary quality.
-VIOLATED = 1e12
+from unfold.tensors import map_tensors
 
 
 def ranked(values: Tensor) -> Tensor:
@@ -22,8 +21,9 @@ def largest_of(constraints: Tensor) -> Tensor:
     return constraints.amax(1) if size else constraints.new_full((count,), -1)
 
 
-class Rank(NamedTuple):
-    """Of results that have one shape."""
+@dataclass(frozen=True, eq=False)
+class Rank:
+    """Of results that have one shape. It is indexed as a tensor of that shape is."""
 
     violation: Tensor  # 0 where the constraints are met, and infinite without a quality
     quality: Tensor
@@ -35,6 +35,16 @@ class Rank(NamedTuple):
         met = torch.where(quality > -torch.inf, 0, torch.inf).to(violation)
         return cls(violation.where(violation > CONSTRAINT_TOLERANCE, met), quality)
 
+    def __getitem__(self, index: Any) -> "Rank":
+        return Rank(self.violation[index], self.quality[index])
+
+    def __setitem__(self, index: Any, other: "Rank") -> None:
+        self.violation[index], self.quality[index] = other.violation, other.quality
+
+    def in_rows(self, count: int) -> "Rank":
+        """As [count, ...]."""
+        return Rank(self.violation.view(count, -1), self.quality.view(count, -1))
+
     def beats(self, other: "Rank") -> Tensor:
         """Where this is strictly better."""
         tie = self.violation == other.violation
@@ -42,9 +52,7 @@ class Rank(NamedTuple):
 
     def where(self, mask: Tensor, other: "Rank") -> "Rank":
         """This where `mask` holds, and `other` elsewhere."""
-        return Rank(
-            self.violation.where(mask, other.violation), self.quality.where(mask, other.quality)
-        )
+        return map_tensors(lambda own, theirs: own.where(mask, theirs), self, other)
 
     def order(self, size: int) -> Tensor:
         """In each run of `size`, the places from the best to the worst, [runs, size]."""
@@ -52,6 +60,18 @@ class Rank(NamedTuple):
         violations = self.violation.view(-1, size).gather(1, by_quality)
         return by_quality.gather(1, violations.argsort(dim=1, stable=True))
 
-    def as_number(self) -> Tensor:
-        """For baselines that do arithmetic on a fitness. Higher is better."""
-        return self.quality.where(self.violation == 0, -VIOLATED * (1 + self.violation))
+    def best(self) -> tuple["Rank", Tensor]:
+        """In each row of [B, G], the best and its place. The first wins a tie."""
+        is_least = self.violation == self.violation.amin(1, keepdim=True)
+        top = self.quality.where(is_least, -torch.inf).amax(1, keepdim=True)
+        place = (is_least & (self.quality == top)).byte().argmax(1)
+        return self[torch.arange(len(place), device=place.device), place], place
+
+    def gains(self, allowed: Tensor) -> Tensor:
+        """Numbers [B, G] that order each row: the quality of those that meet the constraints.
+
+        In a row where no `allowed` one does, they are minus the violations.
+        """
+        meets = self.violation == 0
+        any_meets = (allowed & meets).any(1, keepdim=True)
+        return self.quality.where(meets, -torch.inf).where(any_meets, -self.violation)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from unfold.constants import FEASIBILITY_TOLERANCE
 from unfold.geometry.region import smallest_gap
 from unfold.model.derivatives import Resources, require_one_per_channel
 from unfold.model.model import Model
-from unfold.model.ranking import Rank, largest_of, ranked
+from unfold.model.ranking import Rank, largest_of
+from unfold.tensors import concatenate
 
 _PIECE_ENTRIES = 2**18
 
@@ -48,19 +50,27 @@ def shown_metric(model: Model, chunk: Chunk, positions: Positions) -> Tensor:
     return model.own_metric(given, positions, score(model, given, positions).metric)
 
 
-def merit_at(model: Model, args: Arguments, warm: Resources | None = None) -> Tensor:
-    """`Rank.as_number` [B], by the fastest way."""
+def rank_at(model: Model, args: Arguments, warm: Resources | None = None) -> Rank:
+    """At the best resources, by the fastest way. See also `by_violation_alone`."""
+    ones = args.ones()
     try:
         if model.constrained:
-            return score_at(model, args, model.resources.best(args, warm)).rank(model).as_number()
+            return by_violation_alone(
+                score_at(model, args, model.resources.best(args, warm)).rank(model)
+            )
         metric = model.best_metric(args, warm)
     except torch.linalg.LinAlgError:  # one singular candidate must not cost the others their rank
-        rows = torch.arange(len(args.ones()), device=args.ones().device)
-        if len(rows) == 1:
-            return -torch.inf * args.ones()
-        return torch.cat([merit_at(model, args.select(half)) for half in rows.chunk(2)])
-    require_one_per_channel(model.name, "metric", metric, len(args.ones()))
-    return ranked(model.quality(metric))
+        if len(ones) == 1:
+            return Rank.of(torch.nan * ones, -ones)
+        halves = torch.arange(len(ones), device=ones.device).chunk(2)
+        return concatenate([rank_at(model, args.select(half)) for half in halves])
+    require_one_per_channel(model.name, "metric", metric, len(ones))
+    return Rank.of(model.quality(metric), -ones)
+
+
+def by_violation_alone(rank: Rank) -> Rank:
+    """With a quality of 0 wherever a constraint is broken."""
+    return Rank(rank.violation, rank.quality.where(rank.violation == 0, 0))
 
 
 def start_positions(model: Model, chunk: Chunk) -> Positions:
@@ -88,8 +98,8 @@ def residual(r: Positions, z: Positions) -> Tensor:
 
 
 def in_pieces(
-    function: Callable[[Tensor], Tensor], items: Tensor, entries: int, most_rows: int
-) -> Tensor:
+    function: Callable[[Tensor], Any], items: Tensor, entries: int, most_rows: int
+) -> Any:
     """`function(items)`, a few rows at a time, where each row's H has `entries` numbers."""
     size = max(1, min(_PIECE_ENTRIES // entries, most_rows))
-    return torch.cat([function(piece) for piece in items.split(size)])
+    return concatenate([function(piece) for piece in items.split(size)])

@@ -28,12 +28,8 @@ class Site(NamedTuple):
 
 
 def normalised(rank: Rank, allowed: Tensor) -> tuple[Tensor, Tensor]:
-    """Gains [B, G] that are 0 at the best allowed point and -1 on average, and their scale [B, 1].
-
-    Where no point meets the constraints, the gain is minus the violation.
-    """
-    any_meets = (allowed & (rank.violation == 0)).any(1, keepdim=True)
-    gain = rank.quality.where(rank.violation == 0, -torch.inf).where(any_meets, -rank.violation)
+    """Gains [B, G] that are 0 at the best allowed point and -1 on average, and their scale."""
+    gain = rank.gains(allowed)
     counts = allowed & (gain > -torch.inf)
     top = gain.where(counts, -torch.inf).amax(1, keepdim=True)
     shortfall = (top - gain).where(counts, 0).sum(1, keepdim=True)

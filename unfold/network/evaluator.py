@@ -108,13 +108,12 @@ class Evaluator:
             moved.positions[side][:, antenna] = points[channel, point]
             flat, earlier = moved.flattened(), merged(previous and take(previous, channel))
             try:
-                rank = single.rank(flat, single.resources.update(flat, earlier))
+                rank = single.rank(flat, single.resources.update(flat, earlier)).in_rows(len(pairs))
             except torch.linalg.LinAlgError:  # find the point, and spare the rest
                 if len(pairs) == 1:
                     return points.new_full((1, 2), torch.nan)
                 return torch.cat([piece(half) for half in pairs.chunk(2)])
-            violation, quality = (x.view(len(pairs), -1) for x in rank)
-            return torch.stack([quality.mean(1), violation.amax(1)], 1)
+            return torch.stack([rank.quality.mean(1), rank.violation.amax(1)], 1)
 
         found = points.new_zeros(*allowed.shape, 2)  # the quality and the violation
         if allowed.any():

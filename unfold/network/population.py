@@ -41,4 +41,4 @@ class Population:
         order = self.rank.order(POPULATION)
         lanes = torch.arange(order.numel(), device=order.device).view_as(order)
         rows = (order[:, lanes[0] % survivors] + lanes[:, :1]).flatten()
-        self.kept, self.rank = take(self.kept, rows), Rank(*(x[rows] for x in self.rank))
+        self.kept, self.rank = take(self.kept, rows), self.rank[rows]

@@ -9,7 +9,8 @@ from unfold.channels.chunk import Positions, take
 from unfold.channels.propagation import Link
 from unfold.model.footprint import most_rows
 from unfold.model.model import Model
-from unfold.model.scoring import in_pieces, merit_at
+from unfold.model.ranking import Rank
+from unfold.model.scoring import in_pieces, rank_at
 
 Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
 
@@ -41,14 +42,14 @@ class Candidates:
         H = H.movedim((1, 2), (-2, -1))
         return Link(H, self.positions(choice), take(self.link.extras, channel))
 
-    def merit(self, channel: Tensor, choice: Choice, weights: Tensor | None = None) -> Tensor:
-        """[C]. `weights` [num_rx, num_tx] scale H."""
+    def rank(self, channel: Tensor, choice: Choice, weights: Tensor | None = None) -> Rank:
+        """Of one choice in each of the channels [C]. `weights` [num_rx, num_tx] scale H."""
 
-        def piece(rows: Tensor) -> Tensor:
+        def piece(rows: Tensor) -> Rank:
             link = self.link_of(channel[rows], take(choice, rows))
             if weights is not None:
                 link.H.mul_(weights)
-            return merit_at(self.model, link)
+            return rank_at(self.model, link)
 
         rows = torch.arange(len(channel), device=self.device)
         entries = self.matrices * self.model.task.num_rx * self.model.task.num_tx

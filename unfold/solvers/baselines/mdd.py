@@ -10,7 +10,8 @@ from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import require_count, require_number
 from unfold.geometry.boxes import antenna_boxes
 from unfold.model.model import Model
-from unfold.model.scoring import merit_at, score_at
+from unfold.model.ranking import Rank
+from unfold.model.scoring import by_violation_alone, rank_at, score_at
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.feasible_rule import FeasibleRule, rectangle
 from unfold.solvers.outcome import Outcome
@@ -84,15 +85,15 @@ class _BoxRule(FeasibleRule):
         counts = [len(r[0]) for r in iterate.r.values()]
         positions = dict(zip(iterate.r, trials.flatten(0, 1).split(counts, 1), strict=True))
         link = chunk.select(owner).at(positions).args
-        top, which = merit_at(model, link, take(iterate.resources, owner)).view(len(x), -1).max(1)
+        top, which = rank_at(model, link, take(iterate.resources, owner)).in_rows(len(x)).best()
 
-        quality = now.rank(model).as_number()
-        improves = top > quality
+        before = by_violation_alone(now.rank(model))
+        improves = top.beats(before)
         moved = torch.where(improves[:, None, None], trials[every, which], x)
         iterate.r = dict(zip(iterate.r, moved.split(counts, 1), strict=True))
         reach = torch.where(improves, lengths[every, which % len(_LENGTHS)], lengths[:, -1] / 2)
         least = (model.quality(metric * (1 + self.tolerance)) - model.quality(metric)).abs()
-        idle = (memory["idle"] + 1) * ~(top - quality > least)
+        idle = (memory["idle"] + 1) * ~top.beats(Rank(before.violation, before.quality + least))
         memory |= {"reach": reach.clamp_max(_LONGEST_REACH), "last": moved - x, "idle": idle}
         memory["settled"] = idle >= _PATIENCE
 

@@ -16,15 +16,18 @@ from unfold.geometry.projection import project
 from unfold.geometry.region import distances
 from unfold.limits import MAX_ENTRIES
 from unfold.model.model import Model
+from unfold.model.ranking import Rank
 from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
 from unfold.solvers.outcome import Outcome, settled_outcome
-from unfold.tensors import concatenate
+from unfold.tensors import chosen, concatenate
 
 _MOST_ENTRIES = 2**20  # of H between all ports
 _ENTRIES_AT_ONCE = 2**23
 _ABSENT = 1e-3  # the amplitude of an antenna that greedy has not placed; 0 would make H singular
+_UNDEFINED = 1e300  # the violation of a port without a metric, which still beats a forbidden one
+_NEAR = 1e-3  # if all ports break a constraint, those this near the least violation set the noise
 
 
 class _PortSolver(Solver):
@@ -84,24 +87,21 @@ class _Ports(Candidates):
         everywhere = self.link.positions[side]
         return self.chunk.regions[side].antenna(antenna).holds_candidates(everywhere)
 
-    def merits(
-        self,
-        choice: Choice,
-        side: str,
-        antenna: int,
-        others: list[int],
-        weights: Tensor | None = None,
-    ) -> Tensor:
-        """[B, P], with one antenna at each port; -inf where `others` or its reach forbid that."""
+    def ranks(
+        self, choice: Choice, side: str, antenna: int, others: list[int], weights: Any = None
+    ) -> Rank:
+        """[B, P], with one antenna at each port. One that `others` or its reach forbid is last."""
         gaps = distances(self.link.positions[side], self.points[side][choice[side][:, others]])
         free = self.in_reach(side, antenna) & (gaps >= self.least).all(2)
         channel, port = free.nonzero().T
         trials = take(choice, channel)
         trials[side][:, antenna] = port
-        merits = torch.full_like(free, -torch.inf, dtype=torch.float64)
+        forbidden = torch.full_like(free, torch.inf, dtype=torch.float64)
+        ranks = Rank(forbidden, -forbidden)
         if len(port):
-            merits[channel, port] = self.merit(channel, trials, weights).clamp_min(-1e300)
-        return merits
+            found = self.rank(channel, trials, weights)
+            ranks[channel, port] = Rank(found.violation.clamp_max(_UNDEFINED), found.quality)
+        return ranks
 
 
 @dataclass(frozen=True)
@@ -130,12 +130,9 @@ class Exhaustive(_PortSolver):
 
         parts = torch.arange(math.prod(shape), device=ports.device).split(2**16)
         for channel in ports.channels.split(1):
-            best.append(
-                torch.cat(
-                    [ports.merit(channel.expand(len(x)), numbered(x)) for x in parts]
-                ).argmax()
-            )
-        return numbered(torch.stack(best))
+            ranks = concatenate([ports.rank(channel.expand(len(x)), numbered(x)) for x in parts])
+            best.append(ranks.in_rows(1).best()[1])
+        return numbered(torch.cat(best))
 
     def _subsets(self, ports: _Ports, side: str) -> Tensor:
         points, count = ports.points[side], ports.model.count(side)
@@ -169,8 +166,8 @@ class Greedy(_PortSolver):
             for antenna in range(model.count(side)):
                 present = torch.arange(model.count(side), device=ports.device) <= antenna
                 weights = oriented(torch.where(present, 1, _ABSENT)[:, None], side)
-                merits = ports.merits(choice, side, antenna, list(range(antenna)), weights)
-                choice[side][:, antenna] = merits.argmax(1)
+                ranks = ports.ranks(choice, side, antenna, list(range(antenna)), weights)
+                choice[side][:, antenna] = ranks.best()[1]
         return choice
 
 
@@ -234,19 +231,24 @@ class Gibbs(_PortSolver):
 
     def choose(self, ports: _Ports) -> Choice:
         choice, random = ports.start, ChannelRandom(ports.chunk.core, self.seed)
-        best, record = take(choice, ports.channels), ports.merit(ports.channels, choice)
+        best, record = take(choice, ports.channels), ports.rank(ports.channels, choice)
         turns = [(side, m) for side in choice for m in range(ports.model.count(side))]
         for sweep in range(3 * self.rounds - 1):  # two that update, then one that samples
             for side, antenna in turns:
                 others = [m for s, m in turns if s == side and m != antenna]
-                merits = scores = ports.merits(choice, side, antenna, others)
-                if sweep % 3 == 2:
-                    shortfall = merits.amax(1, keepdim=True) - merits
-                    usual = shortfall.where(shortfall < 1e9, torch.nan).nanmean(1, keepdim=True)
-                    gumbel = -(-random.uniform(merits.shape[1]).clamp_min(1e-300).log()).log()
-                    scores = merits + self.temperature * usual * gumbel
-                choice[side][:, antenna] = port = scores.argmax(1)
-                reached = merits[ports.channels, port]
-                best = {s: x.where((reached > record)[:, None], best[s]) for s, x in choice.items()}
-                record = torch.maximum(record, reached)
+                ranks = ports.ranks(choice, side, antenna, others)
+                port = self._drawn(ranks, random) if sweep % 3 == 2 else ranks.best()[1]
+                choice[side][:, antenna], reached = port, ranks[ports.channels, port]
+                wins = reached.beats(record)
+                best = {s: chosen(wins, x, best[s]) for s, x in choice.items()}
+                record = reached.where(wins, record)
         return best
+
+    def _drawn(self, ranks: Rank, random: ChannelRandom) -> Tensor:
+        """A port [B]. The largest of gain / T plus Gumbel noise has the wanted distribution."""
+        gains = ranks.gains(ranks.violation.isfinite())
+        shortfall = gains.amax(1, keepdim=True) - gains
+        counts = (ranks.violation == 0) | (shortfall < _NEAR)
+        usual = shortfall.where(counts, torch.nan).nanmean(1, keepdim=True)
+        gumbel = -(-random.uniform(gains.shape[1]).clamp_min(1e-300).log()).log()
+        return (gains + self.temperature * usual * gumbel).argmax(1)

@@ -13,8 +13,8 @@ from unfold.errors import require_count, require_number, require_positive
 from unfold.geometry.region import Region, pair_distances
 from unfold.geometry.repulsion import repaired
 from unfold.model.model import Model
-from unfold.model.ranking import VIOLATED
-from unfold.model.scoring import merit_at, shown_metric, start_positions
+from unfold.model.ranking import Rank
+from unfold.model.scoring import rank_at, shown_metric, start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.solution import History
@@ -67,22 +67,24 @@ class PSO(Solver):
         x[:, 0] = start  # a crowded panel needs one feasible particle
         x[:, ::2, swarm.is_free] = start[:, None, swarm.is_free]  # a start often knows better
         fastest = self.max_speed * swarm.units
-        velocity, quality = torch.zeros_like(x), swarm.quality(x)
-        spread = _spread(quality)
-        best, record = x, quality - self.penalty * spread * swarm.overlap(x)
-        course = []
+        velocity, first = torch.zeros_like(x), swarm.rank(x)
+        weight = self.penalty * _spread(first)
+
+        def fitness(particles: Tensor, rank: Rank) -> Rank:
+            return Rank(rank.violation, rank.quality - weight * swarm.overlap(particles))
+
+        best, record, course = x, fitness(x, first), []
         for inertia in np.linspace(self.first_inertia, self.last_inertia, self.iterations).tolist():
-            leader = best[swarm.channels, record.argmax(1), None]
+            leader = best[swarm.channels, record.best()[1], None]
             own, social = self.attraction * random.uniform(2, *shape).transpose(0, 1)
             velocity = inertia * velocity + own * (best - x) + social * (leader - x)
             x, before = swarm.confined(x + velocity.clamp(-fastest, fastest)), x
-            velocity = x - before
-            fitness = swarm.quality(x) - self.penalty * spread * swarm.overlap(x)
-            best = torch.where((fitness > record)[:, :, None], x, best)
-            record = torch.maximum(fitness, record)
+            velocity, now = x - before, fitness(x, swarm.rank(x))
+            wins = now.beats(record)
+            best, record = x.where(wins[:, :, None], best), now.where(wins, record)
             if history:
                 course.append(shown_metric(model, chunk, swarm.by_side(leader)))
-        top = record.topk(min(_REPAIRED, self.particles)).indices
+        top = record.order(self.particles)[:, :_REPAIRED]
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
         if history:
             course.append(shown_metric(model, chunk, outcome.positions))
@@ -94,12 +96,14 @@ class PSO(Solver):
         )
 
 
-def _spread(merit: Tensor) -> Tensor:
-    """The standard deviation [B, 1], with a broken constraint counted as the others' mean."""
-    merit = merit.nan_to_num(0, 0, 0)
-    broken = merit < -VIOLATED / 2
-    typical = merit.where(~broken, torch.nan).nanmean(1, keepdim=True).nan_to_num(0)
-    return merit.where(~broken, typical).std(1, keepdim=True)
+def _spread(rank: Rank) -> Tensor:
+    """Of the qualities, [B, 1]. One that breaks a constraint counts as the others' mean."""
+    quality, counts = (
+        rank.quality.nan_to_num(0, 0, 0),
+        (rank.violation == 0) | rank.violation.isinf(),
+    )
+    typical = quality.where(counts, torch.nan).nanmean(1, keepdim=True).nan_to_num(0)
+    return quality.where(counts, typical).std(1, keepdim=True)
 
 
 class _Swarm:
@@ -143,14 +147,14 @@ class _Swarm:
     def confined(self, particles: Tensor) -> Tensor:
         return self.each_side(lambda x, region: region.confine(x), particles)
 
-    def quality(self, particles: Tensor) -> Tensor:
+    def rank(self, particles: Tensor) -> Rank:
         """Between ports, a particle counts as standing on the nearest."""
         if any(region.discrete for region in self.chunk.regions.values()):
             particles = self.each_side(
                 lambda x, region: region.clip(x) if region.min_distance else x, particles
             )
         args = self.spread_over(particles).at(self.by_side(particles)).args
-        return merit_at(self.model, args).view(particles.shape[:2])
+        return rank_at(self.model, args).in_rows(len(particles))
 
     def overlap(self, particles: Tensor) -> Tensor:
         total = particles.new_zeros(particles.shape[:2].numel())
@@ -161,5 +165,5 @@ class _Swarm:
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
         feasible = torch.cat([self.each_side(repaired, particles), start[:, None]], 1)
-        rows = self.channels * feasible.shape[1] + self.quality(feasible).argmax(1)
+        rows = self.channels * feasible.shape[1] + self.rank(feasible).best()[1]
         return settled_outcome(self.model, self.chunk, take(self.by_side(feasible), rows))

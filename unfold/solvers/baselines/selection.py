@@ -14,11 +14,13 @@ from unfold.errors import require_count
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.limits import MAX_ANTENNAS
 from unfold.model.model import Model
+from unfold.model.ranking import Rank
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.candidates import Candidates, Choice
 from unfold.solvers.outcome import Outcome, settled_outcome
 
 _CANDIDATES_AT_ONCE = 2**22
+_MARGIN = 1e-11  # keeps rounding from deciding between shifted copies of a subset
 
 
 @dataclass(frozen=True)
@@ -78,40 +80,38 @@ class _Lines(Candidates):
     def __init__(self, model: Model, chunk: Any, lengths: dict[str, int]) -> None:
         super().__init__(model, chunk, {s: half_wavelength_line(n) for s, n in lengths.items()})
         self.best = {side: x.clone() for side, x in self._first(self.central()).items()}
-        self.record = self.merit(self.channels, self.best)
+        self.record = self.rank(self.channels, self.best)
 
     def central(self) -> dict[str, Tensor]:
         """Orders [B, length] of each line, which begin with the fixed array."""
         orders = {side: x[:, 0].sub(0.1).abs().argsort() for side, x in self.points.items()}
         return {side: order.repeat(len(self.channels), 1) for side, order in orders.items()}
 
-    def _offer(self, channel: Tensor, choice: Choice, quality: Tensor) -> None:
+    def _offer(self, channel: Tensor, choice: Choice, rank: Rank) -> None:
         """One candidate for each of some channels."""
-        wins = quality > self.record[channel]
-        self.record[channel[wins]] = quality[wins]
+        wins = rank.beats(self.record[channel])
+        self.record[channel[wins]] = rank[wins]
         for side, index in choice.items():
             self.best[side][channel[wins]] = index[wins]
 
     def swap(self, orders: dict[str, Tensor]) -> None:
         """On each side in turn, make the best exchange of one antenna, while any helps."""
         running = self.channels
-        quality = self.merit(running, self._first(orders))
+        reached = self.rank(running, self._first(orders))
         while len(running):
-            before = quality[running]
+            before = reached[running]
             for side, order in orders.items():
                 swaps = _swaps(self.model.count(side), order.shape[1], self.device)
                 for group in running.split(max(1, _CANDIDATES_AT_ONCE // swaps.numel())):
                     channel = group.repeat_interleave(len(swaps))
                     trials = take(orders, channel) | {side: order[group][:, swaps].flatten(0, 1)}
-                    top, which = (
-                        self.merit(channel, self._first(trials)).view(len(group), -1).max(1)
-                    )
-                    # The margin keeps rounding from deciding between shifted copies of a subset.
-                    wins = top > quality[group] + 1e-11 * top.abs()
+                    top, which = self.rank(channel, self._first(trials)).in_rows(len(group)).best()
+                    less = top.quality - _MARGIN * top.quality.abs()
+                    wins = Rank(top.violation * (1 + _MARGIN), less).beats(reached[group])
                     order[group[wins]] = order[group[wins]].gather(1, swaps[which[wins]])
-                    quality[group[wins]] = top[wins]
-            running = running[quality[running] > before]
-        self._offer(self.channels, self._first(orders), quality)
+                    reached[group[wins]] = top[wins]
+            running = running[reached[running].beats(before)]
+        self._offer(self.channels, self._first(orders), reached)
 
     def enumerate(self) -> None:
         """Value every subset, except those that the problem can prove to be worse."""
@@ -131,11 +131,11 @@ class _Lines(Candidates):
                 if bounds is None:
                     open_ = torch.arange(math.prod(shape), device=self.device)
                 else:
-                    open_ = (bounds[place].flatten() > self.record[channel]).nonzero()[:, 0]
+                    open_ = (bounds[place].flatten() > self.record.quality[channel]).nonzero()[:, 0]
                 for part in open_.split(2**16) if len(open_) else ():
                     indices = (part // shape[1], part % shape[1]) if len(shape) == 2 else (part,)
                     choice = {s: x[i] for (s, x), i in zip(subsets.items(), indices, strict=True)}
-                    top, which = self.merit(channel.expand(len(part)), choice).max(0, True)
+                    top, which = self.rank(channel.expand(len(part)), choice).in_rows(1).best()
                     self._offer(channel, take(choice, which), top)
 
     def _bounds(self, group: Tensor, good: Tensor) -> Tensor | None:
