@@ -16,7 +16,7 @@ from unfold.systems.forms import Downlink
 from unfold.systems.general import FAMILIES, General
 from unfold.training import DataSettings, TrainerSettings, train
 from unfold.training.gradients import search_loss, surrogate_loss
-from unfold.training.scenarios import Scenario, Scenarios
+from unfold.training.scenarios import Scenarios, TrainingScenario
 
 BRIEF = TrainerSettings(max_steps=5, validate_every=2, validation_channels=8, progress_bar=False)
 # Roomy panels spare the search for packings.
@@ -68,7 +68,7 @@ def test_a_run_is_reproducible_logged_and_saved_whole(tmp_path):
 def test_gradient_estimate_points_along_finite_differences(method, cosine):
     problem, channels = Capacity(3, 3), unfold.sample_channels(20000)
     solver = unfold.Unfolded(layers=1, steps=2, placements=0)
-    surrogate_loss(solver, Scenario(problem, channels, 0), 0.05, method)[0].backward()
+    surrogate_loss(solver, TrainingScenario(problem, channels, 0), 0.05, method)[0].backward()
     base, expected = solver.schedule.base, []
     for shift in 0.05 * torch.eye(base.numel()):
         losses = []
@@ -85,7 +85,7 @@ def test_gradient_estimate_points_along_finite_differences(method, cosine):
 def test_degenerate_channels_give_a_finite_gradient(problem, backend, weak_gain, channels):
     scale = torch.zeros(10) if weak_gain is None else torch.tensor([1] + [weak_gain] * 9)
     solver = unfold.Unfolded(backend=backend)
-    scenario = Scenario(problem, replace(channels, gains=channels.gains * scale), 0)
+    scenario = TrainingScenario(problem, replace(channels, gains=channels.gains * scale), 0)
     surrogate, loss = surrogate_loss(solver, scenario, 0.15)
     (surrogate + search_loss(solver, scenario, 0.15, 8)).backward()
     assert loss.isfinite()

@@ -15,12 +15,12 @@ from unfold.network.plan import Run, Stage
 from unfold.solvers.memory import room_for
 from unfold.solvers.search import KICK, NOISE
 from unfold.solvers.unfolded import Unfolded
-from unfold.training.scenarios import Scenario
+from unfold.training.scenarios import TrainingScenario
 from unfold.training.trial import Trial
 
 
 def surrogate_loss(
-    solver: Unfolded, scenario: Scenario, noise: float, method: str = "evolution"
+    solver: Unfolded, scenario: TrainingScenario, noise: float, method: str = "evolution"
 ) -> tuple[Tensor, Tensor]:
     """A scalar whose gradient estimates that of the loss, and the loss: minus the mean quality."""
     rng, results = np.random.default_rng(scenario.seed), []
@@ -38,7 +38,7 @@ def surrogate_loss(
     return surrogates.mean(), -quality.nanmean()
 
 
-def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) -> Tensor:
+def search_loss(solver: Unfolded, scenario: TrainingScenario, noise: float, count: int) -> Tensor:
     """The same scalar for a round of the search, on the first `count` channels.
 
     A placement policy is rewarded only for what it adds to the parent, as the search does.
@@ -59,7 +59,7 @@ def search_loss(solver: Unfolded, scenario: Scenario, noise: float, count: int) 
     return torch.cat(surrogates).mean()
 
 
-def _trials(solver: Unfolded, scenario: Scenario) -> list[Trial]:
+def _trials(solver: Unfolded, scenario: TrainingScenario) -> list[Trial]:
     model, channels, _, _ = scenario.problem.posed(scenario.channels)
     room = room_for(model, channels)
     return [Trial(solver, x) for x in batches(model, channels, scenario.knowledge, room, 1)]

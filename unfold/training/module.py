@@ -16,7 +16,7 @@ from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.unfolded import Unfolded
 from unfold.training.gradients import search_loss, surrogate_loss
 from unfold.training.progress import Progress
-from unfold.training.scenarios import Scenario, Scenarios
+from unfold.training.scenarios import Scenarios, TrainingScenario
 from unfold.training.settings import TrainerSettings
 
 _SLOW_ADAPTATION = 0.35  # of the learning rate
@@ -52,7 +52,7 @@ class ScheduleTraining(LightningModule):
             return [self.transfer_batch_to_device(each, device, index) for each in batch]
         return replace(batch, channels=batch.channels.to(device))
 
-    def training_step(self, batch: list[Scenario], index: int) -> Tensor:
+    def training_step(self, batch: list[TrainingScenario], index: int) -> Tensor:
         # Every weight takes part, since DDP waits for each one's gradient.
         total = 0 * torch.cat([each.flatten() for each in self.parameters()]).sum()
         for number, scenario in enumerate(batch):
@@ -69,7 +69,7 @@ class ScheduleTraining(LightningModule):
                 self._log({"train/loss": loss}, self.step + 1)
         return total / len(batch)
 
-    def _losses(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    def _losses(self, scenario: TrainingScenario) -> tuple[Tensor, Tensor]:
         noise, searched = self.settings.noise, self.scenarios.settings.refiner_channels
         with self.solver.threading(scenario.channels):
             surrogate, loss = surrogate_loss(self.solver, scenario, noise, self.settings.method)
@@ -82,19 +82,18 @@ class ScheduleTraining(LightningModule):
         if self.trainer.is_global_zero and (last or self.step % self.settings.validate_every == 0):
             self.progress.save(self.step, None if last else self.trainer.optimizers[0])
 
-    def validation_step(self, batch: Scenario, index: int) -> None:
-        problem, channels, _, _ = batch.problem.posed(batch.channels)
-        propagation, quality = problem.prepare(channels), quality_of(self.solver, batch)
+    def validation_step(self, batch: TrainingScenario, index: int) -> None:
+        model, channels, _, _ = batch.problem.posed(batch.channels)
+        chunk, quality = model.prepare(channels), quality_of(self.solver, batch)
         if self.first_quality is not None:
             self._log({"val/gain_over_start": _mean(quality - self.first_quality)}, self.step)
-        if problem.sides:  # elsewhere it would take longer than the training
+        if self.scenarios.family.affords_classical:
             if self.classical_quality is None:
                 self.classical_quality = quality_of(Classical(), batch)
-            self._log(
-                {"val/gain_over_classical": _mean(quality - self.classical_quality)}, self.step
-            )
+            gain = _mean(quality - self.classical_quality)
+            self._log({"val/gain_over_classical": gain}, self.step)
         logged, schedule = {"val/loss": -_mean(quality)}, self.solver.schedule
-        values = schedule.values(schedule(problem, propagation))
+        values = schedule.values(schedule(model, chunk))
         for name, by_layer in zip(COEFFICIENTS, values.mean((0, 1)).T, strict=True):
             logged |= {f"schedule_{name}/layer_{k + 1}": x for k, x in enumerate(by_layer)}
         self._log(logged, self.step, in_bar=False)
@@ -125,7 +124,7 @@ class ScheduleTraining(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
 
-def quality_of(solver: Solver, scenario: Scenario) -> Tensor:
+def quality_of(solver: Solver, scenario: TrainingScenario) -> Tensor:
     """Of each channel's result."""
     solution = solver.solve(scenario.problem, scenario.channels, knowledge=scenario.knowledge)
     return scenario.problem.quality(solution.metric)

@@ -29,7 +29,7 @@ from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
 from unfold.training.module import ScheduleTraining, quality_of
 from unfold.training.progress import CODE_VALUES, HELD_OUT, Progress, code_values
-from unfold.training.scenarios import Sampler, Scenario, Scenarios, scenarios_for
+from unfold.training.scenarios import Sampler, Scenarios, TrainingScenario
 from unfold.training.settings import FINE_TUNING, DataSettings, TrainerSettings
 from unfold.training.termination import TerminatedError, Termination
 
@@ -67,7 +67,7 @@ def train(
     trainer = trainer or TrainerSettings(**usual["trainer"])
     data = data or DataSettings(**usual["data"])
     seed, environment = require_count("seed", seed, 0), join(trainer)
-    scenarios = scenarios_for(problem, data, seed, channels, knowledge, sampler)
+    scenarios = Scenarios(problem, data, seed, channels, knowledge, sampler)
     scenarios.training(0)  # fail on bad settings before anything is written
     held_out = scenarios.validation(trainer.validation_channels)
     first_quality = quality_of(model, held_out)
@@ -97,7 +97,7 @@ def train(
     return model
 
 
-def _warn_if_futile(model: Unfolded, scenario: Scenario) -> None:
+def _warn_if_futile(model: Unfolded, scenario: TrainingScenario) -> None:
     problem = scenario.problem.posed(scenario.channels).model
     if model.places and all(problem.region_of(name).is_all_sites() for name in problem.moving):
         warn(
@@ -107,7 +107,7 @@ def _warn_if_futile(model: Unfolded, scenario: Scenario) -> None:
         )
 
 
-def _report_gain(model: Unfolded, held_out: Scenario, first_quality: Any) -> None:
+def _report_gain(model: Unfolded, held_out: TrainingScenario, first_quality: Any) -> None:
     gains = quality_of(model, held_out) - first_quality
     gains = gains[gains.isfinite()]
     if len(gains) < 2:

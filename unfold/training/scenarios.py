@@ -1,9 +1,13 @@
-"""Training data: problem sizes and channels, from (seed, split, step, rank)."""
+"""What each training step works on, as a function of the seed, the step and the process.
+
+A *training scenario* is a task at some sizes, with channels for it. They are drawn from the task's
+`Family` or by a sampler, or picked from the user's channels after some have been held out.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, singledispatch
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,29 +15,22 @@ import torch
 from torch import Tensor
 
 from unfold.channels.model import Channels
-from unfold.channels.sampling import sample_channels
 from unfold.errors import InputError
-from unfold.files import plain
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.settings import Knowledge
-from unfold.model.members import naming_hidden_methods
 from unfold.model.parts import Source
 from unfold.model.problem import Problem
-from unfold.model.system import System
-from unfold.model.task import posed, require_task
+from unfold.model.task import posed
+from unfold.training.families import family_of, seed_from
 from unfold.training.settings import DataSettings
 
 Sampler = Callable[[Problem, int, int], Channels]  # from the problem, a count and a seed
 
 _TRAINING, _VALIDATION, _SPLIT, _PROBLEM = 1, 2, 3, 4
 
-_ATTEMPTS = 500
-# Heights relative to the width. A few fixed shapes keep the search for packings cached.
-_SHAPES, _SHAPE_SHARES = (1.0, 0.5, 0.0), (0.84, 0.08, 0.08)
-
 
 @dataclass(eq=False)
-class Scenario:
+class TrainingScenario:
     """A problem, channels for it, and a seed for whatever else is random about solving them."""
 
     problem: Any  # a Problem or a System
@@ -42,17 +39,14 @@ class Scenario:
     knowledge: Knowledge = field(default_factory=Knowledge)
     is_given: bool = True
 
-    def first(self, count: int) -> "Scenario":
+    def first(self, count: int) -> "TrainingScenario":
         """With no more than this many channels."""
         rows = slice(count)
         return replace(self, channels=self.channels[rows], knowledge=self.knowledge.select(rows))
 
 
 class Scenarios:
-    """Draws fresh synthetic channels, or picks from `channels` after holding some out."""
-
-    # Varied problems come from a stock that is renewed slowly, since each may need code of its own.
-    stock, steps_per_renewal = 24, 3
+    """The scenarios of one run."""
 
     def __init__(
         self,
@@ -66,7 +60,8 @@ class Scenarios:
         self.problem, self.settings, self.seed = problem, settings, seed
         self.knowledge, self.sampler, self.channels = knowledge or Knowledge(), sampler, channels
         self.held_out: Source | None = None
-        self._stocked = lru_cache(2 * self.stock)(self._varied_problem)
+        self.family = family_of(problem, settings, has_file=channels is not None)
+        self._stocked = lru_cache(2 * self.family.stock)(self._variation)
         if channels is None:
             if self.knowledge.csi.estimate is not None:
                 raise InputError("An estimate needs its true channels. Give channels.file too.")
@@ -84,41 +79,40 @@ class Scenarios:
         self._pool = [units[k] for k in order[count:]]
         self.held_out = channels[torch.cat(self._kept)]
 
-    def training(self, step: int, rank: int = 0) -> list[Scenario]:
+    def training(self, step: int, rank: int = 0) -> list[TrainingScenario]:
         """The scenarios of one step in one process, those of the problem as given first."""
         rng, settings = np.random.default_rng([self.seed, _TRAINING, step, rank]), self.settings
+        stock, period = self.family.stock, self.family.steps_per_renewal
         given = [self._given(rng, settings.channels) for _ in range(settings.given_scenarios)]
-        places = rng.integers(self.stock, size=settings.varied_scenarios).tolist()
-        ages = [(step // self.steps_per_renewal + place) // self.stock for place in places]
-        problems = [self._stocked(*each, rank) for each in zip(places, ages, strict=True)]
+        places = rng.integers(stock, size=settings.varied_scenarios).tolist()
+        problems = [self._stocked(k, (step // period + k) // stock, rank) for k in places]
         return given + [replace(self._varied(rng, each), is_given=False) for each in problems]
 
-    def validation(self, count: int) -> Scenario:
+    def validation(self, count: int) -> TrainingScenario:
         """Up to `count` channels of the problem as given that training never sees."""
         if self.channels is not None:
             return self._of(self.problem, self.channels, self._kept, 0).first(count)
         return self._given(np.random.default_rng([self.seed, _VALIDATION]), count)
 
-    def _given(self, rng: np.random.Generator, count: int) -> Scenario:
+    def _given(self, rng: np.random.Generator, count: int) -> TrainingScenario:
         if self.channels is not None or self.sampler is not None:
             return self._from_source(rng, self.problem, count)
-        return Scenario(
-            self.problem, self._drawn(self.problem, count, _seed(rng)), _seed(rng), self.knowledge
-        )
+        channels = self.family.sample(count, rng)
+        return TrainingScenario(self.problem, channels, seed_from(rng), self.knowledge)
 
-    def _drawn(self, problem: Any, count: int, seed: int) -> Source:
-        return sample_channels(count, self.settings.given_paths, seed)
-
-    def _from_source(self, rng: np.random.Generator, problem: Problem, count: int) -> Scenario:
+    def _from_source(
+        self, rng: np.random.Generator, problem: Problem, count: int
+    ) -> TrainingScenario:
         if self.channels is None:
             assert self.sampler is not None
-            return Scenario(
-                problem, self.sampler(problem, count, _seed(rng)), _seed(rng), self.knowledge
-            )
+            drawn = self.sampler(problem, count, seed_from(rng))
+            return TrainingScenario(problem, drawn, seed_from(rng), self.knowledge)
         picks = rng.integers(len(self._pool), size=math.ceil(count / len(self._pool[0])))
-        return self._of(problem, self.channels, [self._pool[k] for k in picks], _seed(rng))
+        return self._of(problem, self.channels, [self._pool[k] for k in picks], seed_from(rng))
 
-    def _of(self, problem: Problem, every: Source, units: list[Tensor], seed: int) -> Scenario:
+    def _of(
+        self, problem: Problem, every: Source, units: list[Tensor], seed: int
+    ) -> TrainingScenario:
         """Groups stay whole, and apart even if one is picked twice."""
         rows = torch.cat(units)
         channels, known = every[rows], self.knowledge.select(rows)
@@ -126,105 +120,15 @@ class Scenarios:
             numbers = torch.repeat_interleave(torch.tensor([len(x) for x in units]))
             channels = channels.with_groups(numbers.double())
             known = replace(known, group=replace(known.group, size=None))
-        return Scenario(problem, channels, seed, known)
+        return TrainingScenario(problem, channels, seed, known)
 
-    def _varied(self, rng: np.random.Generator, problem: Problem) -> Scenario:
+    def _varied(self, rng: np.random.Generator, problem: Any) -> TrainingScenario:
         if self.channels is not None or self.sampler is not None:
-            return self._from_source(rng, problem, self.settings.channels)
-        users, paths = problem.num_users, _whole(rng, self.settings.paths)
-        own_paths = users is not None and rng.random() < 0.5
-        # Real sites have a stronger line of sight and narrower angles than the paper's model.
-        like_paper = rng.random() < 0.6
-        channels = sample_channels(
-            self.settings.channels,
-            paths if own_paths else max(paths, users or 1),
-            _seed(rng),
-            rician_factor=1.0 if like_paper else _log_uniform(rng, (0.1, 20)),
-            angular_spread=1.0 if like_paper else rng.uniform(0.15, 1),
-            full_gains=not own_paths and paths <= 12 and rng.random() < 0.1,
-            users=users if own_paths else None,
-        )
-        return Scenario(problem, channels, _seed(rng), self.knowledge)
+            task = problem if self.family.fits_any_data else self.problem
+            return self._from_source(rng, task, self.settings.channels)
+        channels = self.family.varied_sample(problem, rng)
+        return TrainingScenario(problem, channels, seed_from(rng), self.knowledge)
 
-    def _varied_problem(self, place: int, age: int, rank: int) -> Any:
-        rng = np.random.default_rng([self.seed, _PROBLEM, place, age, rank])
-        settings, moving = self.settings, self.problem.moving
-        lowest_snr, highest_snr = settings.snr_db or self.problem.training_snr_db
-        for _ in range(_ATTEMPTS):
-            num_rx, num_tx = (
-                _whole(rng, settings.antennas if side in moving else settings.users)
-                for side in ("rx", "tx")
-            )
-            if len(moving) == 2 and rng.random() < 0.4:
-                num_tx = num_rx
-            width = _log_uniform(rng, settings.side)
-            side = (width, width * rng.choice(_SHAPES, p=_SHAPE_SHARES))
-            snr_db = rng.uniform(lowest_snr, highest_snr)
-            spacing = self.problem.min_distance
-            spacing *= _log_uniform(rng, (0.4, 2)) if rng.random() < 0.15 else 1
-            sizes: dict[str, Any] = {"num_rx": num_rx, "num_tx": num_tx}
-            if self.channels is not None:  # a file's users and their data cannot be varied
-                sizes = {f"num_{each}": sizes[f"num_{each}"] for each in moving}
-            if self.problem.shape is None and self.problem.ports is None:
-                sizes |= {"side": side, "min_distance": spacing}
-            try:
-                return self.problem.varied(**sizes, snr_db=snr_db)
-            except InputError as error:
-                refusal = error
-        raise InputError(f"The ranges under data give no valid problem. For example: {refusal}")
-
-
-class _SystemScenarios(Scenarios):
-    """A system draws its own data, and its own variations."""
-
-    stock, steps_per_renewal = 60, 8
-
-    def _drawn(self, problem: Any, count: int, seed: int) -> Source:
-        with naming_hidden_methods(problem):
-            data = problem.sample(count, torch.Generator().manual_seed(seed))
-        return posed(problem, data).source
-
-    def _varied(self, rng: np.random.Generator, problem: Any) -> Scenario:
-        if self.channels is not None or self.sampler is not None:
-            return self._from_source(rng, self.problem, self.settings.channels)
-        return Scenario(
-            problem,
-            self._drawn(problem, self.settings.channels, _seed(rng)),
-            _seed(rng),
-            self.knowledge,
-        )
-
-    def _varied_problem(self, place: int, age: int, rank: int) -> Any:
-        seed = _seed(np.random.default_rng([self.seed, _PROBLEM, place, age, rank]))
-        with naming_hidden_methods(self.problem):
-            return self.problem.variation(torch.Generator().manual_seed(seed))
-
-
-@singledispatch
-def scenarios_for(problem: Any, settings: DataSettings, *rest: Any) -> Scenarios:
-    """With the arguments of `Scenarios`."""
-    require_task(problem)
-    return Scenarios(problem, settings, *rest)
-
-
-@scenarios_for.register
-def _(problem: System, settings: DataSettings, *rest: Any) -> Scenarios:
-    for key in ("given_paths", "antennas", "users", "side", "paths", "snr_db"):
-        if plain(getattr(settings, key)) != plain(getattr(DataSettings, key)):
-            raise InputError(
-                f"data.{key} is for a Problem. A system has sample() and variation() instead."
-            )
-    return _SystemScenarios(problem, settings, *rest)
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**63))
-
-
-def _log_uniform(rng: np.random.Generator, bounds: Sequence[float]) -> float:
-    return math.exp(rng.uniform(math.log(bounds[0]), math.log(bounds[1])))
-
-
-def _whole(rng: np.random.Generator, bounds: Sequence[int]) -> int:
-    """Uniform in the square root, since small sizes differ more from each other than large."""
-    return min(int(rng.uniform(bounds[0] ** 0.5, (bounds[1] + 1) ** 0.5) ** 2 + 1e-9), bounds[1])
+    def _variation(self, place: int, age: int, rank: int) -> Any:
+        """The task that has this place in the stock, after it was renewed `age` times."""
+        return self.family.variation(np.random.default_rng([self.seed, _PROBLEM, place, age, rank]))
