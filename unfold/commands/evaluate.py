@@ -62,7 +62,7 @@ def _evaluate(settings: Settings) -> None:
     folder, record, problem = Path(settings["out"]), settings_text(settings), None
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
         comparison = _comparison(settings)
-        rows, problem = run_comparison(comparison, folder, output, record), comparison.problem
+        rows, problem = run_comparison(comparison, folder, output, record), comparison.model
         print(format_table(problem, rows))
     else:
         for problem, rows in run_sweep(_sweep(settings), folder, output, record):

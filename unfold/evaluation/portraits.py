@@ -22,20 +22,20 @@ from unfold.solvers.unfolded import Unfolded
 _MOST_ROWS = 8
 
 
-def layouts_figure(problem: Model, solutions: Mapping[str, Solution]) -> Figure:
+def layouts_figure(model: Model, solutions: Mapping[str, Solution]) -> Figure:
     """The first channel's arrays and points, a row each.
 
     Discs of diameter D may touch but not overlap.
     """
     variables = next(iter(solutions.values())).variables
-    names = [name for name in variables if problem.region_of(name).jumps]
+    names = [name for name in variables if model.region_of(name).jumps]
     columns = len(solutions) * math.ceil(len(names) / _MOST_ROWS)
     rows = math.ceil(len(names) * len(solutions) / columns)
     figure = Figure((max(2.1 * columns, 3.5), 1.9 * rows + 0.5))
     panels = figure.subplots(rows, columns, squeeze=False).T.reshape(len(solutions), -1)
     for own, (solver, solution) in zip(panels, solutions.items(), strict=True):
         for name, axes in zip(names, own, strict=False):
-            region, points = problem.region_of(name), solution.variables[name][0].tolist()
+            region, points = model.region_of(name), solution.variables[name][0].tolist()
             is_array = isinstance(region, Region)
             (_draw_layout if is_array else _draw_points)(
                 axes, region, points, look(solver)["color"]
@@ -47,7 +47,7 @@ def layouts_figure(problem: Model, solutions: Mapping[str, Solution]) -> Figure:
         for axes in own[len(names) :]:
             axes.remove()
         own[0].set_title(f"{solver}: {float(solution.metric[0]):.4g}", parse_math=False)
-    figure.suptitle(f"First channel: {problem.task.metric_name}", parse_math=False)
+    figure.suptitle(f"First channel: {model.task.metric_name}", parse_math=False)
     return figure
 
 
@@ -81,16 +81,16 @@ def _draw_layout(axes: Axes, panel: Region, points: list[list[float]], colour: s
 
 
 @torch.no_grad()
-def schedule_figure(problem: Model, channels: Source, solver: Unfolded) -> Figure:
+def schedule_figure(model: Model, channels: Source, solver: Unfolded) -> Figure:
     """Each coefficient by layer: its median and 10 to 90% range over channels and variables."""
     figure, handles = Figure((PAGE, 4.2)), {}
-    grid, propagation = figure.subplots(3, 4).ravel(), problem.prepare(channels)
+    grid, chunk = figure.subplots(3, 4).ravel(), model.prepare(channels)
     networks = {
         "the first layers": (solver.schedule, look("unfolded")),
         "after a further placement or a warm start": (solver.refiner, look("unfolded_search")),
     }
     for label, (schedule, style) in networks.items():
-        values = schedule.values(schedule(problem, propagation)).flatten(0, 1).numpy(force=True)
+        values = schedule.values(schedule(model, chunk)).flatten(0, 1).numpy(force=True)
         layers, ranges = np.arange(values.shape[1]) + 1, np.quantile(values, [0.1, 0.5, 0.9], 0).T
         for axes, name, each in zip(grid, COEFFICIENTS, ranges, strict=False):
             (handles[label],) = axes.plot(layers, each[:, 1], **style)

@@ -77,7 +77,7 @@ class _Code:
     def __init__(self, comparison: Comparison) -> None:
         self.task: Any = comparison.task
         self.model, self.data, _, _ = posed(self.task, comparison.channels[:_CHANNELS])
-        self.propagation = self.model.reader.propagate(self.data)
+        self.chunk = self.model.reader.propagate(self.data)
 
     def definition(self) -> Arrays:
         """The variables with their sets and starts, and the class's own settings."""
@@ -95,7 +95,7 @@ class _Code:
     @cached_property
     def scattered(self) -> list[Point]:
         """Arbitrary points, the same on every machine."""
-        return [self.model.declared(self._layouts(k), self.propagation) for k in range(_SCATTERED)]
+        return [self.model.declared(self._layouts(k), self.chunk) for k in range(_SCATTERED)]
 
     def _layouts(self, seed: int) -> Point:
         random, layouts = np.random.RandomState(seed), {}  # whose numbers NumPy never changes
@@ -124,7 +124,7 @@ class _Code:
     def _call(self, method: str, x: Point) -> Any:
         if isinstance(self.task, System):
             return getattr(self.task, method)(x, self.data.as_given())
-        link = self.propagation.at(x).args
+        link = self.chunk.at(x).args
         resources = self.task.update_resources(link, self.task.update_resources(link, None))
         return getattr(self.task, method)(link, resources)
 

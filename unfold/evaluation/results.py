@@ -38,12 +38,11 @@ def require_file_names(solvers: Iterable[str]) -> None:
 
 
 def solution_arrays(
-    problem: Model, solution: Solution, channels: Source, extras: Mapping[str, Tensor]
+    model: Model, solution: Solution, channels: Source, extras: Mapping[str, Tensor]
 ) -> Arrays:
     """Variables, scores, resources, and the channels' extras and ids."""
     tensors = {
-        _saved_as(problem, name): x
-        for name, x in (solution.variables or solution.positions).items()
+        _saved_as(model, name): x for name, x in (solution.variables or solution.positions).items()
     }
     tensors |= {name: getattr(solution, name) for name in _FIELDS}
     tensors["empty_links"] = channels.empty_links()
@@ -59,14 +58,14 @@ def solution_arrays(
     return arrays | {f"{kind}_label": values for kind, values in channels.labels.items()}
 
 
-def _saved_as(problem: Model, variable: str) -> str:
-    name = problem.reader.saved_as(variable)
+def _saved_as(model: Model, variable: str) -> str:
+    name = model.reader.saved_as(variable)
     return f"variable_{name}" if name in (*_FIELDS, "empty_links") else name
 
 
-def read_start(path: str | PathLike[str], problem: Model) -> Arrays:
+def read_start(path: str | PathLike[str], model: Model) -> Arrays:
     """The variables in a solution file. A system need not find all of its own there."""
-    file, names = Path(str(path)).expanduser(), {x: _saved_as(problem, x) for x in problem.moving}
+    file, names = Path(str(path)).expanduser(), {x: _saved_as(model, x) for x in model.moving}
     with naming_file(file, "start"):
         arrays = read_archive(file)
         missing = [name for name in names.values() if name not in arrays]

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 
+import torch
+
 from unfold.errors import require_flag
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
 from unfold.evaluation.folder import SETTINGS, replacing_results, require_no_results
@@ -13,7 +15,7 @@ from unfold.evaluation.portraits import layouts_figure, schedule_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import require_file_names, solution_arrays, write_rows
 from unfold.evaluation.scenes import PICTURES
-from unfold.evaluation.scoring import Comparison, Run
+from unfold.evaluation.scoring import Comparison, Timed
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
 from unfold.files import require_folder, write_text
@@ -97,27 +99,27 @@ def run_comparison(
     return rows
 
 
-def solved(runs: Mapping[str, Run]) -> dict[str, Solution]:
+def solved(runs: Mapping[str, Timed]) -> dict[str, Solution]:
     """The solutions of the solvers that apply."""
     return {name: run.solution for name, run in runs.items() if run.solution is not None}
 
 
 def write_results(
-    folder: Path, comparison: Comparison, runs: Mapping[str, Run], rows: list[Row], output: Output
+    folder: Path, comparison: Comparison, runs: Mapping[str, Timed], rows: list[Row], output: Output
 ) -> None:
     """Everything but the figures."""
-    problem, channels = comparison.problem, comparison.channels
-    extras = problem.reader.extras(comparison.truth)
+    model, channels = comparison.model, comparison.channels
+    extras = model.reader.extras(comparison.truth)
     for name, solution in solved(runs).items():
-        arrays = solution_arrays(problem, solution, channels, extras)
+        arrays = solution_arrays(model, solution, channels, extras)
         for suffix in ("npz", "mat") if output.mat else ("npz",):
             write_arrays(folder / "solutions" / f"{name}.{suffix}", arrays)
-    if output.regions and solved(runs) and problem.arrays():
-        write_rows(folder / "regions.csv", region_rows(problem, solved(runs)))
+    if output.regions and solved(runs) and model.arrays():
+        write_rows(folder / "regions.csv", region_rows(model, solved(runs)))
     write_rows(folder / "summary.csv", rows)
 
 
-def trace(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
+def trace(comparison: Comparison, runs: Mapping[str, Timed]) -> list[Row]:
     """The rows of convergence.csv. A solver without iterations need not run again."""
     if not comparison.sees_truth:  # the course would be of another figure than the reported one
         return []
@@ -127,28 +129,23 @@ def trace(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
         else map_tensors(lambda x: x[:_TRACED_CHANNELS], solution)
         for name, solution in solved(runs).items()
     }
-    return convergence_rows(comparison.problem, solutions)
+    return convergence_rows(comparison.model, solutions)
 
 
-def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Run]) -> None:
-    problem, channels = comparison.problem, comparison.channels[:_TRACED_CHANNELS]
+def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Timed]) -> None:
+    model, channels = comparison.model, comparison.channels[:_TRACED_CHANNELS]
     if course := trace(comparison, runs):
         write_rows(folder / "convergence.csv", course)
     redraw(folder)
-    if any(problem.region_of(name).jumps for name in next(iter(solved(runs).values())).variables):
-        write_figure(folder / "layouts", layouts_figure, problem, solved(runs))
+    if any(model.region_of(name).jumps for name in next(iter(solved(runs).values())).variables):
+        write_figure(folder / "layouts", layouts_figure, model, solved(runs))
     if (draw := PICTURES.get(type(comparison.task))) is not None:
         write_figure(folder / "scene", draw, comparison.task, channels.as_given(), solved(runs))
-    beams = next(iter(solved(runs).values())).resources.get("W")
-    is_downlink = comparison.has_link and problem.moving == ("tx",)
-    if (
-        is_downlink
-        and beams is not None
-        and beams.shape[1:-1] == (problem.count("tx"),)
-        and channels.ports is None
-    ):
+    beams = next(iter(solved(runs).values())).resources.get("W", torch.empty(0))
+    is_downlink = [*model.sides] == ["tx"] and channels.ports is None
+    if is_downlink and beams.shape[1:-1] == (model.count("tx"),):
         write_figure(folder / "beams", beams_figure, channels, solved(runs))
     if isinstance(comparison.task, Sensing | ISAC):
         write_figure(folder / "ambiguity", ambiguity_figure, solved(runs))
-    for network in comparison.networks()[: bool(problem.moving)]:
-        write_figure(folder / "schedule", schedule_figure, problem, channels, network)
+    for network in comparison.networks()[: bool(model.moving)]:
+        write_figure(folder / "schedule", schedule_figure, model, channels, network)

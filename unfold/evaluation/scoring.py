@@ -10,34 +10,66 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.channels.chunk import repeated, take
+from unfold.backends.compiler.builders import builder_for
+from unfold.channels.chunk import Positions, merged, repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
-from unfold.knowledge.beliefs import truth_and_belief
-from unfold.knowledge.settings import Knowledge
+from unfold.knowledge.beliefs import over_band, truth_and_belief
+from unfold.knowledge.settings import Band, Knowledge
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.scoring import is_feasible
 from unfold.model.system import System
 from unfold.model.task import Hold, Task, held_values, posed
+from unfold.model.verdict import verdict_on
 from unfold.solvers.base import Solver, repaired_start
 from unfold.solvers.memory import room_for
-from unfold.solvers.reporting import true_score
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
-_TRANSLATED_CHANNELS = 500  # enough for a system's program to become machine code
+_TRANSLATED_CHANNELS = 500  # enough for a segmented program to become machine code
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Timed:
     """One solver's solution, scored anew, and its wall time. None if it does not apply."""
 
     solution: Solution | None
     seconds: float
     note: str
+
+
+def rescored(
+    model: Model,
+    channels: Source,
+    band: Band,
+    variables: Positions,
+    resources: Resources,
+    start: Any,
+    bound: bool,
+) -> tuple[Tensor, Tensor]:
+    """The metric and the feasibility [B] of a solution's own numbers, over all subcarriers."""
+    count, data = band.subcarriers, over_band(channels, band)
+    model, positions = model.for_data(data), {}
+    for name in model.moving:
+        variable, values = model.variables[name], variables[name]
+        if count > 1:
+            values = (
+                values.repeat_interleave(count, 0) if variable.is_shared else values.flatten(0, 1)
+            )
+        positions[name] = variable.form.numbers(values)
+    start = start and {name: x.repeat_interleave(count, 0) for name, x in start.items()}
+    chunk = model.with_regions(model.reader.propagate(data), start)
+    args, resources = chunk.at(positions).args, merged(resources) if count > 1 else resources
+    resources = resources or model.resources.best(args, None)
+    metric = model.own_scores(args, resources).metric.reshape(-1, count).mean(1)
+    holds = verdict_on(model, chunk, positions, resources).is_met & model.held_are_feasible(chunk)
+    holds = (holds & is_feasible(chunk, positions, bound)).view(-1, count).all(1)
+    return metric, holds & (metric.isfinite() | (not model.may_be_unattainable))
 
 
 class Comparison:
@@ -52,22 +84,19 @@ class Comparison:
         knowledge: Knowledge | None = None,
         hold: Hold | None = None,
     ) -> None:
-        self.problem: Any
-        self.problem, source, self.start, is_warm = posed(problem, channels, start, hold)
+        self.model: Any
+        self.model, source, self.start, is_warm = posed(problem, channels, start, hold)
         if not solvers:
             raise InputError("There is no solver to evaluate. Name at least one.")
         self.task, self.channels, self.solvers = problem, source, solvers
         self.knowledge = knowledge or Knowledge()
-        self.truth = truth_and_belief(self.problem, source, self.knowledge.csi)[0]
+        self.truth = truth_and_belief(self.model, source, self.knowledge.csi)[0]
         # In the user's shapes and for each channel, so that any part of them can be solved.
-        propagation = self.problem.reader.propagate(source) if self.start or hold else None
-        layouts = propagation and (
-            self.start or repeated(self.problem.start_layouts(), propagation)
-        )
-        values = self.problem.declared(layouts, propagation) if propagation else {}
+        chunk = self.model.reader.propagate(source) if self.start or hold else None
+        layouts = chunk and (self.start or repeated(self.model.start_layouts(), chunk))
+        values = self.model.declared(layouts, chunk) if chunk else {}
         self.held = {name: values[name] for name in held_values(hold, list(values))}
         self.given = values if is_warm else {}
-        self.has_link = bool(self.problem.sides)
         self.refusals: dict[str, str] = {}
 
     def units(self) -> Tensor | None:
@@ -96,16 +125,16 @@ class Comparison:
         groups["start"] = list((self.given | self.held).values())
         if (estimate := self.knowledge.csi.estimate) is not None:
             groups["estimate"] = estimate.tensors()
-        if any(region.discrete for region in self.problem.arrays().values()):
+        if any(region.discrete for region in self.model.arrays().values()):
             groups["ports"] = [
-                torch.from_numpy(x.outline.ports) for x in self.problem.arrays().values()
+                torch.from_numpy(x.outline.ports) for x in self.model.arrays().values()
             ]
         return {name: digest(tensors) for name, tensors in groups.items()}
 
     def solve(self, name: str, count: int, **options: Any) -> Solution:
         """The first `count` channels."""
         solver = self.solvers[name]
-        if self.given and (solver.takes_start or self.problem.reaches()):
+        if self.given and (solver.takes_start or self.model.reaches()):
             options["start"] = {name: values[:count] for name, values in self.given.items()}
         if self.held:
             options["hold"] = {name: values[:count] for name, values in self.held.items()}
@@ -118,15 +147,15 @@ class Comparison:
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
-                if hasattr(self.solvers[name], "backend") and not self.has_link:
+                if hasattr(self.solvers[name], "backend") and builder_for(self.model).is_segmented:
                     self.solve(name, _TRANSLATED_CHANNELS)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
 
-    def run(self, name: str, progress_bar: bool) -> Run:
+    def run(self, name: str, progress_bar: bool) -> Timed:
         """After `warm_up`: solve against the clock, then score off it."""
         if name in self.refusals:
-            return Run(None, 0, self.refusals[name])
+            return Timed(None, 0, self.refusals[name])
         count, solver = len(self.channels), self.solvers[name]
         with tqdm(total=count, desc=name, unit=" channels", disable=not progress_bar) as bar:
             began = time.perf_counter()
@@ -135,35 +164,33 @@ class Comparison:
                 torch.cuda.synchronize()
             seconds = time.perf_counter() - began
         note = solver.note(self.task)
-        if self.given and not (solver.takes_start or self.problem.reaches()):
+        if self.given and not (solver.takes_start or self.model.reaches()):
             note = "; ".join(filter(None, [note, "takes no start"]))
         if isinstance(self.task, System):
             note = "; ".join(filter(None, [note, self.task.result_note(solution)]))
-        return Run(self._rescored(solution, solver), seconds, note)
+        return Timed(self._rescored(solution, solver), seconds, note)
 
     @torch.no_grad()
     def _rescored(self, solution: Solution, solver: Solver) -> Solution:
-        """Metric and feasibility from positions and resources, whatever the solver reported."""
-        problem, band, start = self.problem, self.knowledge.band, None
-        if not self.has_link:
-            return solution  # no twin or shortcut is involved: these are the user's own numbers
-        if self.start is not None and problem.reaches():
-            start = repaired_start(problem, self.channels, self.start)
+        """Metric and feasibility from the variables and resources, whatever the solver reported."""
+        model, band, start = self.model, self.knowledge.band, None
+        if self.start is not None and model.reaches():
+            start = repaired_start(model, self.channels, {k: self.start[k] for k in model.shared()})
         if isinstance(solver, Tracking):
             start = solver.anchors(self.task, self.channels, start, solution)
         elif start is not None and (groups := self.units()) is not None:
-            start = take(
-                start,
-                torch.from_numpy(np.unique(groups.cpu(), return_index=True)[1]).to(groups)[groups],
-            )
+            leaders = torch.from_numpy(np.unique(groups.cpu(), return_index=True)[1]).to(groups)
+            start = take(start, leaders[groups])
         metric, feasible = solution.metric.clone(), solution.feasible.clone()
         scored = (~metric.isnan()).nonzero()[:, 0]  # the others have no resources
-        size = max(1, room_for(problem, self.channels).usual // band.subcarriers)
+        size = max(1, room_for(model, self.channels).usual // band.subcarriers)
         for rows in scored.split(size) if len(scored) else ():
-            channels, positions = self.truth[rows], take(solution.positions, rows)
-            resources = take(solution.resources, rows)
-            metric[rows], met = true_score(problem, channels, band, positions, resources)
-            met &= metric[rows].isfinite() | (not problem.may_be_unattainable)
-            regions = problem.prepare(channels, start and take(start, rows))
-            feasible[rows] = met & is_feasible(regions, positions, solver.bound_to_panel)
+            parts = (
+                take(solution.variables or solution.positions, rows),
+                take(solution.resources, rows),
+            )
+            anchors, bound = start and take(start, rows), solver.bound_to_panel
+            metric[rows], feasible[rows] = rescored(
+                model, self.truth[rows], band, *parts, anchors, bound
+            )
         return replace(solution, metric=metric, feasible=feasible)

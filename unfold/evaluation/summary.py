@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unfold.evaluation.scoring import Comparison, Run
+from unfold.evaluation.scoring import Comparison, Timed
 from unfold.geometry.pockets import count_regions
 from unfold.model.model import Model
 from unfold.solvers.solution import Solution, Status
@@ -23,22 +23,22 @@ _STATISTICS = (
 )
 
 
-def _description(problem: Model) -> Row:
+def _description(model: Model) -> Row:
     """A metric with a quality scale of its own is heavy-tailed, and its mean would mislead."""
     return {
-        "metric_name": problem.task.metric_name,
-        "shown": "median" if problem.task.quality_name else "mean",
+        "metric_name": model.task.metric_name,
+        "shown": "median" if model.task.quality_name else "mean",
     }
 
 
-def summarise(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
+def summarise(comparison: Comparison, runs: Mapping[str, Timed]) -> list[Row]:
     """The rows of summary.csv. Gains are paired, on the problem's quality scale."""
-    problem, channels = comparison.problem, comparison.channels
+    model, channels = comparison.model, comparison.channels
     reference = runs[REFERENCE].solution if REFERENCE in runs else None
-    shared = {"empty_links": int(channels.empty_links().sum()), **_description(problem)}
+    shared = {"empty_links": int(channels.empty_links().sum()), **_description(model)}
     rows, units = [], comparison.units()
     for name, run in runs.items():
-        values = _statistics(problem, run, reference, units)
+        values = _statistics(model, run, reference, units)
         row = {"solver": name, "channels": len(channels)} | dict(
             zip(_STATISTICS, values, strict=True)
         )
@@ -48,7 +48,7 @@ def summarise(comparison: Comparison, runs: Mapping[str, Run]) -> list[Row]:
     return rows
 
 
-def _further(run: Run, groups: int) -> Row:
+def _further(run: Timed, groups: int) -> Row:
     solution, notes = run.solution, [run.note]
     if solution is not None and (undefined := int(solution.metric.isnan().sum())):
         notes.append(f"{undefined} channels have no metric, and are left out of its statistics")
@@ -67,13 +67,13 @@ def _defined(values: Tensor, units: Tensor | None) -> tuple[Tensor, Tensor | Non
 
 
 def _statistics(
-    problem: Model, run: Run, reference: Solution | None, units: Tensor | None
+    model: Model, run: Timed, reference: Solution | None, units: Tensor | None
 ) -> list[float]:
     solution, gain = run.solution, (math.nan, math.nan)
     if solution is None:
         return [math.nan] * len(_STATISTICS)
     if reference is not None:
-        ours, theirs = (problem.task.quality(each.metric) for each in (solution, reference))
+        ours, theirs = (model.task.quality(each.metric) for each in (solution, reference))
         gain = mean_and_interval(*_defined(ours - theirs, units))
     return [
         *mean_and_interval(*_defined(solution.metric, units)),
@@ -88,7 +88,7 @@ def _statistics(
     ]
 
 
-def convergence_rows(problem: Model, solutions: Mapping[str, Solution]) -> list[Row]:
+def convergence_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
     """The rows of convergence.csv. A solver without a history has its result as iteration 0."""
     rows = []
     for name, solution in solutions.items():
@@ -104,16 +104,16 @@ def convergence_rows(problem: Model, solutions: Mapping[str, Solution]) -> list[
                 "residual_mean": float(residual.mean()),
                 "running_share": float((solution.iterations > iteration).double().mean()),
             }
-            rows.append(row | _description(problem))
+            rows.append(row | _description(model))
     return rows
 
 
-def region_rows(problem: Model, solutions: Mapping[str, Solution]) -> list[Row]:
+def region_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
     """The rows of regions.csv. A channel counts by the antenna that has the most regions."""
     rows = []
     for name, solution in solutions.items():
         counts = np.hstack(
-            [count_regions(x, problem.region_of(s)) for s, x in solution.positions.items()]
+            [count_regions(x, model.region_of(s)) for s, x in solution.positions.items()]
         )
         rows += [
             {

@@ -23,7 +23,7 @@ from unfold.evaluation.provenance import machine, versions
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import read_rows, write_rows
 from unfold.evaluation.run import Output, solved, trace, write_results
-from unfold.evaluation.scoring import Comparison, Run
+from unfold.evaluation.scoring import Comparison, Timed
 from unfold.evaluation.summary import Row, summarise
 from unfold.files import first_difference, plain, require_folder, write_text
 from unfold.model.model import Model
@@ -91,7 +91,7 @@ def _solve_points(
     if rows and sweep.convergence and (folder / "convergence.csv").is_file():
         finished = {row["value"] for row in rows}
         courses = [row for row in read_rows(folder / "convergence.csv") if row["value"] in finished]
-    fixed_arrays: dict[str, Run] = {}
+    fixed_arrays: dict[str, Timed] = {}
     for name, config in configs.items():
         value = _value(name, sweep)
         comparison, point = sweep.build(value), {"key": sweep.key, "value": name}
@@ -109,7 +109,7 @@ def _solve_points(
             write_rows(folder / "convergence.csv", courses)
         rows = rows + [point | row | record for row in summary]
         write_rows(folder / "sweep.csv", rows)
-        yield comparison.problem, rows[-len(summary) :]
+        yield comparison.model, rows[-len(summary) :]
 
 
 def _text(value: Any) -> str:
@@ -208,8 +208,8 @@ def _upgraded(stored: Any, expected: Any, defaults: Any) -> Any:
 
 
 def _runs(
-    comparison: Comparison, key: str, fixed_arrays: dict[str, Run], progress_bar: bool
-) -> dict[str, Run]:
+    comparison: Comparison, key: str, fixed_arrays: dict[str, Timed], progress_bar: bool
+) -> dict[str, Timed]:
     """A fixed array is solved once in a sweep of the side, which these objectives ignore.
 
     `fixed_arrays` carries those runs from one point to the next.

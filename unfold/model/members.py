@@ -1,20 +1,18 @@
 """Which members of `Problem` or `System` a class has replaced, and whether it is one of ours."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from unfold.errors import InputError
 
 _SHIPPED: set[type] = set()
-_Class = TypeVar("_Class", bound=type)
 
 
-def shipped(kind: _Class) -> _Class:
-    """Marks a class whose code our tests check, so that no solve has to. Subclasses lose that."""
-    _SHIPPED.add(kind)
-    return kind
+def vouch_for(kinds: Iterable[type]) -> None:
+    """Our tests check the code of these classes, so that no solve has to. Subclasses lose that."""
+    _SHIPPED.update(kinds)
 
 
 def is_shipped(task: Any) -> bool:

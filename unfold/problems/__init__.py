@@ -1,5 +1,6 @@
 """The problems that come with a config and a trained model."""
 
+from unfold.model.members import vouch_for
 from unfold.problems.capacity import Capacity
 from unfold.problems.isac import ISAC
 from unfold.problems.latency import Latency
@@ -23,3 +24,4 @@ SHIPPED = {
     "sensing": Sensing,
     "isac": ISAC,
 }
+vouch_for(SHIPPED.values())

@@ -12,7 +12,6 @@ from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
 from unfold.errors import require_choice
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import diagonal, identity_like, ridge_inverse
@@ -61,7 +60,6 @@ class _CapacityShortcuts(Shortcuts):
         return None if side == "rx" else _ReverseCapacity(self.problem)
 
 
-@shipped
 @dataclass
 class Capacity(Problem):
     """Maximise log2 det(I + H Q H^H) over both layouts and Q >= 0 with tr Q <= P.

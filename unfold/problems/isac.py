@@ -9,12 +9,10 @@ from torch import Tensor
 from unfold.channels.propagation import Link
 from unfold.errors import require_number
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.problems.precoding import Precoding
 from unfold.problems.sensing import crb_db, require_finite_bound
 
 
-@shipped
 @dataclass
 class ISAC(Precoding):
     """`Precoding`, subject to `Sensing`'s CRB of the transmit array being at most `max_crb_db`.

@@ -14,7 +14,6 @@ from unfold.channels.statistics import path_statistics
 from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
 from unfold.errors import InputError, require_number, require_positive, require_range
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import (
@@ -71,7 +70,6 @@ class _LatencyShortcuts(Shortcuts):
         return float(min(1 / self.problem.power, self.problem.power))
 
 
-@shipped
 @dataclass
 class Latency(Problem):
     """Minimise the users' total time over the receive layout, the offloading and the CPU split.

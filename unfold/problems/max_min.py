@@ -9,7 +9,6 @@ from torch import Tensor
 from unfold.channels.propagation import Link
 from unfold.constants import TINY
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.problems.downlink import (
     Downlink,
     couplings,
@@ -23,7 +22,6 @@ from unfold.problems.downlink import (
 _MARGIN = 1e-4  # keeps the matrix of the inverse iteration invertible in float32
 
 
-@shipped
 @dataclass
 class MaxMin(Downlink):
     """Maximise log2(1 + min_k SINR_k) over the transmit layout and W with |W|_F^2 <= P.

@@ -12,7 +12,6 @@ from unfold.channels.propagation import Link, Propagation
 from unfold.constants import TINY
 from unfold.errors import InputError, warn
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.downlink import (
     Downlink,
@@ -41,7 +40,6 @@ class _MinPowerShortcuts(Shortcuts):
         return is_nearly_singular(link.H.mH) if self.problem.num_rx <= self.problem.num_tx else None
 
 
-@shipped
 @dataclass
 class MinPower(Downlink):
     """Minimise |W|_F^2 over the transmit layout and W with SINR_k >= target_k for every user.

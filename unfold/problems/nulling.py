@@ -10,14 +10,12 @@ from unfold.channels.propagation import Link
 from unfold.constants import TINY
 from unfold.errors import InputError
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.problems.downlink import Downlink, unit_columns
 from unfold.problems.gram import diagonal, identity_like, squared_magnitude
 
 _RIDGE = 1e-14  # of the trace; two nulls in one direction then count as one
 
 
-@shipped
 @dataclass
 class Nulling(Downlink):
     """Maximise user 0's gain 1 / [(H H^H)^-1]_00 under exact nulls on the other `num_rx` - 1.

@@ -10,7 +10,6 @@ from unfold.channels.propagation import Link
 from unfold.constants import NORM_FLOOR
 from unfold.errors import require_positive
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.members import shipped
 from unfold.model.problem import Problem
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.gram import (
@@ -40,7 +39,6 @@ class _PrecodingShortcuts(Shortcuts):
         return _BestPrecoder(self.problem)
 
 
-@shipped
 @dataclass
 class Precoding(Problem):
     """Minimise |I - H W|_F^2 + alpha |W|_F^2 over the transmit layout and W.

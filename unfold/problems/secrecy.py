@@ -9,12 +9,10 @@ from torch import Tensor
 from unfold.channels.propagation import Link
 from unfold.errors import InputError
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.problems.downlink import Downlink, unit_columns
 from unfold.problems.gram import identity_like, squared_magnitude
 
 
-@shipped
 @dataclass
 class Secrecy(Downlink):
     """Maximise log2 (1 + |h w|^2) / (1 + |G w|^2) over the transmit layout and |w|^2 <= P.

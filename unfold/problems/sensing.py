@@ -11,11 +11,9 @@ from unfold.channels.propagation import Link
 from unfold.constants import TINY
 from unfold.errors import InputError
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.model.problem import Problem
 
 
-@shipped
 @dataclass
 class Sensing(Problem):
     """Minimise the CRB of a direction cosine, -10 log10(8 pi^2 M P s), over the receive layout.

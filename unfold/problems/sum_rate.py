@@ -12,7 +12,6 @@ from unfold.channels.propagation import Link
 from unfold.constants import TINY
 from unfold.errors import InputError
 from unfold.model.derivatives import Resources
-from unfold.model.members import shipped
 from unfold.model.shortcuts import Shortcuts
 from unfold.problems.downlink import Downlink, couplings, mmse_beams, scaled_to, sinr
 from unfold.problems.gram import identity_like, squared_magnitude
@@ -43,7 +42,6 @@ class _SumRateShortcuts(Shortcuts):
         return {name: x.index_copy(0, rows[wins], better[name]) for name, x in resources.items()}
 
 
-@shipped
 @dataclass
 class SumRate(Downlink):
     """Maximise sum_k weight_k log2(1 + SINR_k) over the transmit layout and W with |W|_F^2 <= P.

@@ -40,6 +40,12 @@ class Form(NamedTuple):
         values = torch.complex(values[..., 0], values[..., 1]) if self.is_complex else values
         return values.reshape(*leading, *self.shape)
 
+    def numbers(self, values: Tensor) -> Tensor:
+        """The inverse of `declared`, with one leading axis."""
+        if self.is_complex:
+            values = torch.view_as_real(values.to(torch.complex128).resolve_conj())
+        return values.reshape(-1, self.elements, self.width)
+
     def inside_by_subcarrier(self, what: str, given: Any, count: int) -> Tensor:
         """As `inside`, but [count, S, elements, width] from values for S subcarriers."""
         values = as_tensor(what, given)
@@ -50,7 +56,7 @@ class Form(NamedTuple):
         return self.inside(what, each, len(each)).unflatten(0, (count, -1)).squeeze(1)
 
     def inside(self, what: str, given: Any, count: int = 1) -> Tensor:
-        """[count, elements, width], from one value for each channel or one for all."""
+        """`numbers` [count, elements, width], checked, from a value for each channel or for all."""
         values = as_tensor(what, given)
         if values.shape not in (self.shape, (1, *self.shape), (count, *self.shape)):
             each = f", or {[count, *self.shape]} for each channel" * (count > 1)
@@ -59,9 +65,7 @@ class Form(NamedTuple):
             )
         if values.is_complex() and not self.is_complex:
             raise InputError(f"{what} is complex. Give real numbers.")
-        if self.is_complex:
-            values = torch.view_as_real(values.to(torch.complex128).resolve_conj())
-        return values.reshape(-1, self.elements, self.width).expand(count, -1, -1)
+        return self.numbers(values).expand(count, -1, -1)
 
 
 class Declaration(ABC):

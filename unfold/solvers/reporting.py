@@ -7,15 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Chunk, Positions, merged
-from unfold.channels.model import Channels
+from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch
-from unfold.knowledge.beliefs import on_subcarriers
-from unfold.knowledge.settings import Band
 from unfold.knowledge.starts import carried_start
-from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 from unfold.model.ranking import Rank, ranked
 from unfold.model.scoring import Score
@@ -94,23 +90,6 @@ def _on_truth(
         report.held_are_feasible.all(1),
         report.meets_constraints.all(1),
     )
-
-
-def true_score(
-    model: Model, channels: Channels, band: Band, positions: Positions, resources: Resources
-) -> tuple[Tensor, Tensor]:
-    """A problem's metric [B], and whether it meets the constraints, from a solution's own numbers.
-
-    Over subcarriers, `resources` are [B, S, ...], and the metric is the mean.
-    """
-    count = band.subcarriers
-    chunk = model.reader.propagate(on_subcarriers(channels, band))
-    positions = {side: x.repeat_interleave(count, 0) for side, x in positions.items()}
-    args, resources = chunk.at(positions).args, merged(resources) if count > 1 else resources
-    resources = resources or model.resources.best(args, None)
-    metric = model.scores(args, resources).metric
-    is_met = verdict_on(model, chunk, positions, resources).is_met
-    return metric.reshape(-1, count).mean(1), is_met.view(-1, count).all(1)
 
 
 def reported(

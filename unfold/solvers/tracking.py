@@ -75,8 +75,9 @@ class Tracking(Solver):
     ) -> Positions:
         """From where each channel's reach has counted."""
         anchors = {side: x.roll(1, 0) for side, x in solution.positions.items()}
-        for side, layouts in self._first(problem, channels, start).items():
-            anchors[side][:: self.steps] = layouts
+        first = self._first(problem, channels, start)
+        for name, layouts in anchors.items():
+            layouts[:: self.steps] = first[name]
         return anchors
 
     def _first(self, problem: Task, channels: Source, start: Start | None) -> Positions:

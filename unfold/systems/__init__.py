@@ -1,5 +1,6 @@
 """The systems that come with a config. Each is one file of `unfold.blocks`, to copy and change."""
 
+from unfold.model.members import vouch_for
 from unfold.systems.cell_free import CellFree
 from unfold.systems.coupling import Coupling
 from unfold.systems.full_duplex import FullDuplex
@@ -21,6 +22,7 @@ SYSTEMS = {
     "sixdma": SixDMA,
     "coupling": Coupling,
 }
+vouch_for(SYSTEMS.values())
 
 __all__ = [
     "SYSTEMS",

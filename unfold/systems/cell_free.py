@@ -10,7 +10,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.box import Box
@@ -18,7 +17,6 @@ from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath, users_of
 
 
-@shipped
 @dataclass(kw_only=True)
 class CellFree(Multipath):
     """Maximise the downlink sum rate, with at most the power P at each access point.

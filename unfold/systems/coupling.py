@@ -10,7 +10,6 @@ from torch import Tensor
 from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.ball import Ball
@@ -18,7 +17,6 @@ from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
-@shipped
 @dataclass(kw_only=True)
 class Coupling(Multipath):
     """Maximise log2 det(I + C_rx^-1 H W W^H H^H) subject to tr(W^H C_tx W) = P.

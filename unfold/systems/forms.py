@@ -15,7 +15,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.geometry.panel import Panel
 from unfold.geometry.shapes import Disc
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.ball import Ball
@@ -26,7 +25,6 @@ from unfold.sets.simplex import Simplex
 from unfold.systems.common import Multipath
 
 
-@shipped
 @dataclass(kw_only=True)
 class Downlink(Multipath):
     """One array and single-antenna users, in one of several forms.
@@ -104,7 +102,6 @@ class Downlink(Multipath):
         )
 
 
-@shipped
 @dataclass(kw_only=True)
 class Guaranteed(Downlink):
     """The first user's rate, while the others get `least_rate`."""
@@ -116,7 +113,6 @@ class Guaranteed(Downlink):
         return self.least_rate - self.rates(x, data)[:, 1:]
 
 
-@shipped
 @dataclass(kw_only=True)
 class TwoArrays(Multipath):
     """The rate between two movable arrays.

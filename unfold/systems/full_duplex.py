@@ -10,7 +10,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import require_number, warn
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.model.task import Hold, Posing
 from unfold.sets.antennas import Antennas
@@ -18,7 +17,6 @@ from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
-@shipped
 @dataclass(kw_only=True)
 class FullDuplex(Multipath):
     """Maximise the echo's SINR behind the best combiner, while each user gets `least_rate`.

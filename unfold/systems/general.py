@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require_choice
-from unfold.model.members import shipped
+from unfold.model.members import vouch_for
 from unfold.model.system import System
 from unfold.systems import (
     CellFree,
@@ -181,7 +181,6 @@ FAMILIES: list[tuple[str, Callable[[_Dice], System]]] = [
 ]
 
 
-@shipped
 @dataclass(kw_only=True)
 class General(Downlink):
     """Its variations are of all `FAMILIES` but those that are `left_out`.
@@ -200,3 +199,6 @@ class General(Downlink):
     def variation(self, generator: torch.Generator) -> System:
         dice = _Dice(generator)
         return dice.one_of(*(make for name, make in FAMILIES if name not in self.left_out))(dice)
+
+
+vouch_for([General, Downlink, Guaranteed, TwoArrays])

@@ -11,7 +11,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.ball import Ball
@@ -19,7 +18,6 @@ from unfold.sets.declaration import Declaration
 from unfold.systems.common import Multipath
 
 
-@shipped
 @dataclass(kw_only=True)
 class MuMimo(Multipath):
     """Maximise the sum of the users' rates, each with the other users' streams as noise.

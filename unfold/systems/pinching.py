@@ -9,7 +9,6 @@ from torch import Tensor
 from unfold import blocks
 from unfold.errors import require_number, require_positive
 from unfold.geometry.panel import MAX_SIDE, Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.declaration import Declaration
@@ -18,7 +17,6 @@ from unfold.systems.common import CheckedSystem
 _LIGHT_SPEED = 299_792_458.0
 
 
-@shipped
 @dataclass(kw_only=True)
 class Pinching(CheckedSystem):
     """Maximise the sum rate of users on the floor of a hall, below parallel waveguides.

@@ -10,7 +10,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError, warn
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.declaration import Declaration
@@ -18,7 +17,6 @@ from unfold.sets.phases import Phases
 from unfold.systems.common import Multipath, has_unit_power, users_of
 
 
-@shipped
 @dataclass(kw_only=True)
 class Ris(Multipath):
     """Maximise the sum rate of H = H_direct + H_reflected diag(phases) H_feed.

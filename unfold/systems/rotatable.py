@@ -11,7 +11,6 @@ from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import require_number
 from unfold.geometry.panel import Panel
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
 from unfold.sets.cone import Cone
@@ -19,7 +18,6 @@ from unfold.sets.declaration import Declaration
 from unfold.systems.directional import Directional
 
 
-@shipped
 @dataclass(kw_only=True)
 class Rotatable(Directional):
     """Maximise the sum rate over the `boresight`s, the beams `X`, and a movable array `bs`.

@@ -13,7 +13,6 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError, warn
 from unfold.geometry.cube import spacing_bound, spread_on_cube
 from unfold.geometry.packing import spacing
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.cone import Cone
 from unfold.sets.declaration import Declaration
@@ -39,7 +38,6 @@ def _diameter(antennas: int) -> float:
     return 2 * float(blocks.planar_grid(antennas).norm(dim=1).max())
 
 
-@shipped
 @dataclass(kw_only=True)
 class SixDMA(Directional):
     """Maximise the sum rate over the surfaces' `centres` q and `normals` n, and the beams `X`.

@@ -9,14 +9,12 @@ from torch import Tensor
 from unfold import blocks
 from unfold.channels.model import Channels
 from unfold.errors import InputError, require_positive
-from unfold.model.members import shipped
 from unfold.model.system import Values
 from unfold.sets.declaration import Declaration
 from unfold.sets.points import Points
 from unfold.systems.common import Multipath
 
 
-@shipped
 @dataclass(kw_only=True)
 class UplinkPower(Multipath):
     """Minimise the users' total power, where a fixed array separates them by zero-forcing.

@@ -27,11 +27,12 @@ class Built(NamedTuple):
     begin: Code | None = None  # the first X, if X is iterative
     settle: Code | None = None  # as `finish`, after one more update of such an X
     violation: Code | None = None  # the largest constraint and its gradient, to correct a step
-    is_segmented: bool = False
 
 
 class WholeBuilder(Recording):
     """Programs of H and the positions, which run whole. The kernels do the chain rule for H."""
+
+    is_segmented = False
 
     def __init__(self, model: Model, args: Arguments) -> None:
         super().__init__(model, args)
@@ -89,6 +90,8 @@ class WholeBuilder(Recording):
 class SegmentedBuilder(Recording):
     """Programs of the variables alone. The direction, of the Lagrangian, is cut into `segments`."""
 
+    is_segmented = True
+
     def __init__(self, model: Model, args: Arguments) -> None:
         super().__init__(model, args)
         handling, (objective, _, constraints) = handling_of(model), self.scores
@@ -110,9 +113,7 @@ class SegmentedBuilder(Recording):
         direction = generate_segmented(
             graph, replayed.layout, replayed.inputs, wanted, self._elements()
         )
-        return Built(
-            replayed.layout, replayed.extras, (), finish, direction, finish, is_segmented=True
-        )
+        return Built(replayed.layout, replayed.extras, (), finish, direction, finish)
 
     def _elements(self) -> Ids:
         """For each number of the variables, which of all antennas and points it belongs to."""
@@ -123,3 +124,8 @@ class SegmentedBuilder(Recording):
             parts.append(own.repeat(width))
             count += elements * jumps
         return np.hstack(parts)
+
+
+def builder_for(model: Model) -> type[WholeBuilder | SegmentedBuilder]:
+    """Everything depends on a built-in H, so that segments would spare nothing there."""
+    return WholeBuilder if model.sides else SegmentedBuilder

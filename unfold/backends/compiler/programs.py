@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from unfold.backends.compiler.builders import Built, SegmentedBuilder, WholeBuilder
+from unfold.backends.compiler.builders import Built, builder_for
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.compiler.recording import entries_in
 from unfold.channels.chunk import Arguments
@@ -24,7 +24,7 @@ def programs_for(model: Model, args: Arguments) -> Built:
     Code may read anything, so only a new trace shows whether it is still the same. A model that
     names its whole state is spared that trace, which would take longer than solving a channel.
     """
-    builder = WholeBuilder if args.matrices else SegmentedBuilder
+    builder = builder_for(model)
     inputs = tuple(entries_in(x) for x in (args.matrices, args.positions, args.extras))
     form = inputs, tuple(model.jumping()), model.constrained, torch.get_default_dtype()
     with torch.inference_mode(False), _lock:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.backends.compiler.builders import builder_for
 from unfold.backends.compiler.code import Code, header_for
 from unfold.backends.compiler.instructions import Header, Inputs, Twin
 from unfold.backends.compiler.programs import programs_for
@@ -54,7 +55,7 @@ def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True)
         violation=found.value if found.violation is None else found.violation,
         is_iterative=found.begin is not None,
         corrects=found.violation is not None,
-        is_segmented=found.is_segmented,
+        is_segmented=builder_for(model).is_segmented,
     )
     return Routine(
         programs=programs,
