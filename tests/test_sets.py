@@ -7,12 +7,23 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from test_system import system_of
 
 import unfold
+from unfold import blocks
+from unfold.problems.capacity import water_fill
 from unfold.sets.phases import Circles
 
 CASES = {
     "ball": (unfold.Ball((2, 2), 1.5), lambda x: np.linalg.norm(x) <= 1.5 + 1e-12),
+    "balls": (
+        unfold.Ball((2, 3, 2), 0.8, leading=2),
+        lambda x: (np.linalg.norm(x, axis=2) <= 0.8 + 1e-12).all(),
+    ),
+    "simplices": (
+        unfold.Simplex((2, 3), 2.0),
+        lambda x: x.min() >= 0 and abs(x.sum(1) - 2).max() < 1e-9,
+    ),
     "phases": (unfold.Phases(3), lambda x: np.allclose(abs(x), 1, rtol=0, atol=1e-12)),
     "box": (
         unfold.Box(3, [-1, 0, 2], [1, 0, 5]),
@@ -92,3 +103,47 @@ def test_a_set_without_a_lane_form_is_never_taken_for_another():
     with pytest.warns(UserWarning, match="runs in PyTorch"):
         found = unfold.solve(system, data).variables["x"]  # the general model takes it as it is
     assert torch.view_as_real(found).min() >= 0
+
+
+class PerAccessPoint(unfold.System):
+    """One user, and three access points that each have a power of their own."""
+
+    def variables(self):
+        return {"w": unfold.Ball((3, 2), 0.5, leading=1), "shares": unfold.Simplex((2, 4), 3.0)}
+
+    def objective(self, x, data):
+        received = (data["h"] * x["w"]).sum((1, 2)).abs()
+        return -received - (1 + data["gains"] * x["shares"]).log().sum((1, 2))
+
+
+@pytest.mark.parametrize("solver", ["unfolded", "unfolded_search", "upa", "adam"])
+def test_each_ball_and_each_simplex_reaches_its_own_closed_form(solver):
+    generator = torch.Generator().manual_seed(0)
+    h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=generator)
+    gains = 3 * torch.rand(4, 2, 4, dtype=torch.float64, generator=generator)
+    solution = unfold.solve(PerAccessPoint(), {"h": h, "gains": gains}, solver)
+    filled = water_fill(gains.flatten(0, 1), 3.0).view_as(gains)
+    best = 0.5 * h.norm(dim=2).sum(1) + (1 + gains * filled).log().sum((1, 2))
+    torch.testing.assert_close(solution.metric, best, rtol=2e-3, atol=0)
+    assert (solution.metric <= best + 1e-9).all()
+
+
+def test_each_scenario_has_balls_of_its_own():
+    variables = {
+        "bs": unfold.Antennas(2, unfold.Panel(2, 2)),
+        "w": unfold.Ball((2, 1), 1.0, leading=1),
+    }
+
+    def objective(x, data):
+        return -(blocks.channel_matrix(data, tx=x["bs"]) @ x["w"]).abs().sum((1, 2))
+
+    data, known = unfold.sample_channels(4, users=1), unfold.Knowledge(unfold.Group(2))
+    solution = unfold.solve(system_of(variables, objective), data, knowledge=known)
+    H = blocks.channel_matrix(data, tx=solution.variables["bs"])
+    torch.testing.assert_close(solution.metric, H.abs().sum((1, 2)), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("leading", [-1, 3, 1.5])
+def test_leading_must_count_some_of_the_axes(leading):
+    with pytest.raises(unfold.InputError, match="'x': leading"):
+        unfold.solve(Nearest(unfold.Ball((2, 2), 1.0, leading=leading)), {"target": torch.ones(1)})

@@ -1,14 +1,14 @@
 """Complex numbers with a bounded norm. The projection shrinks them onto the boundary."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfold.constants import AT_BOUND
-from unfold.errors import require_positive
+from unfold.errors import require_count, require_positive
 from unfold.geometry.domain import Domain
 from unfold.sets.declaration import Declaration, Form, checked_shape
 from unfold.sets.vectors import dot, normal_from, of_length_one
@@ -18,6 +18,9 @@ from unfold.sets.vectors import dot, normal_from, of_length_one
 class Ball(Declaration):
     """Complex numbers [*shape] with a Frobenius norm of at most `radius`, such as a precoder.
 
+    With `leading`, each index of that many first axes has a ball of its own: `Ball((3, 4, 2), r,
+    leading=1)` gives three access points the power r^2 each.
+
     It starts on the boundary, with entries of one size and scattered phases, so that no two
     columns are alike.
     """
@@ -25,17 +28,20 @@ class Ball(Declaration):
     shape: Any
     radius: float
     start: Any = None
+    leading: int = field(default=0, kw_only=True)
 
     def form(self) -> Form:
         return Form(checked_shape(self.shape), True, 2)
 
-    def domain(self) -> Domain:
-        return Balls(require_positive("radius", self.radius), self.form().elements)
+    def domain(self) -> "Balls":
+        shape = self.form().shape
+        leading = require_count("leading, a number of axes,", self.leading, 0, len(shape))
+        return Balls(require_positive("radius", self.radius), math.prod(shape[leading:]))
 
     def usual_start(self) -> Tensor:
-        count = self.form().elements
+        count, group = self.form().elements, self.domain().group
         angles = torch.arange(count, dtype=torch.float64, device="cpu").square() * (1 + 5**0.5)
-        return torch.stack([angles.cos(), angles.sin()], 1) * (self.radius / math.sqrt(count))
+        return torch.stack([angles.cos(), angles.sin()], 1) * (self.radius / math.sqrt(group))
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,23 @@ from unfold.sets.vectors import dot
 
 @dataclass(frozen=True, eq=False)
 class Simplex(Declaration):
-    """Real numbers [size] that are not negative and sum to `total`. They start equal."""
+    """Real numbers [size] that are not negative and sum to `total`. They start equal.
 
-    size: int
+    `size` may be a shape, and then the sum along its last axis is `total` at every other index.
+    """
+
+    size: Any
     total: float = 1.0
     start: Any = None
 
     def form(self) -> Form:
-        return Form(checked_shape((self.size,)), False, 1)
+        return Form(checked_shape(self.size), False, 1)
 
     def domain(self) -> Domain:
-        return Simplices(require_positive("total", self.total), self.size)
+        return Simplices(require_positive("total", self.total), self.form().shape[-1])
 
     def usual_start(self) -> Tensor:
-        return self.form().filled([self.total / self.size])
+        return self.form().filled([self.total / self.form().shape[-1]])
 
 
 @dataclass(frozen=True)
