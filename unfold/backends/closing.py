@@ -21,7 +21,6 @@ from unfold.model.scoring import score_at
 from unfold.model.slips import source_of
 from unfold.network.plan import Reached, Run
 from unfold.network.setup import Setup
-from unfold.network.visit import Ranking
 from unfold.tensors import map_tensors
 
 # Relative. Resources that have not quite settled still move a little in one more update.
@@ -68,8 +67,7 @@ def _without_stand_ins(engine: Engine, run: Run, reached: Reached) -> Reached:
     misled = is_beyond(engine.chunk.at(reached.positions).args, engine.chunk)
     if misled is None or not misled.any():
         return reached
-    exact = engine.setup._replace(ranking=Ranking.METRIC, allows_stand_in=False)
-    return _again(engine, exact, run, reached, misled)
+    return _again(engine, engine.setup.without_shortcuts(), run, reached, misled)
 
 
 def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Reached:

@@ -24,8 +24,6 @@ class Engine(ABC):
 
     def with_draws(self, run: Run, seed: int) -> Run:
         """With the uniform numbers that it needs, which belong to the channels and the seed."""
-        elements = sum(map(self.model.count, self.model.jumping()))
-        shape = run.tries, len(run.plan), elements + 1, DRAWS
-        return run._replace(
-            draws=ChannelRandom(self.chunk.identity, seed).uniform(*shape).flatten(0, 1)
-        )
+        shape = run.tries, len(run.plan), self.model.jumping_elements() + 1, DRAWS
+        draws = ChannelRandom(self.chunk.identity, seed).uniform(*shape)
+        return run._replace(draws=draws.flatten(0, 1))

@@ -53,8 +53,7 @@ class _Stages:
         self.undefined: list[Tensor] = []  # for each step, where its gradient was not finite
 
     def reached(self) -> Reached:
-        population, run = self.population, self.run
-        elements = sum(map(self.model.count, self.model.jumping()))
+        population, run, elements = self.population, self.run, self.model.jumping_elements()
         zeros = population.ceiling.new_zeros(len(self.chunk), elements + 1, c.DRAWS)
         for index, stage in enumerate(run.plan):
             draws = zeros if run.draws is None else run.draws[:, index]

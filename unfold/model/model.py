@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
+from unfold.constants import NEUTRAL_TUNING
 from unfold.geometry.reach import Reach
 from unfold.geometry.region import Region
 from unfold.limits import MAX_SCENARIOS
@@ -52,6 +53,22 @@ class Memory(NamedTuple):
 
     resources: Resources | None = None
     multipliers: dict[str, Tensor] | None = None
+
+
+class Tuning(NamedTuple):
+    """Two learned numbers [B] that shape the function on which a step descends."""
+
+    smoothing: Tensor  # above 0: of a stand-in, or the weight of the constraints' penalty
+    blend: Tensor  # in (0, 1): of a stand-in, or the share of a multiplier's update
+
+    @classmethod
+    def neutral(cls, args: Arguments) -> "Tuning":
+        """For trying a model out."""
+        return cls(*(x * args.ones() for x in NEUTRAL_TUNING))
+
+
+Slopes = tuple[Partials, Memory]  # what a step descends along, and what it leaves for the next
+Rule = Callable[["Model", Arguments, Memory, Tuning], Slopes]  # gives those for one scenario
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,8 +120,12 @@ class Model:
         """Those of them that placement layers move: the arrays and points."""
         return [name for name in self.moving if self.region_of(name).jumps]
 
+    def jumping_elements(self) -> int:
+        """The number of antennas and points in all of those."""
+        return sum(map(self.count, self.jumping()))
+
     def shared(self) -> list[str]:
-        """Those of them that have one value for all scenarios of a layout."""
+        """The variables that move and have one value for all scenarios of a layout."""
         return [name for name in self.moving if self.variables[name].is_shared]
 
     def count(self, name: str) -> int:
@@ -283,15 +304,9 @@ class Model:
             partials = Partials(partials.H.where(finite[:, None, None], held.H), held.positions)
         return largest_of(self.constraints(args, resources)), partials
 
-    def over_scenarios(
-        self,
-        gradient: Callable[..., tuple[Partials, Memory]],
-        args: Arguments,
-        memory: Memory,
-        *tuning: Tensor,
-    ) -> tuple[Partials, Memory]:
-        """`gradient(single, point, memory, *tuning)` of each scenario, as a weighted sum."""
-        return gradient(self, args, memory, *tuning)
+    def over_scenarios(self, rule: Rule, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
+        """The slopes that `rule` gives for each scenario, as a weighted sum."""
+        return rule(self, args, memory, tuning)
 
     def subproblem(self, side: str) -> "Model":
         """The equivalent model in which the sequential solvers move this variable."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.channels.chunk import Arguments, merged
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.model import Memory, Model
+from unfold.model.model import Memory, Model, Rule, Slopes, Tuning
 from unfold.model.parts import Definition, Function, Inequalities, ResourceRule, Variable
 from unfold.model.pool import Pool
 from unfold.model.ranking import Rank
@@ -44,18 +44,11 @@ class Pooled(Model):
         worst = torch.nn.functional.one_hot(which, len(values) // len(largest)).to(largest)
         return largest, self.each.summed(partials, worst)
 
-    def over_scenarios(
-        self,
-        gradient: Callable[..., tuple[Partials, Memory]],
-        args: Arguments,
-        memory: Memory,
-        *tuning: Tensor,
-    ) -> tuple[Partials, Memory]:
+    def over_scenarios(self, rule: Rule, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
         flat, earlier = self.each.flat(args), Memory(*map(merged, memory))
         repeats = len(flat.ones()) // len(args.ones())
-        partials, later = gradient(
-            self.single, flat, earlier, *(x.repeat_interleave(repeats) for x in tuning)
-        )
+        tuning = Tuning(*(x.repeat_interleave(repeats) for x in tuning))
+        partials, later = rule(self.single, flat, earlier, tuning)
         later = Memory(*(_split(each, args) for each in later))
         return self.each.summed(partials, self.each.weights(args, later.resources)), later
 

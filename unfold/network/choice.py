@@ -53,7 +53,7 @@ class Chooser(NamedTuple):
         """For its `points` [B, G, width], beside `others`, in that element's own `region`."""
         crowding = depth = barred = torch.zeros_like(points[:, :, 0])
         if region.min_distance:
-            least = self.policy[:, c.CLEARANCE, None].clamp_min(self.visit.least_clearance)
+            least = self.policy[:, c.CLEARANCE, None].clamp_min(self.visit.placing.least_clearance)
             gaps = torch.nn.functional.pad(distances(points, others), (0, 1), value=torch.inf)
             crowding = (region.min_distance / gaps.amin(2)).square().clamp_max(c.MOST_CROWDED)
             low, high = region.bounds(points)
@@ -75,7 +75,7 @@ class Chooser(NamedTuple):
         units = policy[:, c.FIRST_WEIGHT : c.FIRST_BY_CONTEXT].unflatten(1, (c.POLICY_UNITS, -1))
         progress = turn / self.draws.shape[1]
         bias = units[:, None, :, c.BIAS] + progress * units[:, None, :, c.BY_PROGRESS]
-        if self.visit.has_context:
+        if self.visit.placing.has_context:
             by_context = policy[:, c.FIRST_BY_CONTEXT :].unflatten(1, (c.POLICY_UNITS, -1))
             bias = bias + self._context(turn, gain, cues, site)[:, None] @ by_context.mT
         hidden = torch.baddbmm(bias, features, units[:, :, : c.POINT_FEATURES].mT).relu()
@@ -91,7 +91,7 @@ class Chooser(NamedTuple):
         """[B, CONTEXTS]."""
         visit, moves, allowed = self.visit, self.moves, site.barred == 0
         first, second = (x.where(allowed, 0).sum(1) / allowed.sum(1).clamp_min(1) for x in cues)
-        elements_done = (visit.elements_before + turn) / visit.elements
+        elements_done = (visit.elements_before + turn) / visit.placing.elements
         known = {
             Context.STAGES_DONE: torch.full_like(moves, visit.stages_done),
             Context.ELEMENTS_DONE: torch.full_like(moves, elements_done),

@@ -18,8 +18,8 @@ from unfold.constants import (
     SMALLEST_GAIN,
     TINY,
 )
-from unfold.model.derivatives import Partials, Resources, by_autograd
-from unfold.model.model import Memory, Model
+from unfold.model.derivatives import Resources, by_autograd
+from unfold.model.model import Memory, Model, Slopes, Tuning
 from unfold.model.ranking import largest_of
 from unfold.tensors import chosen
 
@@ -28,39 +28,32 @@ _MARGIN, _PENALTY = 0.002, 3.0
 _SWING_RATE, _LARGEST_SWING = 0.1, 0.3  # of the running mean of a constraint's change in a step
 _GROWTH, _DECAY, _LARGEST_EXCESS = 1.06, 0.95, 30.0  # of the penalty, in a step
 
+Named = dict[str, Tensor]
+
 
 class Unconstrained:
     """Steps follow the objective. The other ways each change a part of this."""
 
-    def gradient(
-        self, model: Model, args: Arguments, memory: Memory, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, Memory]:
+    def gradient(self, model: Model, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
         """What a step descends along in one scenario, and what the next step goes on from.
 
         Resources are updated and then held fixed. For optimal ones that gives the gradient of
-        min_X f, by the envelope theorem. `smoothing` and `blend` [B] are learned.
+        min_X f, by the envelope theorem.
         """
         resources = model.resources.update(args, memory.resources)
         return model.partials(args, resources), Memory(resources)
 
-    def first_multipliers(self, constraints: Tensor) -> dict[str, Tensor]:
+    def first_multipliers(self, constraints: Tensor) -> Named:
         """What `lagrangian` starts from, for `constraints` [B, C]."""
         return {}
 
     def lagrangian(
-        self,
-        objective: Tensor,
-        constraints: Tensor,
-        multipliers: dict[str, Tensor],
-        smoothing: Tensor,
-        blend: Tensor,
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+        self, objective: Tensor, constraints: Tensor, multipliers: Named, tuning: Tuning
+    ) -> tuple[Tensor, Named]:
         """The value [B] on which steps descend, and the multipliers for the next step."""
         return objective, multipliers
 
-    def after_step(
-        self, model: Model, chunk: Chunk, r: Positions, previous: Resources | None
-    ) -> Positions:
+    def after_step(self, model: Model, chunk: Chunk, r: Positions, memory: Memory) -> Positions:
         """Where a step to r ends."""
         return r
 
@@ -68,10 +61,8 @@ class Unconstrained:
 class Correction(Unconstrained):
     """Each step ends with a Newton step to just inside the largest constraint."""
 
-    def after_step(
-        self, model: Model, chunk: Chunk, r: Positions, previous: Resources | None
-    ) -> Positions:
-        return corrected(model, chunk, r, previous)
+    def after_step(self, model: Model, chunk: Chunk, r: Positions, memory: Memory) -> Positions:
+        return corrected(model, chunk, r, memory.resources)
 
 
 class _Terms(NamedTuple):
@@ -91,43 +82,36 @@ class Multipliers(Unconstrained):
     is tightened by a margin: its mean change over the last steps.
     """
 
-    def gradient(
-        self, model: Model, args: Arguments, memory: Memory, smoothing: Tensor, blend: Tensor
-    ) -> tuple[Partials, Memory]:
-        following: dict[str, Tensor] = {}
+    def gradient(self, model: Model, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
+        following: Named = {}
 
         def value(moved: Arguments) -> Tensor:
             objective, constraints = model.objective(moved, {}), model.constraints(moved, {})
             old = memory.multipliers or self.first_multipliers(constraints)
-            found, new = self.lagrangian(objective, constraints, old, smoothing, blend)
+            found, new = self.lagrangian(objective, constraints, old, tuning)
             following.update(new)
             return found
 
         return by_autograd(model.name, args, value), Memory(multipliers=following)
 
-    def first_multipliers(self, constraints: Tensor) -> dict[str, Tensor]:
+    def first_multipliers(self, constraints: Tensor) -> Named:
         zeros = constraints.new_zeros(constraints.shape)
         return _Terms(zeros, zeros, zeros, zeros[:, :1])._asdict()
 
     def lagrangian(
-        self,
-        objective: Tensor,
-        constraints: Tensor,
-        multipliers: dict[str, Tensor],
-        smoothing: Tensor,
-        blend: Tensor,
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+        self, objective: Tensor, constraints: Tensor, multipliers: Named, tuning: Tuning
+    ) -> tuple[Tensor, Named]:
         if not constraints.shape[1]:
             return objective, multipliers
         old, now = _Terms(**multipliers), constraints.detach()
-        weight = _PENALTY * smoothing[:, None] * (1 + old.excess)
+        weight = _PENALTY * tuning.smoothing[:, None] * (1 + old.excess)
         pull = (old.multipliers + weight * (constraints + (old.swings + _MARGIN))).clamp_min(0)
         penalty = ((pull.square() - old.multipliers.square()) / (2 * weight)).sum(1)
         grown, decayed = ((1 + old.excess) * factor - 1 for factor in (_GROWTH, _DECAY))
         is_broken = largest_of(now)[:, None] > CONSTRAINT_TOLERANCE
         change = (now - old.last).abs().clamp_max(_LARGEST_SWING)
         new = _Terms(
-            multipliers=torch.lerp(old.multipliers, pull.detach(), blend[:, None]),
+            multipliers=torch.lerp(old.multipliers, pull.detach(), tuning.blend[:, None]),
             last=now,
             swings=torch.lerp(old.swings, change, _SWING_RATE),
             excess=grown.where(is_broken, decayed).clamp(0, _LARGEST_EXCESS),

@@ -4,7 +4,6 @@ An evaluator answers three questions: what a layout is worth, which way a step s
 would happen if one element stood elsewhere. Between steps it remembers resources and multipliers.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +12,12 @@ from torch import Tensor
 
 from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
 from unfold.channels.propagation import Link, oriented
-from unfold.model.derivatives import Partials
 from unfold.model.footprint import most_rows
-from unfold.model.model import Memory, Model
+from unfold.model.model import Memory, Model, Rule, Slopes, Tuning
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces
 from unfold.network.constraints import handling_of
 from unfold.tensors import concatenate, map_tensors
-
-Tuning = tuple[Tensor, Tensor]  # the learned `smoothing` and `blend`, each [B]
 
 
 class Evaluator:
@@ -29,7 +25,7 @@ class Evaluator:
 
     def __init__(self, model: Model, chunk: Chunk, allows_stand_in: bool = True) -> None:
         self.model, self.chunk, self.handling = model, chunk, handling_of(model)
-        self._gradient = gradient_rule(model, allows_stand_in)
+        self._rule = gradient_rule(model, allows_stand_in)
         self.memory = Memory()
 
     @cached_property
@@ -48,9 +44,8 @@ class Evaluator:
         """The rank after one update of the resources; and the objective [B], or else -inf."""
         args = self.chunk.at(positions).args
         resources = self.model.resources.update(args, self.memory.resources)
-        objective = (
-            self.model.objective(args, resources) if with_objective else -torch.inf * args.ones()
-        )
+        none = -torch.inf * args.ones()
+        objective = self.model.objective(args, resources) if with_objective else none
         return self.model.rank(args, resources), objective
 
     def gradient(self, positions: Positions, tuning: Tuning) -> tuple[Tensor | None, Positions]:
@@ -60,7 +55,7 @@ class Evaluator:
 
     def after_step(self, positions: Positions) -> Positions:
         """Where a step to `positions` ends, with the constraints in mind."""
-        return self.handling.after_step(self.model, self.chunk, positions, self.memory.resources)
+        return self.handling.after_step(self.model, self.chunk, positions, self.memory)
 
     @torch.no_grad()
     def probe(
@@ -77,10 +72,8 @@ class Evaluator:
         def piece(rows: Tensor) -> dict[str, Any]:
             owners = rows // count
             memory = Memory(*(each and take(each, owners) for each in self.memory))
-            own = tuning[0][owners], tuning[1][owners]
-            value, gradient, _ = self._at(
-                self.chunk.select(owners), take(trials, rows), memory, own
-            )
+            own, chunk = Tuning(*(x[owners] for x in tuning)), self.chunk.select(owners)
+            value, gradient, _ = self._at(chunk, take(trials, rows), memory, own)
             return {"value": value, "gradient": gradient}
 
         every = torch.arange(len(points) * count, device=points.device)
@@ -117,30 +110,23 @@ class Evaluator:
 
         found = points.new_zeros(*allowed.shape, 2)  # the quality and the violation
         if allowed.any():
-            found[allowed] = in_pieces(
-                piece, allowed.nonzero(), link.H[0].numel(), self.most_rows
-            ).double()
+            pairs, entries = allowed.nonzero(), link.H[0].numel()
+            found[allowed] = in_pieces(piece, pairs, entries, self.most_rows).double()
         return Rank.of(*found.unbind(2))
 
     def _at(
         self, chunk: Chunk, positions: Positions, memory: Memory, tuning: Tuning
     ) -> tuple[Tensor | None, Positions, Memory]:
         placement = chunk.at(positions)
-        partials, memory = self.model.over_scenarios(
-            self._gradient, placement.args, memory, *tuning
-        )
+        partials, memory = self.model.over_scenarios(self._rule, placement.args, memory, tuning)
         return partials.value, partials.total(placement), memory
 
 
-def gradient_rule(
-    model: Model, allows_stand_in: bool = True
-) -> Callable[..., tuple[Partials, Memory]]:
-    """What steps follow in one scenario. It has the arguments of `Unconstrained.gradient`."""
+def gradient_rule(model: Model, allows_stand_in: bool = True) -> Rule:
+    """What steps follow in one scenario."""
     has_stand_in = model.single.shortcuts.stand_in is not None
     return _of_stand_in if has_stand_in and allows_stand_in else handling_of(model).gradient
 
 
-def _of_stand_in(
-    model: Model, args: Arguments, memory: Memory, *tuning: Tensor
-) -> tuple[Partials, Memory]:
+def _of_stand_in(model: Model, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
     return model.shortcuts.stand_in(args, *tuning), Memory()

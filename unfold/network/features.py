@@ -40,7 +40,7 @@ def are_known(names: Sequence[str]) -> bool:
 
 def fixed_features(model: Model, names: Sequence[str]) -> list[list[float]]:
     """For each variable, those after OF_THE_CHANNEL. One that does not apply to it is 0."""
-    jumping = max(1, sum(map(model.count, model.jumping())))
+    jumping = max(1, model.jumping_elements())
     whole = {
         "constrained": 2.0 * model.constrained,
         "elements that jump": math.log(jumping / 6),

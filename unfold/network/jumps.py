@@ -13,10 +13,11 @@ from unfold.channels.chunk import Positions
 from unfold.constants import CANDIDATES, TINY
 from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import distances
+from unfold.model.model import Tuning
 from unfold.model.ranking import Rank
 from unfold.network import coefficients as c
 from unfold.network.choice import Chooser, normalised
-from unfold.network.evaluator import Evaluator, Tuning
+from unfold.network.evaluator import Evaluator
 from unfold.network.setup import Setup
 
 
@@ -30,7 +31,7 @@ def jumped(
 ) -> Tensor:
     """The visited variable's new value. `first` [B] is each lane's first row of the candidates."""
     name, regions = evaluator.model.moving[chooser.visit.variable], evaluator.chunk.regions
-    own, count = list(layouts[name].unbind(1)), setup.points
+    own, count = list(layouts[name].unbind(1)), setup.placing.points
     candidates = candidates_in(regions[name]).to(first.device)
     every = torch.arange(len(first), device=first.device)
     for turn, element in enumerate(chooser.turns()):

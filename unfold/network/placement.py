@@ -9,14 +9,15 @@ from torch import Tensor
 
 from unfold.channels.chunk import Chunk, Positions
 from unfold.geometry.projection import project_from
+from unfold.model.model import Tuning
 from unfold.network import coefficients as c
 from unfold.network.choice import Chooser
-from unfold.network.evaluator import Evaluator, Tuning
+from unfold.network.evaluator import Evaluator
 from unfold.network.jumps import jumped
 from unfold.network.plan import Run, Stage
 from unfold.network.row_placer import placed_by_rows
 from unfold.network.setup import Setup
-from unfold.network.visit import Ranking, Visit
+from unfold.network.visit import Ranking, visit_to
 
 
 class PlacementLayers:
@@ -33,35 +34,20 @@ class PlacementLayers:
         lanes = torch.arange(len(policy), device=policy.device)
         self.channel, self.attempt = lanes // run.tries, lanes % run.tries
         self.evaluator = evaluator
-        if setup.ranking != Ranking.GRADIENT:
-            self.evaluator = Evaluator(self.model, evaluator.chunk.thinned(setup.scenarios))
+        if setup.placing.ranking != Ranking.GRADIENT:
+            self.evaluator = Evaluator(self.model, evaluator.chunk.thinned(setup.placing.scenarios))
 
     def apply(self, index: int, z: Positions, draws: Tensor, tuning: Tuning) -> Positions:
         """The feasible layouts after the layer of stage `index`, from the feasible z."""
-        stage, model, setup = self.run.plan[index], self.model, self.setup
+        stage, model, placing = self.run.plan[index], self.model, self.setup.placing
         r, luck = self._kicked(z, stage, draws)
-        evaluates = setup.ranking in (Ranking.METRIC, Ranking.GRADIENT)
-        if evaluates:
+        if placing.evaluates:
             with torch.no_grad():
                 self.evaluator.restart(r)
-        moves, counts = draws.new_zeros(len(draws)), list(map(model.count, model.jumping()))
-        for number, (name, count) in enumerate(zip(model.jumping(), counts, strict=True)):
-            length = count if stage.policy_row == 0 else min(count, c.MENDED_ANTENNAS)
-            visit = Visit(
-                variable=model.moving.index(name),
-                first=index * length % count,
-                length=length,
-                ranking=setup.ranking,
-                ridge=setup.ridge,
-                scenarios=setup.scenarios,
-                builds=stage.policy_row == 0 and not evaluates,
-                noise=stage.noise,
-                least_clearance=setup.least_clearance,
-                has_context=setup.has_context,
-                stages_done=index / len(self.run.plan),
-                elements_before=sum(counts[:number]),
-                elements=sum(counts),
-            )
+        moves, elements = draws.new_zeros(len(draws)), range(0)
+        for name in model.jumping():
+            elements = range(elements.stop, elements.stop + model.count(name))
+            visit = visit_to(placing, self.run.plan, index, model.moving.index(name), elements)
             policy = self.policy[:, visit.variable, stage.policy_row]
             r[name] = self._visited(Chooser(visit, policy, luck[name], moves), index, r, tuning)
         return {name: project_from(x, r[name], self.regions[name]) for name, x in z.items()}
@@ -69,17 +55,14 @@ class PlacementLayers:
     def _visited(self, chooser: Chooser, index: int, r: Positions, tuning: Tuning) -> Tensor:
         """Each stage and each try at a channel has other points to choose from."""
         setup, name = self.setup, self.model.moving[chooser.visit.variable]
-        if setup.ranking == Ranking.GRADIENT:
-            first = index * chooser.visit.length * setup.points + self.attempt * c.CANDIDATE_STRIDE
+        if setup.placing.ranking == Ranking.GRADIENT:
+            used = index * chooser.visit.length * setup.placing.points
+            first = used + self.attempt * c.CANDIDATE_STRIDE
             return jumped(chooser, self.evaluator, setup, r, tuning, first)
         sites = setup.sites(self.channel_regions[name]).to(self.policy.device)
         lattice = (index + self.attempt * c.LATTICE_STRIDE) % len(sites)
-        return placed_by_rows(
-            chooser,
-            self.evaluator,
-            r,
-            sites[self.channel if self.regions[name].tether else lattice],
-        )
+        own_sites = sites[self.channel if self.regions[name].tether else lattice]
+        return placed_by_rows(chooser, self.evaluator, r, own_sites)
 
     def _kicked(self, z: Positions, stage: Stage, draws: Tensor) -> tuple[Positions, Positions]:
         """z with some elements put anywhere; and for each variable its `Chooser.draws`."""

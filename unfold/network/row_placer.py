@@ -90,7 +90,7 @@ def placed_by_rows(
     with torch.no_grad():
         field = _Field(chooser, chunk, side, layouts, sites)
     least, most = (bound * field.scale for bound in PLACEMENT_RIDGE_RANGE)
-    ridge = torch.clamp(visit.ridge * policy[:, c.RIDGE, None], least, most)
+    ridge = torch.clamp(visit.placing.ridge * policy[:, c.RIDGE, None], least, most)
     for turn, antenna in enumerate(turns):
         points = torch.cat([own[antenna][:, None], sites], 1)
         with torch.no_grad():
@@ -100,13 +100,13 @@ def placed_by_rows(
                 antenna, points, now[:, others], chunk.regions[side].antenna(antenna)
             )
             allowed = site.barred == 0
-            if visit.ranking == Ranking.METRIC:
+            if visit.placing.ranking == Ranking.METRIC:
                 link = Link(oriented(field.H, side), layouts | {side: now}, chunk.extras)
                 rank = evaluator.probe_rows(link, side, antenna, points, rows, allowed)
                 novelty = torch.zeros_like(rank.quality)
             else:
                 both = rank_one_gains(
-                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], visit.ranking
+                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], visit.placing.ranking
                 )
                 gain, novelty = (x.mean(1) for x in both)
                 rank = Rank.of(gain, torch.zeros_like(gain))

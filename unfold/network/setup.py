@@ -14,7 +14,7 @@ from unfold.network import coefficients as c
 from unfold.network.plan import Stage
 from unfold.network.ranking_choice import ranking_for
 from unfold.network.schedule import Schedules
-from unfold.network.visit import Ranking
+from unfold.network.visit import Placing, Ranking
 
 _LATTICES = 32  # shifted against each other, so that no two stages try the same points
 _MOST_SCENARIOS, _MOST_EVALUATED = 72, 8  # that placement looks at: by a closed form, or the metric
@@ -23,16 +23,12 @@ _USUAL_POINTS = 12  # for a network that has not learned to look ahead, on a mod
 
 
 class Setup(NamedTuple):
-    """See `Visit` for the fields that a placement layer hands on."""
+    """The learned schedules, and all that follows from the model and not from the weights."""
 
     schedules: Schedules
     steps: int  # in a penalty layer; 0 where placement sees every point of the region
     is_guarded: bool  # every layer's result is a candidate, and not only a stage's last
-    ranking: Ranking
-    ridge: float
-    scenarios: int
-    least_clearance: float
-    points: int  # that an element tries, if they are ranked by the gradient
+    placing: Placing
     allows_stand_in: bool = True  # False works in PyTorch only
 
     @property
@@ -40,10 +36,10 @@ class Setup(NamedTuple):
         """The policy's row for the search's rounds."""
         return len(self.schedules.policy.base) - 1
 
-    @property
-    def has_context(self) -> bool:
-        """Whether the policy has weights for the `Context`."""
-        return self.schedules.policy.base.shape[1] > c.FIRST_BY_CONTEXT
+    def without_shortcuts(self) -> "Setup":
+        """With the metric in place of a closed form, and the objective in place of a stand-in."""
+        placing = self.placing._replace(ranking=Ranking.METRIC.value, evaluates=True)
+        return self._replace(placing=placing, allows_stand_in=False)
 
     def units(self, region: Domain, like: Tensor) -> Tensor:
         """`Domain.units`, or 0 where no steps are taken."""
@@ -63,7 +59,7 @@ class Setup(NamedTuple):
 
     def sites(self, region: Region) -> Tensor:
         """The points that are ranked by rows of H: [lattices, G, 2], or [B, G, 2] with a reach."""
-        density = 0.5 if self.ranking == Ranking.METRIC else 1.0
+        density = 0.5 if self.placing.ranking == Ranking.METRIC else 1.0
         return region.sites(1, density) if region.tether else _sites(region, density)
 
 
@@ -73,37 +69,28 @@ def _sites(region: Region, density: float) -> Tensor:
 
 
 def setup_for(
-    model: Model,
-    chunk: Chunk,
-    schedules: Schedules,
-    steps: int,
-    looks_ahead: bool = False,
-    points: int = 0,
+    model: Model, chunk: Chunk, schedules: Schedules, steps: int, points: int = 0
 ) -> Setup:
-    """For a network with these schedules. If it `looks_ahead`, it has learned to try `points`."""
-    ranking = ranking_for(model, chunk)
+    """For a network with these schedules, which has learned to look ahead from `points` points."""
+    ranking, is_small_pool = ranking_for(model, chunk), chunk.scenarios <= _MOST_EVALUATED
     has_plain_gradient = model.single.shortcuts.stand_in is None and not model.constrained
-    if (
-        ranking == Ranking.METRIC
-        and looks_ahead
-        and has_plain_gradient
-        and chunk.scenarios <= _MOST_EVALUATED
-    ):
+    if ranking == Ranking.METRIC and points and has_plain_gradient and is_small_pool:
         ranking = Ranking.GRADIENT
     discrete = any(region.discrete for region in chunk.regions.values())
-    return Setup(
-        schedules=schedules,
-        steps=steps,
-        # Without jumps, a stage that overshoots would be repeated as it was.
-        is_guarded=discrete or model.constrained or not model.jumping(),
-        ranking=ranking,
+    most_scenarios = _MOST_EVALUATED if ranking == Ranking.METRIC else _MOST_SCENARIOS
+    placing = Placing(
+        ranking=ranking.value,
+        evaluates=ranking in (Ranking.METRIC, Ranking.GRADIENT),
         ridge=model.row_placer.ridge if model.row_placer else 0.0,
-        scenarios=min(
-            chunk.scenarios, _MOST_EVALUATED if ranking == Ranking.METRIC else _MOST_SCENARIOS
-        ),
-        least_clearance=_PORT_CLEARANCE if discrete else _CLEARANCE,
+        scenarios=min(chunk.scenarios, most_scenarios),
         points=points or _USUAL_POINTS,
+        least_clearance=_PORT_CLEARANCE if discrete else _CLEARANCE,
+        has_context=schedules.policy.base.shape[1] > c.FIRST_BY_CONTEXT,
+        elements=model.jumping_elements(),
     )
+    # Without jumps, a stage that overshoots would be repeated as it was.
+    is_guarded = discrete or model.constrained or not model.jumping()
+    return Setup(schedules, steps, is_guarded, placing)
 
 
 def expansion_share(model: Model, name: str) -> float:

@@ -14,6 +14,7 @@ from unfold.channels.statistics import path_statistics
 from unfold.constants import GRADIENT_RANGE
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
+from unfold.model.model import Tuning
 from unfold.network.coefficients import (
     COEFFICIENTS,
     GRADIENT_FLOOR,
@@ -21,7 +22,7 @@ from unfold.network.coefficients import (
     POLISHED_SMOOTHING,
     POLISHED_STEP,
 )
-from unfold.network.evaluator import Evaluator, Tuning
+from unfold.network.evaluator import Evaluator
 from unfold.network.reflexes import Layer, Reflexes, dot
 from unfold.network.setup import Setup, expansion_share
 from unfold.tensors import chosen
@@ -30,9 +31,7 @@ from unfold.tensors import chosen
 def tuning_of(coefficients: Tensor) -> Tuning:
     """The shared `smoothing` and `blend` [B], from one layer's [B, variables, C]."""
     column = list(COEFFICIENTS).index
-    return coefficients[:, :, column("smoothing")].mean(1), coefficients[
-        :, :, column("blend")
-    ].mean(1)
+    return Tuning(*(coefficients[:, :, column(name)].mean(1) for name in Tuning._fields))
 
 
 def polished(layers: Tensor, draws: Tensor) -> Tensor:

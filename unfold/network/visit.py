@@ -1,7 +1,12 @@
-"""What both backends are told when a placement layer comes to one variable."""
+"""A *visit* is the part of a placement layer that belongs to one variable.
+
+Both backends read these records, and so move the same elements in the same order.
+"""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from unfold.network.coefficients import MENDED_ANTENNAS
 
 
 class Ranking(IntEnum):
@@ -14,19 +19,36 @@ class Ranking(IntEnum):
     GRADIENT = 4  # the objective and its gradient, which tells what later steps will add
 
 
+class Placing(NamedTuple):
+    """How points are chosen for one model. It holds for all placement layers."""
+
+    ranking: int  # a `Ranking`
+    evaluates: bool  # that ranking calls the model's functions, and is no closed form
+    ridge: float  # the e of (H^H H + e I)^-1, in the closed forms
+    scenarios: int  # how many the ranking looks at
+    points: int  # that an element tries, if they are ranked by the gradient
+    least_clearance: float  # as a share of the minimum distance
+    has_context: bool  # the policy also sees the `Context`
+    elements: int  # of all variables that jump
+
+
 class Visit(NamedTuple):
     """The elements from `first` on take their turn, `length` of them. The last is followed by 0."""
 
+    placing: Placing
     variable: int  # its place among those that move
     first: int
     length: int
-    ranking: int  # a `Ranking`
-    ridge: float  # the e of (H^H H + e I)^-1, in the closed forms
-    scenarios: int  # how many the ranking looks at
     builds: bool  # antennas that are still to be placed are not in the way
     noise: float  # on the points' scores
-    least_clearance: float  # as a share of the minimum distance
-    has_context: bool  # the policy also sees the `Context`
     stages_done: float  # as a share of all
     elements_before: int  # those of the variables that were visited earlier in this stage
-    elements: int  # of all variables that jump
+
+
+def visit_to(placing: Placing, plan: Any, index: int, variable: int, own: range) -> Visit:
+    """In stage `index`, to the variable that has these of all elements. The kernels call it too."""
+    stage, count = plan[index], len(own)
+    length = count if stage.policy_row == 0 else min(count, MENDED_ANTENNAS)
+    first, builds = index * length % count, stage.policy_row == 0 and not placing.evaluates
+    stages_done = index / len(plan)
+    return Visit(placing, variable, first, length, builds, stage.noise, stages_done, own.start)

@@ -97,7 +97,7 @@ class UnfoldedSearch(Solver):
     def _plan(self, setup: Setup, antennas: int) -> list[Stage]:
         """Independent starts, then rounds with ever fewer survivors, then some that only polish."""
         kick, more = (
-            (_JUMPS_KICK, _JUMPS_ROUNDS) if setup.ranking == Ranking.GRADIENT else (KICK, 1)
+            (_JUMPS_KICK, _JUMPS_ROUNDS) if setup.placing.ranking == Ranking.GRADIENT else (KICK, 1)
         )
         rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
         polished = rounds // _ROUNDS_PER_POLISH if setup.steps else 0

@@ -146,9 +146,8 @@ class Unfolded(nn.Module, Solver):
             # The policy has learned to foresee steps, and between ports there are none.
             policy, steps = _hand_set_policy(len(policy.base), features), 0
         schedules = Schedules(self.schedule, self.refiner, policy, self.reflexes)
-        return setup_for(
-            model, chunk, schedules, steps, bool(placer and placer.looks_ahead), self.points
-        )
+        points = self.points if placer and placer.looks_ahead else 0
+        return setup_for(model, chunk, schedules, steps, points)
 
     def plan(self, warm: bool = False, fresh: bool = False) -> list[Stage]:
         """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from unfold.backends.compiled.evaluator import Evaluator, evaluator_for, kept_slots
+from unfold.backends.compiled.evaluator import Evaluator, evaluator_for, kept_slots, load_data
 from unfold.backends.compiled.job import Job
 from unfold.backends.compiled.link import Link, core_of, vectors_of
 from unfold.backends.compiled.scene import Scene
@@ -57,58 +57,43 @@ def _exact_scene(job: Job, scratch: Matrix, lanes: Lanes) -> Scene:
     second = load(scratch, like, given.wavevectors, lanes, 2 * rows[0] * cols[0], rows[1], cols[1])
     core = load(scratch, like, given.core, lanes, 0, count * given.sizes.paths[0], given.core_cols)
     extras = load(scratch, zero, job.extras, lanes, 0, count, job.extras.shape[1] // count)
-    state, weights = (
-        filled(scratch, zero, count, job.state_size),
-        filled(scratch, zero + 1 / count, count, 1),
-    )
-    return Scene(job.pool, Link(given.sizes, core, (first, second)), extras, state, weights)
+    state = filled(scratch, zero, count, job.state_size)
+    weights = filled(scratch, zero + 1 / count, count, 1)
+    link, no_slots = Link(given.sizes, core, (first, second)), empty(scratch, 0, 1)
+    return Scene(job.pool, link, extras, state, weights, no_slots, job.table.variables)
 
 
 @kernel
-def _in_single(scene: Scene) -> Scene:
-    sizes, core, (first, second) = scene.link
+def _coarse_scene(job: Job, exact: Scene) -> Scene:
+    """In float32. Only this one gives gradients, and so needs slots."""
+    sizes, core, (first, second) = exact.link
     link = Link(sizes, in_single(core), (in_single(first), in_single(second)))
-    return Scene(
-        scene.pool, link, in_single(scene.extras), in_single(scene.state), in_single(scene.weights)
-    )
+    extras, state = in_single(exact.extras), in_single(exact.state)
+    slots = empty(extras, job.pool.scenarios * kept_slots(job.programs), 1)
+    return Scene(job.pool, link, extras, state, in_single(exact.weights), slots, exact.variables)
 
 
 @unit
 def open_block(job: Job, scratch: Matrix, first: int) -> Block:
     """The lanes from `first` on."""
     by_channel, by_lane, zero = Lanes(first, job.tries), Lanes(first, 1), zero_of(scratch)
-    programs, variables = job.programs, job.table.variables
-    scene = _exact_scene(job, scratch, by_channel)
-    coarse_scene = _in_single(scene)
-    exact = evaluator_for(programs, variables, scene, empty(scratch, 0, 1))
-    coarse = evaluator_for(programs, variables, coarse_scene, kept_slots(programs, coarse_scene))
-    learned, anisotropy = _learned(job, coarse_scene.link, by_lane)
-    levels = filled(scratch, single(zero), len(variables), 1)
+    exact = evaluator_for(job.programs, _exact_scene(job, scratch, by_channel))
+    coarse = evaluator_for(job.programs, _coarse_scene(job, exact.scene))
+    load_data(coarse)
+    learned, anisotropy = _learned(job, coarse.scene.link, by_lane)
+    levels = filled(scratch, single(zero), len(job.table.variables), 1)
     z = load(scratch, zero, job.start, by_lane, 0, len(job.table.units), 1)
     anchors = load(scratch, zero, job.anchors, by_channel, 0, z.rows, 1)
-    return Block(
-        first,
-        exact,
-        coarse,
-        learned,
-        anisotropy,
-        levels,
-        anchors,
-        in_single(anchors),
-        in_single(z),
-        z,
-    )
+    coarse_anchors, r = in_single(anchors), in_single(z)
+    return Block(first, exact, coarse, learned, anisotropy, levels, anchors, coarse_anchors, r, z)
 
 
 @kernel
 def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
     """`Block.learned` and `Block.anisotropy`."""
     table, weights, zero = job.table, job.network.weights, zero_of(link.core).real
-    count, schedules, values = (
-        len(table.variables),
-        len(weights) if job.network.has_reflexes else REFLEXES,
-        0,
-    )
+    count, values = len(table.variables), 0
+    schedules = len(weights) if job.network.has_reflexes else REFLEXES  # which come last
     for schedule in range(schedules):
         values += weights[schedule].base.size
     if job.is_perturbed:
@@ -118,11 +103,8 @@ def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
     anisotropy = filled(link.core, zero_of(link.core), count, 1)
     measured = filled(learned, zero, count, len(FEATURE_CENTRES))
     for side in range(link.sizes.sides):
-        core, vectors, at = (
-            core_of(link, side, 0),
-            vectors_of(link, side, 0),
-            table.variables[side].first,
-        )
+        core, vectors = core_of(link, side, 0), vectors_of(link, side, 0)
+        at = table.variables[side].first
         power, entropy, spread, skew = path_statistics(core, link.sizes.is_diagonal, vectors)
         anisotropy[side, 0] = skew * (table.units[at] * table.units[at + 1])  # none on a line
         for k, statistic in enumerate((log(power) + job.link.log_snr, entropy, log(spread))):

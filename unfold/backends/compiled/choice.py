@@ -52,7 +52,7 @@ def describe(
     blocking = empty(own, turn if visit.builds else own.rows - 1, 1)
     for k in range(blocking.rows):
         blocking[k, 0] = own[(m - 1 - k + own.rows) % own.rows, 0]
-    least = maximum(clearance, visit.least_clearance)
+    least = maximum(clearance, visit.placing.least_clearance)
     most_crowded, square = 1.0 / (least * least), bounds.min_distance**2
     for g in range(points.rows):
         point, nearest, depth = points[g, 0], zero + math.inf, zero + c.DEEPEST
@@ -112,7 +112,9 @@ def _context(chooser: Chooser, table: Matrix, turn: int) -> Matrix:
         second += where(is_allowed, table[g, SECOND_CUE], zero)
         allowed += where(is_allowed, 1.0, zero)
     known[Context.STAGES_DONE.value, 0] = zero + visit.stages_done
-    known[Context.ELEMENTS_DONE.value, 0] = zero + (visit.elements_before + turn) / visit.elements
+    known[Context.ELEMENTS_DONE.value, 0] = (
+        zero + (visit.elements_before + turn) / visit.placing.elements
+    )
     known[Context.MOVES.value, 0] = moves / (moves + 1.0)
     known[Context.GAIN_HERE.value, 0] = minimum(table[0, GAIN], 0.0)
     known[Context.FIRST_CUE_HERE.value, 0] = table[0, FIRST_CUE]
@@ -129,14 +131,14 @@ def best_point(chooser: Chooser, table: Matrix, turn: int) -> Matrix:
     for g in range(table.rows):
         sequence = chooser.draws[m, 1] + g * chooser.draws[m, 2]
         score[g, 0] = table[g, GAIN] + visit.noise * (sequence - rint(sequence))
-    context = _context(chooser, table, turn) if visit.has_context else table
+    context = _context(chooser, table, turn) if visit.placing.has_context else table
     for hidden in range(c.POLICY_UNITS):
         at = c.FIRST_WEIGHT + hidden * c.UNIT_WEIGHTS
         by_gain, outward = policy[0, at + GAIN], policy[0, at + c.OUTWARD]
         by_first, by_second = policy[0, at + FIRST_CUE], policy[0, at + SECOND_CUE]
         by_crowding, by_depth = policy[0, at + CROWDING], policy[0, at + DEPTH]
         bias = policy[0, at + c.BIAS] + turn / count * policy[0, at + c.BY_PROGRESS]
-        for k in range(c.CONTEXTS if visit.has_context else 0):
+        for k in range(c.CONTEXTS if visit.placing.has_context else 0):
             bias += policy[0, c.FIRST_BY_CONTEXT + hidden * c.CONTEXTS + k] * context[k, 0]
         total = bias + policy[0, at + _STAYS]  # for row 0 alone
         for g in range(table.rows):

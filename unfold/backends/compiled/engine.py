@@ -49,7 +49,7 @@ class CompiledEngine(Engine):
     def __init__(self, setup: Setup, model: Model, chunk: Chunk) -> None:
         super().__init__(setup, model, chunk)
         self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
-        self.is_generated = not self.routine.programs.is_twin
+        self.is_generated = not self.routine.programs.is_hand_written
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool = model.pool
         members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
@@ -76,7 +76,7 @@ class CompiledEngine(Engine):
         regions = self.chunk.regions.items()
         anchors = self._rows({name: region.tether[0] for name, region in regions if region.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
-        draws = len(run.plan) * (self.table.elements + 1) * c.DRAWS
+        draws = len(run.plan) * (self.setup.placing.elements + 1) * c.DRAWS
         course = self.setup.course_length(run.plan) * 2 * numbers
         job = jobs.Job(
             table=self.table,
@@ -122,12 +122,7 @@ class CompiledEngine(Engine):
             steps=setup.steps,
             is_guarded=setup.is_guarded,
             ranks_coarsely=has_value and not setup.is_guarded and run.ceiling is None,
-            ranking=int(setup.ranking),
-            ridge=setup.ridge,
-            scenarios=setup.scenarios,
-            least_clearance=setup.least_clearance,
-            has_context=setup.has_context,
-            points=setup.points,
+            placing=setup.placing,
         )
 
     def _gradients_in(self, run: Run) -> int:
@@ -135,7 +130,7 @@ class CompiledEngine(Engine):
         setup, placements = self.setup, sum(stage.policy_row is not None for stage in run.plan)
         return (
             sum(map(setup.layers_in, run.plan)) * setup.steps
-            + placements * self.table.elements * setup.points
+            + placements * setup.placing.elements * setup.placing.points
         )
 
     @property

@@ -10,89 +10,76 @@ from unfold.backends.compiled import segmented, whole
 from unfold.backends.compiled.pool import weigh_by_quantile
 from unfold.backends.compiled.scene import Scene, Tuning, neutral_tuning, with_own_state
 from unfold.backends.compiled.variables import Variable
-from unfold.backends.compiler.instructions import Output
-from unfold.backends.machine.interpreter import Code, code_of
-from unfold.backends.machine.twins import Programs
+from unfold.backends.compiler.instructions import Header, Output, Programs
+from unfold.backends.machine.interpreter import Code, code_of, field
 from unfold.kernels.caching import unit
-from unfold.kernels.lanes.exchange import Array
-from unfold.kernels.lanes.matrix import Matrix, assign, band, empty, kernel
+from unfold.kernels.lanes.matrix import Matrix, assign, band, kernel
 from unfold.kernels.lanes.numbers import Real
 
 _QUALITY, _SCORES = Output.QUALITY.value, Output.SCORES.value
 
 
 class Evaluator(NamedTuple):
-    """The `Programs` and a scene, in one precision."""
+    """A model on the channels in the lanes, in one precision."""
 
-    value: Code
-    direction: Code
-    finish: Code
-    begin: Code
-    settle: Code
-    violation: Code
-    is_iterative: bool
-    is_segmented: bool
-    variables: Array  # of the `Table`
+    programs: Programs  # each by its address
     scene: Scene
-    slots: Matrix  # that a segmented direction keeps
 
 
 @kernel
-def evaluator_for(programs: Programs, variables: Array, scene: Scene, slots: Matrix) -> Evaluator:
-    """With `slots` from `kept_slots`, if it is to give gradients."""
-    return Evaluator(
-        code_of(programs.value),
-        code_of(programs.direction),
-        code_of(programs.finish),
-        code_of(programs.begin),
-        code_of(programs.settle),
-        code_of(programs.violation),
-        programs.is_iterative,
-        programs.is_segmented,
-        variables,
-        scene,
-        slots,
-    )
+def evaluator_for(given: Programs, scene: Scene) -> Evaluator:
+    """Addresses are cheaper than arrays to hand from kernel to kernel."""
+    usual = code_of(given.value), code_of(given.direction), code_of(given.finish)
+    optional = code_of(given.begin), code_of(given.settle), code_of(given.violation)
+    flags = given.is_iterative, given.corrects, given.is_segmented, given.is_hand_written
+    return Evaluator(Programs(*(usual + optional + flags)), scene)
 
 
 @kernel
-def kept_slots(programs: Programs, scene: Scene) -> Matrix:
-    """What the direction's program keeps from run to run. A whole one keeps nothing."""
-    if programs.is_segmented:
-        return segmented.opened(code_of(programs.direction), scene)
-    return empty(scene.extras, 0, 1)
+def kept_slots(programs: Programs) -> int:
+    """How many the direction keeps for each scenario. A program that runs whole keeps none."""
+    return field(code_of(programs.direction), Header.SLOTS) if programs.is_segmented else 0
+
+
+@kernel
+def load_data(evaluator: Evaluator) -> None:
+    """Once, before the first `gradient`."""
+    if evaluator.programs.is_segmented:
+        segmented.load_data(evaluator.programs.direction, evaluator.scene)
 
 
 @kernel
 def _scores(evaluator: Evaluator, code: Code, settles: bool, layout: Matrix, count: int) -> Matrix:
-    if evaluator.is_segmented:
-        return segmented.scores(code, evaluator.scene, evaluator.variables, layout)
-    return whole.scores(code, evaluator.settle, settles, evaluator.scene, layout, count)
+    programs, scene = evaluator
+    if programs.is_segmented:
+        return segmented.scores(code, scene, layout)
+    return whole.scores(code, programs.settle, settles, scene, layout, count)
 
 
 @kernel
 def restart(evaluator: Evaluator, layout: Matrix) -> None:
     """Begin iterative resources anew, since those of another layout are no use."""
-    if evaluator.is_iterative:
-        _scores(evaluator, evaluator.begin, False, layout, _SCORES)
+    if evaluator.programs.is_iterative:
+        _scores(evaluator, evaluator.programs.begin, False, layout, _SCORES)
 
 
 @kernel
 def value(evaluator: Evaluator, layout: Matrix) -> Matrix:
     """The scores [scenarios, SCORES] after one update of the resources."""
-    return _scores(evaluator, evaluator.value, False, layout, _SCORES)
+    return _scores(evaluator, evaluator.programs.value, False, layout, _SCORES)
 
 
 @kernel
 def final_value(evaluator: Evaluator, layout: Matrix, resources: int) -> Matrix:
     """The same with settled resources, of which this many numbers follow the scores."""
-    return _scores(evaluator, evaluator.finish, evaluator.is_iterative, layout, _SCORES + resources)
+    programs = evaluator.programs
+    return _scores(evaluator, programs.finish, programs.is_iterative, layout, _SCORES + resources)
 
 
 @kernel
 def _weigh_whole(evaluator: Evaluator, layout: Matrix) -> None:
     """A whole program's direction may be a stand-in, so a quantile needs the value beforehand."""
-    scene, code = evaluator.scene, evaluator.value
+    scene, code = evaluator.scene, evaluator.programs.value
     if scene.pool.is_quantile:
         values = whole.scores(code, code, False, with_own_state(scene), layout, _SCORES)
         weigh_by_quantile(scene.pool, values, _QUALITY, scene.weights)
@@ -104,9 +91,9 @@ def gradient(evaluator: Evaluator, layout: Matrix, tuning: Tuning) -> tuple[Matr
 
     Resources and multipliers move on.
     """
-    code, scene = evaluator.direction, evaluator.scene
-    if evaluator.is_segmented:
-        return segmented.gradient(code, evaluator.slots, scene, evaluator.variables, layout, tuning)
+    code, scene = evaluator.programs.direction, evaluator.scene
+    if evaluator.programs.is_segmented:
+        return segmented.gradient(code, scene, layout, tuning)
     _weigh_whole(evaluator, layout)
     return whole.gradient(code, scene, layout, tuning)
 
@@ -114,29 +101,21 @@ def gradient(evaluator: Evaluator, layout: Matrix, tuning: Tuning) -> tuple[Matr
 @kernel
 def worst_constraint(evaluator: Evaluator, layout: Matrix, tuning: Tuning) -> tuple[Matrix, Real]:
     """The gradient of the largest constraint, and its value, if the model `corrects` its steps."""
-    return whole.worst_constraint(evaluator.violation, evaluator.scene, layout, tuning)
+    return whole.worst_constraint(evaluator.programs.violation, evaluator.scene, layout, tuning)
 
 
 @kernel
 def value_with(evaluator: Evaluator, scenario: int, H: Matrix, layout: Matrix) -> Matrix:
     """One scenario's scores [SCORES, 1], where the row placer has formed H itself."""
-    return whole.evaluate(
-        evaluator.value, evaluator.scene, scenario, H, layout, neutral_tuning(layout)
-    )
+    programs, scene = evaluator
+    return whole.evaluate(programs.value, scene, scenario, H, layout, neutral_tuning(layout))
 
 
 @kernel
 def begin_probes(evaluator: Evaluator, layout: Matrix, tuning: Tuning) -> None:
     """Before the first `probe`. From here on, each change of `layout` must be told to `moved`."""
-    if evaluator.is_segmented:
-        segmented.run_all(
-            evaluator.direction,
-            evaluator.slots,
-            evaluator.scene,
-            evaluator.variables,
-            layout,
-            tuning,
-        )
+    if evaluator.programs.is_segmented:
+        segmented.run_all(evaluator.programs.direction, evaluator.scene, layout, tuning)
     else:
         _weigh_whole(evaluator, layout)
 
@@ -144,9 +123,9 @@ def begin_probes(evaluator: Evaluator, layout: Matrix, tuning: Tuning) -> None:
 @kernel
 def moved(evaluator: Evaluator, layout: Matrix, variable: Variable, m: int) -> None:
     """Element `m` of this variable stands elsewhere now."""
-    if evaluator.is_segmented:
+    if evaluator.programs.is_segmented:
         point = band(layout, variable.first + m * variable.width, variable.width)
-        segmented.move(evaluator.direction, evaluator.slots, evaluator.scene, variable, m, point)
+        segmented.move(evaluator.programs.direction, evaluator.scene, variable, m, point)
 
 
 @unit
@@ -157,12 +136,10 @@ def probe(
 
     `slopes` gets the gradient, at least in that element and in the variables that do not jump.
     """
-    code, scene = evaluator.direction, evaluator.scene
+    code, scene = evaluator.programs.direction, evaluator.scene
     moved(evaluator, layout, variable, m)
-    if evaluator.is_segmented:
-        return segmented.probe(
-            code, evaluator.slots, scene, evaluator.variables, variable, m, slopes
-        )
+    if evaluator.programs.is_segmented:
+        return segmented.probe(code, scene, variable, m, slopes)
     found, value, _ = whole.gradient(code, with_own_state(scene), layout, tuning)
     assign(slopes, found)
     return value

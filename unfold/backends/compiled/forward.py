@@ -3,16 +3,10 @@
 import math
 
 from unfold.backends.compiled import evaluator
+from unfold.backends.compiled import job as jobs
 from unfold.backends.compiled.block import Block, learned_in, open_block
 from unfold.backends.compiled.constraints import correct
-from unfold.backends.compiled.job import (
-    COARSE_OBJECTIVE,
-    FEASIBLE,
-    RESIDUAL,
-    RESULTS,
-    UNDEFINED,
-    Job,
-)
+from unfold.backends.compiled.job import Job
 from unfold.backends.compiled.placement import place
 from unfold.backends.compiled.pool import largest_in, pooled
 from unfold.backends.compiled.population import Population, keep_fittest, new_population, offer
@@ -49,31 +43,26 @@ _LARGEST, _SCORES = Output.LARGEST.value, Output.SCORES.value
 @entry
 def forward(job: Job, buffer: Array, begin: int, end: int, cancelled: Array) -> None:
     """Solve these lanes, with `buffer` as scratch bytes, unless `cancelled[0]` is set meanwhile."""
-    plan, rows = job.network.plan, job.table.elements + 1
+    plan, elements = job.network.plan, job.network.placing.elements
     for first in range(begin, end, WIDTH):
         scratch = open_scratch(buffer)
         block, zero = open_block(job, scratch, first), single(zero_of(scratch))
         ceiling = load(scratch, zero_of(scratch), job.ceiling, Lanes(first, job.tries), 0, 1, 1)
-        population, undefined, position = (
-            new_population(block.z, ceiling[0, 0]),
-            zero,
-            mark(scratch),
-        )
+        population = new_population(block.z, ceiling[0, 0])
+        undefined, position = zero, mark(scratch)
         for index in range(len(plan)):
             if cancelled[0]:
                 return
-            draws = load(
-                scratch, zero, job.draws, Lanes(first, 1), index * rows * c.DRAWS, rows, c.DRAWS
-            )
+            at = index * (elements + 1) * c.DRAWS
+            draws = load(scratch, zero, job.draws, Lanes(first, 1), at, elements + 1, c.DRAWS)
             keep_fittest(population, plan[index].survivors)
             assign(block.z, population.kept)
             layers = _layers_of(job, block, plan[index].schedule)
             if plan[index].polishes:
-                polish(layers, band(draws, job.table.elements, 1))
-            if plan[index].places and job.table.elements:
-                place(
-                    job, block, index, draws, tuning_of(band(layers, 0, len(job.table.variables)))
-                )
+                polish(layers, band(draws, elements, 1))
+            if plan[index].places and elements:
+                first_layer = band(layers, 0, len(job.table.variables))
+                place(job, block, index, draws, tuning_of(first_layer))
             undefined += _descend(job, block, population, index, layers)
             _record(job, first, index - len(plan), population.relaxed, population.champion)
             release(scratch, position)
@@ -151,9 +140,8 @@ def _offer(job: Job, block: Block, population: Population) -> None:
     """Let the population take z. A lone candidate is taken without being valued."""
     largest = quality = objective = zero_of(block.z) - math.inf
     if job.network.ranks_coarsely:
-        objective = double(
-            evaluator.gradient(block.coarse, in_single(block.z), neutral_tuning(block.r))[1]
-        )
+        z, tuning = in_single(block.z), neutral_tuning(block.r)
+        objective = double(evaluator.gradient(block.coarse, z, tuning)[1])
         quality = -objective
     elif job.network.is_guarded or len(job.network.plan) > 1:
         assign(block.exact.scene.state, in_double(block.coarse.scene.state))
@@ -181,25 +169,26 @@ def _report(job: Job, block: Block, population: Population, undefined: Real) -> 
     for index in range(resources.rows):
         for k in range(resources.cols):
             resources[index, k] = values[index, _SCORES + k]
-    result, residual, feasible = filled(z, zero, RESULTS, 1), zero, zero + 1.0
+    result, residual, feasible = filled(z, zero, jobs.RESULTS, 1), zero, zero + 1.0
     for col in (_OBJECTIVE, _METRIC, _QUALITY):
         result[col, 0] = pooled(pool, values, col, -1.0 if col == _OBJECTIVE else 1.0)
     for number in range(len(table.variables)):
         variable = table.variables[number]
         if variable.is_array:
             points, relaxed = pairs_of(z, variable), pairs_of(population.relaxed, variable)
-            feasible *= is_feasible(
-                points, pairs_of(block.anchors, variable), bounds_of(table, variable)
-            )
+            anchors = pairs_of(block.anchors, variable)
+            feasible *= is_feasible(points, anchors, bounds_of(table, variable))
             for m in range(variable.count):
                 residual = maximum(residual, abs2(relaxed[m, 0] - points[m, 0]))
-    result[_LARGEST, 0], result[RESIDUAL, 0] = largest_in(values, _LARGEST), sqrt(residual)
-    result[FEASIBLE, 0], result[UNDEFINED, 0] = feasible, undefined
-    result[COARSE_OBJECTIVE, 0] = result[_OBJECTIVE, 0]
-    if not job.programs.is_twin:  # to see whether float32 has been good enough for the steps
+    result[_LARGEST, 0], result[jobs.RESIDUAL, 0] = largest_in(values, _LARGEST), sqrt(residual)
+    result[jobs.FEASIBLE, 0], result[jobs.UNDEFINED, 0] = feasible, undefined
+    result[jobs.COARSE_OBJECTIVE, 0] = result[_OBJECTIVE, 0]
+    if (
+        not job.programs.is_hand_written
+    ):  # to see whether float32 has been good enough for the steps
         assign(block.coarse.scene.state, in_single(block.exact.scene.state))
         coarse = evaluator.value(block.coarse, in_single(z))
-        result[COARSE_OBJECTIVE, 0] = double(pooled(pool, coarse, _OBJECTIVE, -1.0))
+        result[jobs.COARSE_OBJECTIVE, 0] = double(pooled(pool, coarse, _OBJECTIVE, -1.0))
     store(job.scores, block.first, 0, result)
     store(job.resources, block.first, 0, resources)
     store(job.layouts, block.first, 0, z)

@@ -8,9 +8,9 @@ from unfold.backends.compiled.link import LinkSizes
 from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiled.schedule import Weights
 from unfold.backends.compiled.variables import Table
-from unfold.backends.compiler.instructions import Output
-from unfold.backends.machine.twins import Programs
+from unfold.backends.compiler.instructions import Output, Programs
 from unfold.kernels.lanes.exchange import Array
+from unfold.network.visit import Placing
 
 # The columns of `Job.scores` after a program's own.
 RESIDUAL, FEASIBLE, UNDEFINED, COARSE_OBJECTIVE, RESULTS = range(Output.SCORES, Output.SCORES + 5)
@@ -43,12 +43,7 @@ class Network(NamedTuple):
     steps: int
     is_guarded: bool
     ranks_coarsely: bool  # by the float32 value that steps descend on, which costs far less
-    ranking: int
-    ridge: float
-    scenarios: int
-    least_clearance: float
-    has_context: bool
-    points: int
+    placing: Placing
 
 
 class Job(NamedTuple):

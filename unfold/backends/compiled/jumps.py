@@ -57,10 +57,9 @@ def jump(
     anchors: Matrix,
     tuning: Tuning,
     firsts: Matrix,
-    count: int,
 ) -> None:
-    """Move the visited elements in `x`. Each tries `count` candidates from `firsts` on."""
-    visit, zero = chooser.visit, zero_of(x)
+    """Move the visited elements in `x`. Each tries the candidates from `firsts` on."""
+    visit, count, zero = chooser.visit, chooser.visit.placing.points, zero_of(x)
     variable = table.variables[visit.variable]
     points, here, there = (
         empty(x, count + 1, variable.width),

@@ -27,60 +27,36 @@ from unfold.kernels.lanes.matrix import (
 from unfold.kernels.lanes.numbers import Real, maximum, minimum, where
 from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
-from unfold.network.visit import Ranking, Visit
+from unfold.network.visit import Ranking, visit_to
+
+kernel(visit_to)
 
 
 @unit
 def place(job: Job, block: Block, index: int, draws: Matrix, tuning: Tuning) -> None:
     """The layer of stage `index`, which changes z. `draws` are [elements + 1, DRAWS]."""
-    network, table, r, stage = job.network, job.table, block.r, job.network.plan[index]
+    placing, plan, table, r = job.network.placing, job.network.plan, job.table, block.r
+    stage, anchors = plan[index], block.coarse_anchors
     assign(r, in_single(block.z))
-    _kick(table, r, draws, stage.kick * draws[table.elements, 0])
-    confine_arrays(table, r, block.coarse_anchors)
-    evaluates = network.ranking == Ranking.METRIC or network.ranking == Ranking.GRADIENT
-    if evaluates:
+    _kick(table, r, draws, stage.kick * draws[placing.elements, 0])
+    confine_arrays(table, r, anchors)
+    if placing.evaluates:
         restart(block.coarse, r)
     moves, position = filled(r, zero_of(r), 1, 1), mark(r)
     for number in range(len(table.variables)):
         variable = table.variables[number]
         if not variable.jumps:
             continue
-        length = variable.count if stage.policy_row == 0 else min(variable.count, c.MENDED_ANTENNAS)
-        visit = Visit(
-            variable=number,
-            first=index * length % variable.count,
-            length=length,
-            ranking=network.ranking,
-            ridge=network.ridge,
-            scenarios=network.scenarios,
-            builds=stage.policy_row == 0 and not evaluates,
-            noise=stage.noise,
-            least_clearance=network.least_clearance,
-            has_context=network.has_context,
-            stages_done=stage.stages_done,
-            elements_before=variable.first_element,
-            elements=table.elements,
-        )
+        elements = range(variable.first_element, variable.first_element + variable.count)
+        visit = visit_to(placing, plan, index, number, elements)
         policy = band(learned_in(job, block.learned, number, c.POLICY), stage.policy_row, 1)
         chooser = Chooser(visit, policy, band(draws, variable.first_element, variable.count), moves)
-        if network.ranking == Ranking.GRADIENT:
-            firsts = _first_candidates(job, block, index * length * network.points)
-            jump(
-                chooser,
-                block.coarse,
-                table,
-                r,
-                block.coarse_anchors,
-                tuning,
-                firsts,
-                network.points,
-            )
+        if placing.ranking == Ranking.GRADIENT:
+            firsts = _first_candidates(job, block, index * visit.length * placing.points)
+            jump(chooser, block.coarse, table, r, anchors, tuning, firsts)
         else:
-            sites, anchors = (
-                _sites(job, block, variable, index),
-                pairs_of(block.coarse_anchors, variable),
-            )
-            place_by_rows(chooser, block.coarse, r, sites, anchors, bounds_of(table, variable))
+            sites, bounds = _sites(job, block, variable, index), bounds_of(table, variable)
+            place_by_rows(chooser, block.coarse, r, sites, pairs_of(anchors, variable), bounds)
         release(r, position)
     project_all(table, block.z, r, block.anchors)
 
@@ -96,9 +72,8 @@ def _kick(table: Table, r: Matrix, draws: Matrix, chance: Real) -> None:
             luck[0, 0] = luck[0, 0] / minimum(maximum(chance, c.LEAST_CHANCE), 1.0)  # uniform again
             for axis in range(variable.width):
                 k, share = variable.first + m * variable.width + axis, luck[0, (axis + 1) % c.DRAWS]
-                r[k, 0] = where(
-                    kicked, table.low[k] + share * (table.high[k] - table.low[k]), r[k, 0]
-                )
+                anywhere = table.low[k] + share * (table.high[k] - table.low[k])
+                r[k, 0] = where(kicked, anywhere, r[k, 0])
             luck[0, 0] = where(kicked, 1.0, zero_of(r))
 
 

@@ -82,22 +82,22 @@ def place_by_rows(
         points[0, 0] = own[m, 0]
         describe(chooser, own, turn, points, anchors, bounds, table)
         table[0, BARRED], table[0, FIRST_CUE] = table[0, BARRED] + chooser.draws[m, 0], zero
-        for s in range(visit.scenarios):
+        for s in range(visit.placing.scenarios):
             old = band(field.H, s * own.rows + m, 1)
             assign(band(field.rows, s * points.rows, 1), old)
             for k in range(others):
                 table[0, FIRST_CUE] += abs2(old[0, k]) * _power_unit(field, s, own.rows)
-            if visit.ranking == Ranking.METRIC:
+            if visit.placing.ranking == Ranking.METRIC:
                 _add_qualities(visit, evaluator, field, s, layout, m, points, table)
             else:
                 _count_in(field, s, old, -policy[0, c.MEMORY], -_unknown(policy))
                 _add_gains(visit, field, s, policy, table)
-        if visit.ranking == Ranking.METRIC:
+        if visit.placing.ranking == Ranking.METRIC:
             rank_by_violation(table)
         normalise(table)
         chosen = best_point(chooser, table, turn)
         take_row(band(own, m, 1), points, chosen)
-        for s in range(visit.scenarios):
+        for s in range(visit.placing.scenarios):
             new = band(field.H, s * own.rows + m, 1)
             take_row(new, band(field.rows, s * points.rows, points.rows), chosen)
             _count_in(field, s, new, zero + 1.0, zero)
@@ -120,7 +120,7 @@ def _survey(
     visit: Visit, scene: Scene, layout: Matrix, points: Matrix, policy: Matrix, table: Matrix
 ) -> _Field:
     """The field before the first turn. The sites' powers go into `table`."""
-    link, side, zero, count = scene.link, visit.variable, zero_of(policy), visit.scenarios
+    link, side, zero, count = scene.link, visit.variable, zero_of(policy), visit.placing.scenarios
     own = side_of(link.sizes, layout, side)
     others = link.sizes.antennas[1 - side] if link.sizes.sides == 2 else link.core.cols
     field = _Field(
@@ -177,13 +177,13 @@ def _count_in(field: _Field, s: int, row: Matrix, weight: Real, expected: Real) 
 def _add_gains(visit: Visit, field: _Field, s: int, policy: Matrix, table: Matrix) -> None:
     """What a row h adds to log det, or takes from a weighted trace of R, in closed form."""
     size, zero, scale = field.H.cols, zero_of(policy), field.scale[s, 0]
-    ridge = visit.ridge * policy[0, c.RIDGE]
+    ridge = visit.placing.ridge * policy[0, c.RIDGE]
     ridge = minimum(
         maximum(ridge, PLACEMENT_RIDGE_RANGE[0] * scale), PLACEMENT_RIDGE_RANGE[1] * scale
     )
-    gram, share = copy(band(field.gram, s * size, size)), 1 / visit.scenarios
+    gram, share = copy(band(field.gram, s * size, size)), 1 / visit.placing.scenarios
     rows, weights = band(field.rows, s * table.rows, table.rows), empty(policy, size, 1)
-    if visit.ranking == Ranking.CAPACITY:
+    if visit.placing.ranking == Ranking.CAPACITY:
         forms = _forms(rows, whitener(gram, ridge), weights, False)
     else:
         inverse = shifted_inverse(gram, ridge)
@@ -191,13 +191,13 @@ def _add_gains(visit: Visit, field: _Field, s: int, policy: Matrix, table: Matri
         for k in range(size):
             even = 1.0 / (size * inverse[k, k].real)
             weights[k, 0] = plain + policy[0, c.EVENNESS] * (even - plain)
-            if visit.ranking == Ranking.FIRST_USER:
+            if visit.placing.ranking == Ranking.FIRST_USER:
                 weights[k, 0] = zero if k else even * size
         forms = _forms(rows, inverse, weights, True)
     for g in range(table.rows):
         quadratic = maximum(forms[g, 0].real, 0.0)
         rest = share / (1.0 + quadratic)
-        if visit.ranking == Ranking.CAPACITY:
+        if visit.placing.ranking == Ranking.CAPACITY:
             table[g, GAIN] += share * log1p(quadratic)
         else:
             table[g, GAIN] += forms[g, 0].imag * rest
@@ -256,7 +256,7 @@ def _add_qualities(
     own = side_of(evaluator.scene.link.sizes, layout, visit.variable)
     H, index = (
         band(field.H, s * own.rows, own.rows),
-        s * evaluator.scene.pool.scenarios // visit.scenarios,
+        s * evaluator.scene.pool.scenarios // visit.placing.scenarios,
     )
     position = mark(layout)
     for g in range(points.rows):
@@ -264,6 +264,6 @@ def _add_qualities(
             assign(band(H, m, 1), band(field.rows, s * points.rows + g, 1))
             own[m, 0] = points[g, 0]
             outputs = value_with(evaluator, index, H.T if visit.variable else H, layout)
-            table[g, GAIN] += outputs[Output.QUALITY.value, 0] * (1 / visit.scenarios)
+            table[g, GAIN] += outputs[Output.QUALITY.value, 0] * (1 / visit.placing.scenarios)
             table[g, VIOLATION] = maximum(table[g, VIOLATION], outputs[Output.LARGEST.value, 0])
             release(layout, position)

@@ -7,6 +7,7 @@ from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiler.instructions import Header
 from unfold.backends.machine.interpreter import Code, field
 from unfold.constants import NEUTRAL_TUNING
+from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import Matrix, band, copy, entries_of, kernel, zero_of
 from unfold.kernels.lanes.numbers import Real
 
@@ -21,12 +22,15 @@ class Scene(NamedTuple):
     extras: Matrix
     state: Matrix  # its resources or multipliers so far
     weights: Matrix  # how much its gradient counts
+    slots: Matrix  # those of a segmented direction, which keep their values between runs
+    variables: Array  # of the `Table`
 
 
 @kernel
 def with_own_state(scene: Scene) -> Scene:
     """For a try that is to leave no trace."""
-    return Scene(scene.pool, scene.link, scene.extras, copy(scene.state), scene.weights)
+    pool, link, extras, state, weights, slots, variables = scene
+    return Scene(pool, link, extras, copy(state), weights, slots, variables)
 
 
 @kernel

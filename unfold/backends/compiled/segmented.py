@@ -25,7 +25,6 @@ from unfold.backends.compiler.instructions import (
 )
 from unfold.backends.machine.interpreter import Code, field, output, run, run_segments
 from unfold.kernels.caching import unit
-from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.matrix import (
     Matrix,
     assign,
@@ -44,38 +43,34 @@ _OBJECTIVE, _QUALITY, _SCORES = Output.OBJECTIVE.value, Output.QUALITY.value, Ou
 
 
 @kernel
-def _slots_of(code: Code, slots: Matrix, index: int) -> Matrix:
-    return band(slots, index * field(code, Header.SLOTS), field(code, Header.SLOTS))
+def _slots_of(code: Code, scene: Scene, index: int) -> Matrix:
+    return band(scene.slots, index * field(code, Header.SLOTS), field(code, Header.SLOTS))
 
 
 @kernel
-def _fill_variables(
-    code: Code, slots: Matrix, variables: Array, layout: Matrix, index: int
-) -> None:
-    for number in range(len(variables)):
-        variable = variables[number]
+def _fill_variables(code: Code, slots: Matrix, scene: Scene, layout: Matrix, index: int) -> None:
+    for number in range(len(scene.variables)):
+        variable = scene.variables[number]
         own = band(layout, variable.first + index * variable.stride, variable.inputs)
         fill(slots, field(code, Header.VARIABLES_SLOT) + variable.first_input, own)
 
 
 @unit
-def opened(code: Code, scene: Scene) -> Matrix:
-    """The slots of all scenarios, with everything worked out that depends on the data alone."""
-    slots = empty(scene.extras, scene.pool.scenarios * field(code, Header.SLOTS), 1)
+def load_data(code: Code, scene: Scene) -> None:
+    """Work out, in the slots of all scenarios, everything that depends on the data alone."""
     for index in range(scene.pool.scenarios):
-        own = _slots_of(code, slots, index)
+        own = _slots_of(code, scene, index)
         fill_data(code, own, scene, index)
         run_segments(code, own, Segment.ONCE.value, Segment.FREE.value)
-    return slots
 
 
 @unit
-def scores(code: Code, scene: Scene, variables: Array, layout: Matrix) -> Matrix:
+def scores(code: Code, scene: Scene, layout: Matrix) -> Matrix:
     """[scenarios, SCORES], by a program that runs whole."""
     result = empty(layout, scene.pool.scenarios, _SCORES)
     slots, position = empty(layout, field(code, Header.SLOTS), 1), mark(layout)
     for index in range(result.rows):
-        _fill_variables(code, slots, variables, layout, index)
+        _fill_variables(code, slots, scene, layout, index)
         fill_data(code, slots, scene, index)
         fill_state(code, slots, scene, index, neutral_tuning(layout))
         assign(band(result, index, 1), run(code, slots).T)
@@ -84,104 +79,88 @@ def scores(code: Code, scene: Scene, variables: Array, layout: Matrix) -> Matrix
 
 
 @kernel
-def _weighted(code: Code, slots: Matrix, scene: Scene, number: int) -> Real:
+def _weighted(code: Code, scene: Scene, number: int) -> Real:
     """One output, summed over the scenarios with their weights."""
-    total = output(code, slots, number) * scene.weights[0, 0]
+    total = output(code, scene.slots, number) * scene.weights[0, 0]
     for index in range(1, scene.pool.scenarios):
-        total += output(code, _slots_of(code, slots, index), number) * scene.weights[index, 0]
+        total += output(code, _slots_of(code, scene, index), number) * scene.weights[index, 0]
     return total
 
 
 @kernel
-def _weigh(code: Code, slots: Matrix, scene: Scene) -> None:
+def _weigh(code: Code, scene: Scene) -> None:
     """Bring the weights up to date with the programs' last run."""
     if scene.pool.is_quantile:
-        qualities = empty(slots, scene.pool.scenarios, 1)
+        qualities = empty(scene.slots, scene.pool.scenarios, 1)
         for index in range(qualities.rows):
-            qualities[index, 0] = output(code, _slots_of(code, slots, index), _QUALITY)
+            qualities[index, 0] = output(code, _slots_of(code, scene, index), _QUALITY)
         weigh_by_quantile(scene.pool, qualities, 0, scene.weights)
 
 
 @unit
-def run_all(
-    code: Code, slots: Matrix, scene: Scene, variables: Array, layout: Matrix, tuning: Tuning
-) -> None:
+def run_all(code: Code, scene: Scene, layout: Matrix, tuning: Tuning) -> None:
     """Every segment that depends on the variables or the state."""
     elements = field(code, Header.ELEMENTS)
     for index in range(scene.pool.scenarios):
-        own = _slots_of(code, slots, index)
-        _fill_variables(code, own, variables, layout, index)
+        own = _slots_of(code, scene, index)
+        _fill_variables(code, own, scene, layout, index)
         fill_state(code, own, scene, index, tuning)
         run_segments(code, own, Segment.FREE.value, own_gradient_segment(elements, elements))
 
 
 @unit
-def gradient(
-    code: Code, slots: Matrix, scene: Scene, variables: Array, layout: Matrix, tuning: Tuning
-) -> tuple[Matrix, Real, Real]:
+def gradient(code: Code, scene: Scene, layout: Matrix, tuning: Tuning) -> tuple[Matrix, Real, Real]:
     """See `evaluator.gradient`."""
-    run_all(code, slots, scene, variables, layout, tuning)
-    _weigh(code, slots, scene)
+    run_all(code, scene, layout, tuning)
+    _weigh(code, scene)
     zero, inputs = zero_of(layout), field(code, Header.GRADIENTS)
     total, undefined = filled(layout, zero, layout.rows, 1), zero
     for index in range(scene.pool.scenarios):
-        own, check = _slots_of(code, slots, index), zero
+        own, check = _slots_of(code, scene, index), zero
         for k in range(inputs):
             check += output(code, own, _SCORES + k)
         counts, weight = 0.0 * check == 0.0, scene.weights[index, 0]
         undefined += where(counts, zero, 1 / scene.pool.scenarios)
-        for number in range(len(variables)):
-            variable = variables[number]
+        for number in range(len(scene.variables)):
+            variable = scene.variables[number]
             for k in range(variable.inputs):
                 slope = output(code, own, _SCORES + variable.first_input + k)
-                entries_of(total)[variable.first + index * variable.stride + k] += where(
-                    counts, slope * weight, 0.0
-                )
+                at = variable.first + index * variable.stride + k
+                entries_of(total)[at] += where(counts, slope * weight, 0.0)
         for k in range(scene.state.cols):
             scene.state[index, k] = output(code, own, _SCORES + inputs + k)
-    return total, _weighted(code, slots, scene, _OBJECTIVE), undefined
+    return total, _weighted(code, scene, _OBJECTIVE), undefined
 
 
 @kernel
-def move(
-    code: Code, slots: Matrix, scene: Scene, variable: Variable, m: int, point: Matrix
-) -> None:
+def move(code: Code, scene: Scene, variable: Variable, m: int, point: Matrix) -> None:
     """Put element `m` of a shared variable at `point`, and run the segment that is its alone."""
     at = field(code, Header.VARIABLES_SLOT) + variable.first_input + m * variable.width
     segment = Segment.FIRST_ELEMENT.value + variable.first_element + m
     for index in range(scene.pool.scenarios):
-        own = _slots_of(code, slots, index)
+        own = _slots_of(code, scene, index)
         fill(own, at, point)
         run_segments(code, own, segment, segment + 1)
 
 
 @kernel
-def probe(
-    code: Code,
-    slots: Matrix,
-    scene: Scene,
-    variables: Array,
-    variable: Variable,
-    m: int,
-    slopes: Matrix,
-) -> Real:
+def probe(code: Code, scene: Scene, variable: Variable, m: int, slopes: Matrix) -> Real:
     """After a `move`; see `evaluator.probe`."""
     elements = field(code, Header.ELEMENTS)
     own_gradient = own_gradient_segment(elements, variable.first_element + m)
     for index in range(scene.pool.scenarios):
-        own = _slots_of(code, slots, index)
+        own = _slots_of(code, scene, index)
         run_segments(code, own, joint_segment(elements), own_gradient_segment(elements, 0))
         run_segments(code, own, own_gradient, own_gradient + 1)
-    _weigh(code, slots, scene)
+    _weigh(code, scene)
     for k in range(m * variable.width, (m + 1) * variable.width):
-        entries_of(slopes)[variable.first + k] = _weighted(
-            code, slots, scene, _SCORES + variable.first_input + k
-        )
+        slope = _weighted(code, scene, _SCORES + variable.first_input + k)
+        entries_of(slopes)[variable.first + k] = slope
     for index in range(scene.pool.scenarios):
-        own, weight = _slots_of(code, slots, index), scene.weights[index, 0]
-        for number in range(len(variables)):
-            free = variables[number]
+        own, weight = _slots_of(code, scene, index), scene.weights[index, 0]
+        for number in range(len(scene.variables)):
+            free = scene.variables[number]
             for k in range(0 if free.jumps else free.inputs):
                 slope = output(code, own, _SCORES + free.first_input + k)
                 entries_of(slopes)[free.first + index * free.stride + k] = slope * weight
-    return _weighted(code, slots, scene, _OBJECTIVE)
+    return _weighted(code, scene, _OBJECTIVE)

@@ -44,7 +44,7 @@ def kernel_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
     rows, tried = table.variables.copy(), [np.empty(0)]
     for name in model.jumping():
         row, region = rows[model.moving.index(name)], chunk.regions[name]
-        if setup.ranking == Ranking.GRADIENT:
+        if setup.placing.ranking == Ranking.GRADIENT:
             points = candidates_in(region)
         else:
             points = setup.sites(region)
@@ -110,5 +110,4 @@ def _table_of(variables: tuple[_Variable, ...]) -> Table:
         high=high,
         units=units.astype(np.float32),
         per_unit=np.divide(1, units, out=np.zeros_like(units), where=units > 0).astype(np.float32),
-        elements=elements,
     )

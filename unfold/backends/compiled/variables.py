@@ -55,7 +55,6 @@ class Table(NamedTuple):
     high: Array
     units: Array  # for each number, in float32
     per_unit: Array  # 1 over that, or 0
-    elements: int  # antennas and points
 
 
 @kernel

@@ -1,32 +1,18 @@
 """The two ways to build a model's programs. Each first records, and builds only if it must."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from unfold.backends.compiler.code import Code, Wanted
+from unfold.backends.compiler.code import Wanted
 from unfold.backends.compiler.derivative import gradient
-from unfold.backends.compiler.instructions import Inputs, Output
+from unfold.backends.compiler.instructions import Output, Programs
 from unfold.backends.compiler.primitives import Graph, Ids, UnsupportedError
-from unfold.backends.compiler.recording import NO_IDS, Entry, Recording, Replayed, entries_in, only
+from unfold.backends.compiler.recording import NO_IDS, Built, Recording, Replayed, entries_in, only
 from unfold.backends.compiler.segments import NO_ELEMENT, generate_segmented
 from unfold.channels.chunk import Arguments
 from unfold.model.model import Model
 from unfold.network.constraints import handling_of
-
-
-class Built(NamedTuple):
-    """A model's programs. Their outputs are the scores, then any gradient, then the new state."""
-
-    layout: Inputs
-    extras: tuple[Entry, ...]  # the data that is used
-    resources: tuple[Entry, ...]
-    value: Code  # the objective, largest constraint and quality, after one update of X
-    direction: Code  # the gradient that steps follow, and its value if there is one
-    finish: Code  # all scores, with the first X
-    begin: Code | None = None  # the first X, if X is iterative
-    settle: Code | None = None  # as `finish`, after one more update of such an X
-    violation: Code | None = None  # the largest constraint and its gradient, to correct a step
 
 
 class WholeBuilder(Recording):
@@ -41,9 +27,7 @@ class WholeBuilder(Recording):
             self._record_update()
         if model.shortcuts.stand_in is not None:
             with self.tape.recording():
-                self.stand_in = self.kept(
-                    model.shortcuts.stand_in(self.args, *self.tuning.values()).H
-                )
+                self.stand_in = self.kept(model.shortcuts.stand_in(self.args, *self.tuning).H)
 
     def _record_update(self) -> None:
         model, tape, previous = self.model, self.tape, self.watched(self.resources)
@@ -64,15 +48,12 @@ class WholeBuilder(Recording):
     def built(self) -> Built:
         replayed = Replayed(self, graph := Graph())
         program, (first, first_state) = replayed.program, replayed.scored(self.first)
-        finish, begin, settle, violation = program(first, state=first_state), None, None, None
-        scores, state = first, NO_IDS
+        scores, state = (first, NO_IDS) if self.updated is None else replayed.scored(self.updated)
+        finish, further = program(first, state=first_state), dict[str, Any]()
         if self.updated is not None:
-            scores, state = replayed.scored(self.updated)
             settled, settled_state = replayed.scored(self.settled)
-            begin, settle = (
-                program(only(first), state=first_state),
-                program(settled, state=settled_state),
-            )
+            further["begin"] = program(only(first), state=first_state)
+            further |= {"settle": program(settled, state=settled_state), "is_iterative": True}
         if self.stand_in is None:
             slopes = gradient(graph, scores[Output.OBJECTIVE], replayed.moved)
             direction = program(only(scores, Output.OBJECTIVE), slopes, state)
@@ -82,9 +63,11 @@ class WholeBuilder(Recording):
         value = program(only(scores, Output.OBJECTIVE, Output.LARGEST, Output.QUALITY), state=state)
         if self.model.constrained:
             slopes = gradient(graph, scores[Output.LARGEST], replayed.moved)
-            violation = program(only(scores, Output.LARGEST), slopes)
-        described = replayed.layout, replayed.extras, replayed.resources
-        return Built(*described, value, direction, finish, begin, settle, violation)
+            further |= {
+                "violation": program(only(scores, Output.LARGEST), slopes),
+                "corrects": True,
+            }
+        return replayed.built(Programs.of(value, direction, finish)._replace(**further))
 
 
 class SegmentedBuilder(Recording):
@@ -97,7 +80,7 @@ class SegmentedBuilder(Recording):
         handling, (objective, _, constraints) = handling_of(model), self.scores
         self.state = self.watched(handling.first_multipliers(constraints))
         with self.tape.recording():
-            value, state = handling.lagrangian(objective, constraints, self.state, **self.tuning)
+            value, state = handling.lagrangian(objective, constraints, self.state, self.tuning)
         self.lagrangian = self.kept([value, list(state.values())])
 
     def built(self) -> Built:
@@ -110,10 +93,9 @@ class SegmentedBuilder(Recording):
             gradient=gradient(graph, value.re.item(), replayed.moved),
             state=np.hstack([NO_IDS, *(x.re.ravel() for x in state)]),
         )
-        direction = generate_segmented(
-            graph, replayed.layout, replayed.inputs, wanted, self._elements()
-        )
-        return Built(replayed.layout, replayed.extras, (), finish, direction, finish)
+        layout, elements = replayed.layout, self._elements()
+        direction = generate_segmented(graph, layout, replayed.inputs, wanted, elements)
+        return replayed.built(Programs.of(finish, direction, finish, is_segmented=True))
 
     def _elements(self) -> Ids:
         """For each number of the variables, which of all antennas and points it belongs to."""

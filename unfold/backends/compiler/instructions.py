@@ -6,7 +6,7 @@ lane. The inputs are in the first slots.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Op(IntEnum):
@@ -153,3 +153,26 @@ class Inputs(NamedTuple):
     def slots(self) -> int:
         """All of them."""
         return self.header()[Header.STATE_SLOT] + self.state
+
+
+class Programs(NamedTuple):
+    """Those of one model. The outputs of each are the scores, any gradient, and the new state.
+
+    The kernels need an array in every field, so `value` fills in where a flag says there is none.
+    """
+
+    value: Any  # the objective, largest constraint and quality, after one update of X
+    direction: Any  # the gradient that steps follow, and its value if there is one
+    finish: Any  # all scores, with the first X
+    begin: Any  # the first X
+    settle: Any  # as `finish`, after one more update of X
+    violation: Any  # the largest constraint and its gradient, to correct a step
+    is_iterative: bool = False  # it has `begin` and `settle`
+    corrects: bool = False  # it has `violation`
+    is_segmented: bool = False
+    is_hand_written: bool = False
+
+    @classmethod
+    def of(cls, value: Any, direction: Any, finish: Any, **flags: bool) -> "Programs":
+        """With the three that every model has."""
+        return cls(value, direction, finish, value, value, value, **flags)

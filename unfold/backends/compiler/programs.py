@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from unfold.backends.compiler.builders import Built, builder_for
+from unfold.backends.compiler.builders import builder_for
 from unfold.backends.compiler.primitives import UnsupportedError
-from unfold.backends.compiler.recording import entries_in
+from unfold.backends.compiler.recording import Built, entries_in
 from unfold.channels.chunk import Arguments
 from unfold.model.model import Model
 
@@ -29,9 +29,8 @@ def programs_for(model: Model, args: Arguments) -> Built:
     form = inputs, tuple(model.jumping()), model.constrained, torch.get_default_dtype()
     with torch.inference_mode(False), _lock:
         if model.assurances.state is not None:
-            return _remembered(
-                (form, model.assurances.state()), lambda: builder(model, args).built()
-            )
+            key = form, model.assurances.state()
+            return _remembered(key, lambda: builder(model, args).built())
         recorded = builder(model, args)
         return _remembered((form, recorded.fingerprint()), recorded.built)
 

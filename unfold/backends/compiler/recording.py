@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.backends.compiler.code import Code, Wanted, generate
-from unfold.backends.compiler.instructions import Inputs, Output
+from unfold.backends.compiler.instructions import Inputs, Output, Programs
 from unfold.backends.compiler.primitives import (
     ZERO,
     Graph,
@@ -20,9 +20,8 @@ from unfold.backends.compiler.primitives import (
 from unfold.backends.compiler.size import require_moderate_size
 from unfold.backends.compiler.trace import Replay, Tape
 from unfold.channels.chunk import Arguments
-from unfold.constants import NEUTRAL_TUNING
 from unfold.model.derivatives import Resources
-from unfold.model.model import Model, Scores
+from unfold.model.model import Model, Scores, Tuning
 from unfold.model.ranking import largest_of
 
 NO_IDS = np.empty(0, np.int64)
@@ -38,6 +37,15 @@ class Entry(NamedTuple):
     @property
     def size(self) -> int:
         return int(np.prod(self.shape, dtype=int)) * (1 + self.dtype.is_complex)
+
+
+class Built(NamedTuple):
+    """A model's programs, and what their numbers stand for."""
+
+    programs: Programs
+    layout: Inputs
+    extras: tuple[Entry, ...]  # the data that they use
+    resources: tuple[Entry, ...]
 
 
 def entries_in(tensors: Mapping[str, Tensor]) -> tuple[Entry, ...]:
@@ -60,12 +68,7 @@ class Recording:
             positions=self.watched({name: args.positions[name] for name in model.moving}),
             extras=self.watched(args.extras),
         )
-        self.tuning = self.watched(
-            {
-                k: x * args.ones()
-                for k, x in zip(("smoothing", "blend"), NEUTRAL_TUNING, strict=True)
-            }
-        )
+        self.tuning = Tuning(**self.watched(Tuning.neutral(args)._asdict()))
         with self.tape.recording():
             self.resources = model.resources.update(self.args, None)
         if not all(isinstance(x, Tensor) and x.shape[:1] == (1,) for x in self.resources.values()):
@@ -74,10 +77,8 @@ class Recording:
 
     def watched(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Copies that the tape follows as inputs."""
-        plain = torch.contiguous_format
-        copies = {
-            k: x.detach().resolve_conj().clone(memory_format=plain) for k, x in tensors.items()
-        }
+        copies = {k: x.detach().resolve_conj() for k, x in tensors.items()}
+        copies = {k: x.clone(memory_format=torch.contiguous_format) for k, x in copies.items()}
         for tensor in copies.values():
             self.tape.watch(tensor)
         return copies
@@ -120,7 +121,7 @@ class Replayed:
         self.graph, self._replay, self._tape = graph, Replay(tape, graph), tape
         used = {k: x for k, x in args.extras.items() if tape.watch(x).storage in tape.used}
         self.extras, self.resources = entries_in(used), entries_in(recording.resources)
-        groups = args.matrices, args.positions, recording.tuning, used, recording.state
+        groups = args.matrices, args.positions, recording.tuning._asdict(), used, recording.state
         H, variables, tuning, data, state = (self._inputs(each.values()) for each in groups)
         rows, cols = next((x.shape[1:] for x in args.matrices.values()), (0, 0))
         self.layout = Inputs((rows, cols), len(variables), len(data), len(state))
@@ -133,12 +134,10 @@ class Replayed:
         parts, graph = [NO_IDS], self.graph
         for x in tensors:
             ids = graph.fresh(x.numel() * (1 + x.is_complex()))
-            value = (
-                from_interleaved(graph, ids, *x.shape)
-                if x.is_complex()
-                else Value(graph, ids.reshape(x.shape))
-            )
-            self._replay.write(self._tape.watch(x), value)
+            if x.is_complex():
+                self._replay.write(self._tape.watch(x), from_interleaved(graph, ids, *x.shape))
+            else:
+                self._replay.write(self._tape.watch(x), Value(graph, ids.reshape(x.shape)))
             parts.append(ids)
         return np.hstack(parts)
 
@@ -148,6 +147,10 @@ class Replayed:
         pairs = zip(resources, self.resources, strict=True)
         parts = [x.interleaved() if y.dtype.is_complex else x.re.ravel() for x, y in pairs]
         return np.hstack([x.re for x in scores]), np.hstack([NO_IDS, *parts])
+
+    def built(self, programs: Programs) -> Built:
+        """With the description of their inputs and outputs."""
+        return Built(programs, self.layout, self.extras, self.resources)
 
     def program(self, scores: Ids, gradient: Ids = NO_IDS, state: Ids = NO_IDS) -> Code:
         """One that runs whole each time, and has these outputs."""

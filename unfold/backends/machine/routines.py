@@ -10,14 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.backends.compiler.builders import builder_for
 from unfold.backends.compiler.code import Code, header_for
-from unfold.backends.compiler.instructions import Header, Inputs, Twin
+from unfold.backends.compiler.instructions import Header, Inputs, Programs, Twin
 from unfold.backends.compiler.programs import programs_for
 from unfold.backends.compiler.recording import Entry
 from unfold.backends.machine import native
 from unfold.backends.machine.latency import CONSTANTS_PER_USER
-from unfold.backends.machine.twins import Programs
 from unfold.channels.chunk import Arguments
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
@@ -45,25 +43,9 @@ def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True)
     """
     if twins and (twin := _twin(model)) is not None:
         return twin
-    found = programs_for(model, args())
-    programs = Programs(
-        value=found.value,
-        direction=found.direction,
-        finish=found.finish,
-        begin=found.value if found.begin is None else found.begin,
-        settle=found.value if found.settle is None else found.settle,
-        violation=found.value if found.violation is None else found.violation,
-        is_iterative=found.begin is not None,
-        corrects=found.violation is not None,
-        is_segmented=builder_for(model).is_segmented,
-    )
-    return Routine(
-        programs=programs,
-        layout=found.layout,
-        resource_size=sum(entry.size for entry in found.resources),
-        pack=partial(_packed, [entry.name for entry in found.extras]),
-        unpack=partial(_unpacked, found.resources),
-    )
+    programs, layout, extras, resources = programs_for(model, args())
+    size, names = sum(entry.size for entry in resources), [entry.name for entry in extras]
+    return Routine(programs, layout, size, partial(_packed, names), partial(_unpacked, resources))
 
 
 class _Translation:
@@ -97,9 +79,8 @@ def fastest_form(code: Code, runs: int) -> Code:
 
 def as_rows(tensor: Tensor) -> Any:
     """[N, ...] as float64 [N, numbers], each real part before its imaginary part."""
-    array = np.ascontiguousarray(
-        tensor.numpy(force=True), complex if tensor.is_complex() else float
-    )
+    kind = complex if tensor.is_complex() else float
+    array = np.ascontiguousarray(tensor.numpy(force=True), kind)
     return array.reshape(len(array), array.size // len(array)).view(float)
 
 
@@ -125,11 +106,8 @@ def _twin(model: Any) -> Routine | None:
         kind, shape, numbers = Twin.CAPACITY, (problem.num_tx, problem.num_tx), 1
         pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
     elif model.assurances.twin == "latency":
-        kind, shape, numbers = (
-            Twin.LATENCY,
-            (problem.num_tx, 1),
-            CONSTANTS_PER_USER * problem.num_tx,
-        )
+        kind, shape = Twin.LATENCY, (problem.num_tx, 1)
+        numbers = CONSTANTS_PER_USER * problem.num_tx
         pack, finish = partial(_task_constants, problem), _offloading
     else:
         return None
@@ -149,7 +127,7 @@ def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
     value, direction = code(0, 0), code(layout.header()[Header.TUNING_SLOT], 0)
-    return Programs(value, direction, code(0, resource_size), value, value, value, is_twin=True)
+    return Programs.of(value, direction, code(0, resource_size), is_hand_written=True)
 
 
 def _task_constants(model: Latency, extras: Mapping[str, Tensor]) -> Any:

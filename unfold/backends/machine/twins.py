@@ -1,6 +1,6 @@
 """Runs a program, or the hand-written twin that stands in for it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from numba.extending import overload
 
@@ -23,21 +23,6 @@ from unfold.kernels.lanes.matrix import (
 )
 from unfold.kernels.lanes.numbers import complex_from, single
 from unfold.kernels.width import WIDTH
-
-
-class Programs(NamedTuple):
-    """Those of `Built`. Numba needs an array for each, so `value` fills in for an absent one."""
-
-    value: Array
-    direction: Array
-    finish: Array
-    begin: Array
-    settle: Array
-    violation: Array
-    is_iterative: bool = False  # it has `begin` and `settle`
-    corrects: bool = False  # it has `violation`
-    is_segmented: bool = False
-    is_twin: bool = False
 
 
 @kernel

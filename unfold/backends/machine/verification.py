@@ -16,7 +16,7 @@ from unfold.backends.machine.twins import execute_rows
 from unfold.channels.chunk import Arguments
 from unfold.constants import NEUTRAL_TUNING
 from unfold.kernels.threads import share_out
-from unfold.model.model import Memory, Model
+from unfold.model.model import Memory, Model, Tuning
 from unfold.model.slips import source_of
 from unfold.network.evaluator import gradient_rule
 
@@ -50,34 +50,27 @@ def verify(routine: Routine, model: Model, args: Arguments) -> None:
 
 def _errors(routine: Routine, model: Model, args: Arguments) -> Any:
     """[channels, 3]: relative, in the scores and in the gradient in both precisions."""
-    programs, one = routine.programs, args.ones()
-    is_iterative = programs.is_iterative
+    programs, count = routine.programs, len(args.ones())
     try:
         first = model.resources.update(args, None)
         scores = np.column_stack([as_rows(x) for x in model.scores(args, first)[:2]])
-        previous = first if is_iterative else None
-        partials = gradient_rule(model)(
-            model, args, Memory(previous), *(x * one for x in NEUTRAL_TUNING)
-        )[0]
+        previous = first if programs.is_iterative else None
+        partials = gradient_rule(model)(model, args, Memory(previous), Tuning.neutral(args))[0]
     except torch.linalg.LinAlgError:
-        rows = torch.arange(len(one)).split(1) if len(one) > 1 else ()
-        return np.vstack(
-            [np.empty((0, 3)), *(_errors(routine, model, args.select(x)) for x in rows)]
-        )
+        rows = torch.arange(count).split(1) if count > 1 else ()
+        each = [_errors(routine, model, args.select(row)) for row in rows]
+        return np.vstack([np.empty((0, 3)), *each])
     by_position = [partials.positions.get(side, 0 * x) for side, x in args.positions.items()]
     slopes = np.hstack([as_rows(x) for x in (partials.H, *by_position) if x is not None])
     state = np.zeros((1, routine.layout.state))
     finished = run_program(routine, programs.finish, args, state, True)
-    state = finished[:, Output.SCORES :] if is_iterative else state
-    both = (
-        _relative(finished[:, [k]], scores[:, [k]], 1e-6) for k in (Output.OBJECTIVE, Output.METRIC)
-    )
-    errors = [np.maximum(*both)]
+    state = finished[:, Output.SCORES :] if programs.is_iterative else state
+    compared = Output.OBJECTIVE, Output.METRIC
+    errors = [np.maximum(*(_relative(finished[:, [k]], scores[:, [k]], 1e-6) for k in compared))]
     for in_float64 in (True, False):
-        found = run_program(routine, programs.direction, args, state, in_float64)[
-            :, Output.SCORES :
-        ]
-        errors.append(_relative(found[:, : slopes.shape[1]], slopes, 1e-6 * np.abs(scores[:, 0])))
+        outputs = run_program(routine, programs.direction, args, state, in_float64)
+        found = outputs[:, Output.SCORES : Output.SCORES + slopes.shape[1]]
+        errors.append(_relative(found, slopes, 1e-6 * np.abs(scores[:, 0])))
     return np.column_stack(errors)[np.isfinite(np.hstack([scores, slopes])).all(1)]
 
 

@@ -9,7 +9,7 @@ from unfold.channels.chunk import Chunk, Positions, take
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import require_count, require_positive
 from unfold.geometry.projection import project_from
-from unfold.model.model import Model
+from unfold.model.model import Model, Tuning
 from unfold.model.scoring import shown_metric, start_positions
 from unfold.network.evaluator import Evaluator
 from unfold.network.population import Population
@@ -65,9 +65,10 @@ class Adam(Solver):
         optimiser = torch.optim.Adam(moves.values(), self.rate, _BETAS, 1e-30)
         evaluator = Evaluator(model, spread, allows_stand_in=False)
         ones = torch.ones_like(number, dtype=torch.float64)
+        tuning = Tuning(smoothing=ones, blend=_MULTIPLIER_RATE * ones)
         best, course = Population(x, torch.full_like(factors.flatten(), torch.inf).double()), []
         for step in range(self.steps):
-            for name, slope in evaluator.gradient(x, (ones, _MULTIPLIER_RATE * ones))[1].items():
+            for name, slope in evaluator.gradient(x, tuning)[1].items():
                 moves[name].zero_().grad = regions[name].along(x[name], slope.nan_to_num(0, 0, 0))
             optimiser.step()
             decay = factors * (1 + math.cos(math.pi * step / self.steps)) / 2
