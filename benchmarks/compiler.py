@@ -47,12 +47,12 @@ def objectives() -> None:
     print_table(header, [*rows, ["Median", "", plain, "", search, ""]])
 
 
-def twins() -> None:
+def hand_written() -> None:
     """The penalty layers on a hand-written kernel, and on the code generated from PyTorch."""
 
     def generated(problem: unfold.Problem, channels: unfold.Channels) -> None:
         routine_for = compiled.routine_for
-        with patch.object(compiled, "routine_for", lambda *x, twins: routine_for(*x, twins=False)):
+        with patch.object(compiled, "routine_for", lambda *x: routine_for(*x[:2], False)):
             layers.solve(problem, channels)
 
     layers, ratios = unfold.Unfolded(backend="compiled", placements=0), {}
@@ -91,4 +91,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    run(objectives, twins, own_precoding, large)
+    run(objectives, hand_written, own_precoding, large)

@@ -1,1 +1,1 @@
-"""What runs the network: PyTorch, which defines it, or compiled kernels."""
+"""What runs the network: `pytorch`, which defines it, or its `compiled` twin."""

@@ -13,12 +13,10 @@ BACKENDS = ("auto", "compiled", "torch")
 
 def engine_for(backend: str, model: Model, chunk: Chunk, setup: Setup) -> Engine:
     """Compiled, where `backend` and the model allow that."""
-    if (
-        require_choice("backend", backend, BACKENDS) == "compiled"
-        and not chunk.device.type == "cpu"
-    ):
+    on_cpu = chunk.device.type == "cpu"
+    if require_choice("backend", backend, BACKENDS) == "compiled" and not on_cpu:
         raise InputError("The kernels run on a CPU. Use backend=auto, or device=cpu.")
-    if backend != "torch" and chunk.device.type == "cpu":
+    if backend != "torch" and on_cpu:
         from unfold.backends.compiled.engine import CompiledEngine  # loads Numba
 
         try:
@@ -27,7 +25,6 @@ def engine_for(backend: str, model: Model, chunk: Chunk, setup: Setup) -> Engine
             message = f"{type(model.task).__name__} cannot be compiled, because of {cause}."
             if backend == "compiled":
                 raise InputError(f"{message} Rewrite that, or use backend=auto.") from None
-            warn(
-                f"{message} It runs in PyTorch, which is slower; backend=torch hides this warning."
-            )
+            advice = "It runs in PyTorch, which is slower; backend=torch hides this warning."
+            warn(f"{message} {advice}")
     return TorchEngine(setup, model, chunk)

@@ -43,9 +43,8 @@ class _Stages:
         start = run.start or take(start_positions(model, channels), owner)
         self.population = Population(start, ceiling if run.ceiling is None else run.ceiling[owner])
         self.evaluator = Evaluator(model, self.chunk, setup.allows_stand_in)
-        self.placement = PlacementLayers(
-            setup, self.evaluator, channels, run, self.learned[c.POLICY]
-        )
+        policy = self.learned[c.POLICY]
+        self.placement = PlacementLayers(setup, self.evaluator, channels, run, policy)
         self.reflexes = None
         if setup.schedules.reflexes is not None:
             self.reflexes = Reflexes(self.learned[c.REFLEXES][:, :, 0], model.moving)
@@ -81,10 +80,8 @@ class _Stages:
     def _descend(self, start: Positions, coefficients: Tensor, is_first: bool) -> None:
         """One stage's penalty layers, from `coefficients` [lanes, variables, layers, C]."""
         self.evaluator.restart(start)
-        layers, depth = (
-            PenaltyLayers(self.evaluator, self.setup, start, self.reflexes),
-            coefficients.shape[2],
-        )
+        layers = PenaltyLayers(self.evaluator, self.setup, start, self.reflexes)
+        depth = coefficients.shape[2]
         for index in range(depth):
             if self.setup.is_guarded:
                 self._offer(layers)

@@ -28,6 +28,10 @@ class Arguments:
         """The fields that the engine has worked out from the variables, by name."""
         return {}
 
+    def tensors(self) -> list[Tensor]:
+        """All of them."""
+        return [*self.matrices.values(), *self.positions.values(), *self.extras.values()]
+
     def ones(self) -> Tensor:
         """[B], in float64 and on the data's device."""
         like = next(iter(self.matrices.values() or self.extras.values()))
@@ -54,9 +58,8 @@ class Arguments:
             else x.repeat_interleave(count, 0)
             for name, x in self.positions.items()
         }
-        return self.replaced(
-            positions=positions, extras=merged(self.extras), **merged(self.matrices)
-        )
+        data = merged(self.matrices) | {"extras": merged(self.extras)}
+        return self.replaced(positions=positions, **data)
 
 
 @dataclass(frozen=True, eq=False)

@@ -142,10 +142,10 @@ class LinkPlacement(Placement):
         """The matrix [B, L, others] that turns an antenna's response into its row or column."""
         if side not in self._mixings:
             other = self.responses.get(opposite(side))
-            mixing = (
-                oriented(self._core, side) if other is None else _mixing(self._core, side, other)
-            )
-            self._mixings[side] = mixing
+            if other is None:
+                self._mixings[side] = oriented(self._core, side)
+            else:
+                self._mixings[side] = _mixing(self._core, side, other)
         return self._mixings[side]
 
     def pull_back(self, gradient: Tensor, side: str) -> Tensor:

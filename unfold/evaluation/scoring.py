@@ -58,9 +58,8 @@ def rescored(
     for name in model.moving:
         variable, values = model.variables[name], variables[name]
         if count > 1:
-            values = (
-                values.repeat_interleave(count, 0) if variable.is_shared else values.flatten(0, 1)
-            )
+            is_shared = variable.is_shared
+            values = values.repeat_interleave(count, 0) if is_shared else values.flatten(0, 1)
         positions[name] = variable.form.numbers(values)
     start = start and {name: x.repeat_interleave(count, 0) for name, x in start.items()}
     chunk = model.with_regions(model.reader.propagate(data), start)
@@ -126,9 +125,8 @@ class Comparison:
         if (estimate := self.knowledge.csi.estimate) is not None:
             groups["estimate"] = estimate.tensors()
         if any(region.discrete for region in self.model.arrays().values()):
-            groups["ports"] = [
-                torch.from_numpy(x.outline.ports) for x in self.model.arrays().values()
-            ]
+            arrays = self.model.arrays().values()
+            groups["ports"] = [torch.from_numpy(x.outline.ports) for x in arrays]
         return {name: digest(tensors) for name, tensors in groups.items()}
 
     def solve(self, name: str, count: int, **options: Any) -> Solution:
@@ -185,12 +183,8 @@ class Comparison:
         scored = (~metric.isnan()).nonzero()[:, 0]  # the others have no resources
         size = max(1, room_for(model, self.channels).usual // band.subcarriers)
         for rows in scored.split(size) if len(scored) else ():
-            parts = (
-                take(solution.variables or solution.positions, rows),
-                take(solution.resources, rows),
-            )
+            variables = take(solution.variables or solution.positions, rows)
+            parts = band, variables, take(solution.resources, rows)
             anchors, bound = start and take(start, rows), solver.bound_to_panel
-            metric[rows], feasible[rows] = rescored(
-                model, self.truth[rows], band, *parts, anchors, bound
-            )
+            metric[rows], feasible[rows] = rescored(model, self.truth[rows], *parts, anchors, bound)
         return replace(solution, metric=metric, feasible=feasible)

@@ -1,1 +1,1 @@
-"""The compiled CPU path. The PyTorch code is the definition that it is tested against."""
+"""What the compiled backend is built on: arithmetic on lanes, threads, and a cache on disk."""

@@ -1,4 +1,8 @@
-"""The channels cut into batches, each as the solver sees it and as it truly is."""
+"""The channels cut into batches, each as the solver sees it and as it truly is.
+
+In a plain `Batch` the two are the same. In a `SharedBatch` the solver sees several scenarios for
+each layout: members of a group, draws of what it does not know, and subcarriers.
+"""
 
 import math
 from collections.abc import Iterator
@@ -24,10 +28,10 @@ from unfold.model.parts import Source
 from unfold.model.pool import Pool
 from unfold.model.pooled import pooled
 
-# Paths times antennas over the matrices of one layout. Beyond it, fewer draws and members count.
+# Paths times antennas over the scenarios of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
 _SITE_STARTS = 4  # sets of independent starts, for the one layout of a whole site
-_FURTHER_MATRIX = 1 / 8  # what each matrix of a layout but the first adds to a batch's size
+_FURTHER_SCENARIO = 1 / 8  # what each scenario of a layout but the first adds to a batch's size
 _FEWEST_LANES = 16  # tries in a batch, enough to keep two threads busy
 # Shared layouts are slow in small batches, so they may take this many times the usual memory.
 _SHARED_MEMORY = 3
@@ -42,9 +46,8 @@ class Room(NamedTuple):
 
 def _for_solvers(model: Model, chunk: Chunk, start: Positions | None) -> Chunk:
     """`Model.prepare`, and with channels of ordinary strength."""
-    return model.units.normalised(
-        model, model.units.measured(model, model.with_regions(chunk, start))
-    )
+    measured = model.units.measured(model, model.with_regions(chunk, start))
+    return model.units.normalised(model, measured)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,10 +141,10 @@ class SharedBatch(Batch):
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""
         entries = self.model.reader.entries_per_channel(self.belief)
-        matrices = _MOST_ENTRIES // entries
+        scenarios = _MOST_ENTRIES // entries
         if _SHARED_MEMORY * self.room.most < self.model.most_scenarios:
-            matrices = min(matrices, _SHARED_MEMORY * self.room.most)
-        most = max(1, matrices // self.subcarriers)
+            scenarios = min(scenarios, _SHARED_MEMORY * self.room.most)
+        most = max(1, scenarios // self.subcarriers)
         members = min(self.size, most)
         return members, max(1, min(self.knowledge.csi.draws, most // members))
 
@@ -160,9 +163,8 @@ class SharedBatch(Batch):
         pool = Pool(counted, known.group.quantile, _SITE_STARTS * (known.group.size == "all"))
         total = len(seen) // len(rows)
         picks = picked_scenarios(total, self.subcarriers, pool, model.most_scenarios)
-        places = total * torch.arange(len(rows), device=rows.device)[:, None] + picks.to(
-            rows.device
-        )
+        firsts = total * torch.arange(len(rows), device=rows.device)
+        places = firsts[:, None] + picks.to(rows.device)
         chunk = model.reader.propagate(seen).select(places.flatten())
         chunk = chunk.pooled(len(rows), same_angles=members == 1 and not turned)
         model = pooled(model, pool, len(picks))
@@ -181,11 +183,11 @@ class SharedBatch(Batch):
 
     def layouts_at_once(self, tries: int) -> int:
         """How many of these groups make a batch, for a solver that holds `tries` of each."""
-        matrices = math.prod(self.sample()) * self.subcarriers
+        scenarios = math.prod(self.sample()) * self.subcarriers
         size = max(1, self.room.usual // tries)
-        wanted = max(1, int(size / (1 + _FURTHER_MATRIX * (matrices - 1))))
+        wanted = max(1, int(size / (1 + _FURTHER_SCENARIO * (scenarios - 1))))
         wanted = max(wanted, min(size, _FEWEST_LANES // tries))
-        evaluated = min(matrices, self.model.most_scenarios)
+        evaluated = min(scenarios, self.model.most_scenarios)
         return max(1, min(wanted, _SHARED_MEMORY * self.room.most // (tries * evaluated)))
 
 
@@ -220,18 +222,16 @@ def batches(
     groups, band = group_numbers(channels, knowledge), knowledge.band
     require_subcarriers(channels, start, band)
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
-        return [
-            Batch(model, channels, slice(k, min(k + size, count))) for k in range(0, count, size)
-        ]
+        pieces = [slice(k, min(k + size, count)) for k in range(0, count, size)]
+        return [Batch(model, channels, rows) for rows in pieces]
     channels = carrying_start(model, channels, start)
     truth, belief = truth_and_belief(model, channels, knowledge.csi)
     require_fitting_estimate(model, truth, belief, knowledge.csi, start)
     if band.subcarriers > 1:
         for data, owner in ((truth, "these channels"), (belief, "their estimates")):
             for name, link in data.links().items():
-                require_delays(
-                    link, band, owner if len(data.links()) == 1 else f"those of {name!r}"
-                )
+                whose = owner if len(data.links()) == 1 else f"those of {name!r}"
+                require_delays(link, band, whose)
     require_effect(model, truth, belief, knowledge)
     require_shared_variable(model, knowledge, is_grouped=groups is not None)
     groups = torch.arange(count, device=channels.device) if groups is None else groups

@@ -1,4 +1,4 @@
-"""The channels as a solver believes them to be, and the matrices that stand for each."""
+"""The channels as a solver believes them to be, and the scenarios that stand for each."""
 
 import math
 from dataclasses import replace
@@ -26,9 +26,7 @@ def truth_and_belief(model: Model, channels: Source, csi: CSI) -> tuple[Source, 
             "Channels. Use csi.angle_error_deg or csi.gain_error."
         )
     belief = channels.with_links(lambda link: _believed(link, csi))
-    drawn = {
-        name: x for name, x in model.reader.extras(channels).items() if name not in PATH_EXTRAS
-    }
+    drawn = {k: x for k, x in model.reader.extras(channels).items() if k not in PATH_EXTRAS}
     truth, belief = (
         data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
         for data in (channels, belief)
@@ -51,9 +49,8 @@ def _believed(channels: Channels, csi: CSI) -> Channels:
 
 
 def _matched(estimate: Channels, channels: Channels) -> Channels:
-    users = [
-        None if x.path_user is None else int(x.path_user.max()) + 1 for x in (estimate, channels)
-    ]
+    owners = estimate.path_user, channels.path_user
+    users = [None if x is None else int(x.max()) + 1 for x in owners]
     if len(estimate) != len(channels) or users[0] != users[1]:
         raise InputError(
             f"The estimate has {len(estimate)} channels of {users[0] or 1} links, and the true "
@@ -110,13 +107,8 @@ def with_errors(channels: Channels, csi: CSI, random: ChannelRandom, draws: int)
         zenith, azimuth = (angles + math.radians(csi.angle_error_deg) * errors).unbind(1)
         directions.append(direction(zenith, azimuth))
         depths[side] = zenith.sin() * azimuth.sin()
-    return replace(
-        channels,
-        rx_directions=directions[0],
-        tx_directions=directions[1],
-        gains=gains,
-        depths=depths,
-    )
+    rx, tx = directions
+    return replace(channels, rx_directions=rx, tx_directions=tx, gains=gains, depths=depths)
 
 
 def drawn(belief: Channels, csi: CSI, draws: int) -> Channels:
@@ -159,9 +151,9 @@ def on_subcarriers(channels: Channels, band: Band) -> Channels:
     channels = _each(channels, count)
     turns = (-2j * math.pi * offsets[:, None] * channels.extras["delays"]).exp()
     channels = replace(channels, gains=channels.gains * turns)
-    return (
-        channels if band.carrier_hz is None else channels.stretched(1 + offsets / band.carrier_hz)
-    )
+    if band.carrier_hz is None:
+        return channels
+    return channels.stretched(1 + offsets / band.carrier_hz)
 
 
 def over_band(data: Source, band: Band) -> Source:

@@ -122,10 +122,8 @@ class Band:
         width = require_number("band.bandwidth_hz", self.bandwidth_hz, 0)
         if 0 < width < 1e3:
             raise InputError(f"band.bandwidth_hz is {width:g}, like MHz. Give it in Hz, as 20e6.")
-        if (
-            self.carrier_hz is not None
-            and require_positive("band.carrier_hz", self.carrier_hz) < width
-        ):
+        carrier = self.carrier_hz
+        if carrier is not None and require_positive("band.carrier_hz", carrier) < width:
             raise InputError("band.carrier_hz is below the bandwidth. Give it in Hz, as 28e9.")
 
 
@@ -145,8 +143,6 @@ class Knowledge:
     def select(self, rows: slice | Tensor) -> "Knowledge":
         """For some of the channels."""
         estimate = self.csi.estimate
-        return (
-            self
-            if estimate is None
-            else replace(self, csi=replace(self.csi, estimate=estimate[rows]))
-        )
+        if estimate is None:
+            return self
+        return replace(self, csi=replace(self.csi, estimate=estimate[rows]))

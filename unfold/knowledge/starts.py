@@ -1,6 +1,6 @@
 """A start's beams, phases and other variables that each channel or subcarrier has of its own.
 
-They travel with the data, so that they reach the right matrix however the channels are grouped,
+They travel with the data, so that they reach the right scenario however the channels are grouped,
 drawn, spread over the band or thinned.
 """
 
@@ -38,7 +38,7 @@ def carrying_start(model: Model, data: Source, start: Positions | None) -> Sourc
 def carried_start(model: Model, chunk: Chunk) -> Positions:
     """What `carrying_start` has added, [B, elements, width].
 
-    Where several matrices share a layout, their values are joined along the elements.
+    Where several scenarios share a layout, their values are joined along the elements.
     """
     extras = chunk.extras
     return {k: extras[START + k].flatten(1, -2) for k in model.moving if START + k in extras}

@@ -35,8 +35,7 @@ def by_autograd(
     owner: str, args: Arguments, function: Callable[[Any], Tensor], may_be_constant: bool = False
 ) -> Partials:
     """The derivatives of `function`. They stay in autograd's graph if `args` are in one."""
-    inputs = *args.matrices.values(), *args.positions.values(), *args.extras.values()
-    in_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    in_graph = torch.is_grad_enabled() and any(x.requires_grad for x in args.tensors())
     with torch.inference_mode(False), torch.enable_grad():
         matrices, positions = (
             {name: x.clone().requires_grad_() for name, x in each.items()}
@@ -57,9 +56,8 @@ def by_autograd(
                 "Compute it from the variables or link.H with torch operations."
             )
     by_variable = dict(zip(positions, slopes, strict=False))
-    return Partials(
-        slopes[-1] if matrices else None, by_variable, value if in_graph else value.detach()
-    )
+    by_H = slopes[-1] if matrices else None
+    return Partials(by_H, by_variable, value if in_graph else value.detach())
 
 
 def require_one_per_channel(owner: str, name: str, value: Any, count: int) -> None:

@@ -168,9 +168,8 @@ class Model:
     def declared(self, positions: Positions, chunk: Chunk) -> dict[str, Tensor]:
         """All variables, held ones too, in the shapes and types that the user knows."""
         held = self.held_values(chunk)
-        values = positions | {
-            k: chunk.extras.get(HELD + k + BY_SUBCARRIER, x) for k, x in held.items()
-        }
+        held = {k: chunk.extras.get(HELD + k + BY_SUBCARRIER, x) for k, x in held.items()}
+        values = positions | held
         return {name: x.form.declared(values[name]).clone() for name, x in self.variables.items()}
 
     # The data
@@ -248,9 +247,8 @@ class Model:
     def own_scores(self, args: Arguments, resources: Resources) -> Scores:
         """As they are reported."""
         metric = self.definition.reported_metric or self.definition.metric
-        return Scores(
-            *self._checked(metric, args, resources), self.own_constraints(args, resources)
-        )
+        objective, found = self._checked(metric, args, resources)
+        return Scores(objective, found, self.own_constraints(args, resources))
 
     def own_metric(self, chunk: Chunk, positions: Positions, found: Tensor) -> Tensor:
         """The metric [B] that is reported, where solvers have `found` theirs."""
@@ -308,9 +306,9 @@ class Model:
         """The slopes that `rule` gives for each scenario, as a weighted sum."""
         return rule(self, args, memory, tuning)
 
-    def subproblem(self, side: str) -> "Model":
+    def subproblem(self, name: str) -> "Model":
         """The equivalent model in which the sequential solvers move this variable."""
-        form = self.shortcuts.subproblem and self.shortcuts.subproblem(side)
+        form = self.shortcuts.subproblem and self.shortcuts.subproblem(name)
         if form is None:
             return self
         definition = Definition(form.objective, partials=form.partials)

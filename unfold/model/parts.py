@@ -17,6 +17,7 @@ from unfold.sets.declaration import Form
 
 Source = Any  # the user's data, with a row for each channel: Channels or Records
 Function = Callable[[Any, Resources], Tensor]  # of `Arguments` and the resources
+Update = Callable[[Any, Resources | None], Resources]  # of `Arguments` and earlier resources
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,8 @@ def no_resources(args: Arguments, previous: Resources | None = None) -> Resource
 class ResourceRule(NamedTuple):
     """How resources follow from the arguments and earlier ones. By default there are none."""
 
-    update: Callable[[Any, Resources | None], Resources] = no_resources  # one step, or the optimum
-    best: Callable[[Any, Resources | None], Resources] = (
-        no_resources  # after the steps have settled
-    )
+    update: Update = no_resources  # one step, or the optimum
+    best: Update = no_resources  # after the steps have settled
     is_closed_form: bool = True  # one update gives the optimum
     improved: Callable[[Any, Resources], Resources] | None = None  # see `Shortcuts`
 
@@ -99,7 +98,7 @@ class Assurances(NamedTuple):
     is_sound: bool = False  # it keeps channels apart, and leaves its inputs alone
     is_small: bool = False  # no tensor that it makes is much larger than H
     compiles_exactly: bool = False  # the tests compare its programs with PyTorch
-    twin: str | None = None  # names a hand-written kernel that computes the same
+    kernel: str | None = None  # names a hand-written kernel that computes the same
     state: Callable[[], bytes] | None = None  # all that it reads, which spares tracing it again
 
 

@@ -52,16 +52,15 @@ class Pooled(Model):
         later = Memory(*(_split(each, args) for each in later))
         return self.each.summed(partials, self.each.weights(args, later.resources)), later
 
-    def subproblem(self, side: str) -> Model:
-        form = self.single.subproblem(side)
+    def subproblem(self, name: str) -> Model:
+        form = self.single.subproblem(name)
         if form is not self.single:
             return pooled(form, self.pool, self.each.count)
         if self.pool.quantile is None or not self.pool.least_weight:
             return self
         # A line search on the quantile itself would leave all other scenarios' variables alone.
-        return replace(
-            self, definition=self.definition._replace(objective=self.each.weighted_objective)
-        )
+        definition = self.definition._replace(objective=self.each.weighted_objective)
+        return replace(self, definition=definition)
 
 
 def pooled(single: Model, pool: Pool, count: int) -> Model:
@@ -153,9 +152,8 @@ class _EachScenario:
 
     def weighted_objective(self, args: Arguments, resources: Resources) -> Tensor:
         """The function of which `partials` are the derivatives, at fixed weights."""
-        values = _by_layout(
-            self.model.definition.objective(self.flat(args), merged(resources)), args
-        )
+        flat = self.model.definition.objective(self.flat(args), merged(resources))
+        values = _by_layout(flat, args)
         weights = self.pool.weights(-values.detach())
         return (weights * values).sum(1) / weights.sum(1)
 
@@ -163,9 +161,8 @@ class _EachScenario:
         """Those of the layout, from those of its B x S scenarios."""
 
         def weighted(values: Tensor) -> Tensor:  # one scenario without a gradient stops no other
-            return (
-                values.unflatten(0, weights.shape).nan_to_num(0, 0, 0) * weights[:, :, None, None]
-            )
+            finite = values.unflatten(0, weights.shape).nan_to_num(0, 0, 0)
+            return finite * weights[:, :, None, None]
 
         by_variable = {
             name: weighted(x).flatten(1, 2) if name in self.unshared else weighted(x).sum(1)

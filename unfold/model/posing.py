@@ -1,4 +1,8 @@
-"""From a user's system and arguments to a model: the variables, start and held values, checked."""
+"""From a user's system and arguments to a model.
+
+Each declared set becomes a row of the table of variables. A start and held values are checked
+against their sets, and the held ones join the data.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -39,12 +43,10 @@ def table_of(system: Any) -> dict[str, Variable]:
             raise InputError(f"Variable {name!r}: {error}") from None
 
     rows = {name: named(name, lambda x: (x.form(), x.domain())) for name in variables}
+    jumping = sum(form.elements for form, domain in rows.values() if domain.jumps)
     sizes = {
         "variables": (len(rows), MAX_ARRAYS),
-        "antennas and points": (
-            sum(x.elements for x, y in rows.values() if y.jumps),
-            MAX_SYSTEM_ANTENNAS,
-        ),
+        "antennas and points": (jumping, MAX_SYSTEM_ANTENNAS),
         "real numbers": (sum(x.elements * x.width for x, _ in rows.values()), MAX_NUMBERS),
     }
     for what, (size, most) in sizes.items():
@@ -68,9 +70,7 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
         raise InputError(
             "start must be a Solution, or a dictionary from variables' names to values."
         )
-    given = {
-        require_choice("variable in start", name, table): x for name, x in (given or {}).items()
-    }
+    given = {require_choice("variable in start", k, table): x for k, x in (given or {}).items()}
     is_warm = bool(given.keys() - held.keys())
     given |= {name: x for name, x in held.items() if x is not None}
 

@@ -170,10 +170,8 @@ class Problem(ABC):
         resources = self.update_resources(link, previous)
         if self.closed_form or not resources:
             return resources
-        value, next_round = (
-            self.objective(link, resources),
-            self.shortcuts.settling_round or self._settling_round,
-        )
+        value = self.objective(link, resources)
+        next_round = self.shortcuts.settling_round or self._settling_round
         unsettled = torch.ones_like(value, dtype=torch.bool)
         for _ in range(SETTLING_ROUNDS):
             (updated, value), before = next_round(link, resources), value
@@ -393,9 +391,8 @@ def model_of(problem: Problem) -> Model:
     variables, sides = {}, {}
     for side in problem.moving:
         form, region = Form((problem.count(side), 2), False, 2), problem.region_of(side)
-        variables[side] = Variable(
-            form, region, starts[side], is_shared=True, reach=reaches.get(side)
-        )
+        start, reach = starts[side], reaches.get(side)
+        variables[side] = Variable(form, region, start, is_shared=True, reach=reach)
         sides[side] = Side(problem.count(opposite(side)), problem.power_per_user)
 
     def written(method: str) -> Any:
@@ -418,7 +415,7 @@ def model_of(problem: Problem) -> Model:
         problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
     )
     ours = Assurances(
-        is_sound=True, is_small=True, compiles_exactly=True, twin=shortcuts.twin, state=state
+        is_sound=True, is_small=True, compiles_exactly=True, kernel=shortcuts.kernel, state=state
     )
     return Model(
         task=problem,

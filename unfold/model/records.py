@@ -58,9 +58,8 @@ class Records:
         return self._map(lambda values: values.to(device))
 
     def _map(self, function: Callable[[Any], Any]) -> "Records":
-        entries, derived = (
-            {k: function(x) for k, x in each.items()} for each in (self.entries, self.derived)
-        )
+        entries = {name: function(x) for name, x in self.entries.items()}
+        derived = {name: function(x) for name, x in self.derived.items()}
         return Records(entries, self.is_bare, derived)
 
     @property
@@ -113,18 +112,14 @@ class Records:
     def with_groups(self, groups: Tensor) -> "Records":
         """With these numbers [B] as `group`."""
         grouped = self.with_links(lambda link: link.with_groups(groups))
-        return (
-            grouped
-            if self.is_bare
-            else replace(grouped, entries=grouped.entries | {"group": groups})
-        )
+        added = {} if self.is_bare else {"group": groups}
+        return replace(grouped, entries=grouped.entries | added)
 
     def empty_links(self) -> Tensor:
         """Which links have no path, bool [B, links]."""
         none = torch.zeros(len(self), 0, dtype=torch.bool, device=self.device)
-        return torch.cat(
-            [none, *(x.empty_links().view(len(self), -1) for x in self.links().values())], 1
-        )
+        each = [link.empty_links().view(len(self), -1) for link in self.links().values()]
+        return torch.cat([none, *each], 1)
 
     def tensors(self) -> list[Tensor]:
         """Everything that a result can depend on."""
@@ -188,10 +183,8 @@ class Recipe:
         owners = flat.get(f"{prefix}/path_user")
         if like.path_user is not None and name in self.regular:
             owners = like.path_user.to(gains.device).expand(len(gains), -1)
-        extras, depths = (
-            {key: flat[f"{prefix}/{part}/{key}"] for key in getattr(like, part)}
-            for part in ("extras", "depths")
-        )
+        extras = {key: flat[f"{prefix}/extras/{key}"] for key in like.extras}
+        depths = {key: flat[f"{prefix}/depths/{key}"] for key in like.depths}
         link = Channels(
             rx, tx, gains, owners, extras, {}, depths, like.near_field, like.ports, like.elements
         )

@@ -107,8 +107,7 @@ def _ranks_alike(model: Model, scaled: Chunk) -> bool:
         return (values - values.mean(2, keepdim=True)) / values.std(2, keepdim=True)
 
     try:
-        return bool(
-            ((standardised(scaled) - standardised(scaled.as_given())).abs() < _TOLERANCE).all()
-        )
+        differences = standardised(scaled) - standardised(scaled.as_given())
+        return bool((differences.abs() < _TOLERANCE).all())
     except torch.linalg.LinAlgError:
         return False

@@ -1,4 +1,7 @@
-"""What layouts are worth, and whether they lie in their sets."""
+"""What layouts are worth, and whether they lie in their sets.
+
+A *layout* is a value for every variable that moves: antennas, and in a system also beams or phases.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -55,9 +58,8 @@ def rank_at(model: Model, args: Arguments, warm: Resources | None = None) -> Ran
     ones = args.ones()
     try:
         if model.constrained:
-            return by_violation_alone(
-                score_at(model, args, model.resources.best(args, warm)).rank(model)
-            )
+            found = score_at(model, args, model.resources.best(args, warm))
+            return by_violation_alone(found.rank(model))
         metric = model.best_metric(args, warm)
     except torch.linalg.LinAlgError:  # one singular candidate must not cost the others their rank
         if len(ones) == 1:

@@ -23,7 +23,7 @@ class Shortcuts:
             antenna that moves.
         subproblem(side): an equivalent problem in which `classical` moves this side, or None. It
             is a Shortcuts that also has `objective` and `update_resources`.
-        twin: the name of a hand-written kernel that takes the place of generated code.
+        kernel: the name of a hand-written kernel that takes the place of generated code.
     """
 
     partials: Any = None
@@ -35,7 +35,7 @@ class Shortcuts:
     subset_bounds: Any = None
     row_covariance: Any = None
     subproblem: Any = None
-    twin: Any = None
+    kernel: Any = None
 
     def __init__(self, problem: Any = None) -> None:
         self.problem = problem

@@ -25,6 +25,7 @@ _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _TOGETHER = 3
 _ALL, _FIRST, _COPIES_OF_LAST = [0, 1, 2], [0], [2, 2, 2]
 _AGREEMENT = 1e-4  # relative
+_Picked = Callable[[list[int]], Arguments]  # gives these of the three channels
 
 
 def source_of(model: Model) -> str:
@@ -54,22 +55,14 @@ class _Diary(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         first = result[0] if isinstance(result, tuple) and result else result
         is_numeric = isinstance(first, Tensor) and first.numel() > 0
-        entry = (
-            first.detach().flatten()[self.entry].to(torch.complex128)
-            if is_numeric
-            else torch.zeros((), dtype=torch.complex128)
-        )
-        self.calls.append(
-            (_users_line(traceback.extract_stack(), self.model), entry, _is_written(self.args))
-        )
+        entry = first.detach().flatten()[self.entry] if is_numeric else torch.zeros(())
+        line = _users_line(traceback.extract_stack(), self.model)
+        self.calls.append((line, entry.to(torch.complex128), _is_written(self.args)))
         return result
 
 
 def _is_written(args: Arguments) -> bool:
-    return any(
-        x._version
-        for x in (*args.matrices.values(), *args.positions.values(), *args.extras.values())
-    )
+    return any(x._version for x in args.tensors())
 
 
 def _everything(model: Model, args: Arguments) -> Tensor:
@@ -78,16 +71,14 @@ def _everything(model: Model, args: Arguments) -> Tensor:
         resources = model.resources.update(args, resources)
     derived, scores = model.reported_resources(args), model.own_scores(args, resources)
     parts = [*scores, model.task.quality(scores.metric), *derived.values()]
-    return torch.cat(
-        [x.reshape(len(x), x.numel() // len(x)).to(torch.complex128) for x in parts], 1
-    )
+    columns = [x.reshape(len(x), x.numel() // len(x)) for x in parts]
+    return torch.cat([x.to(torch.complex128) for x in columns], 1)
 
 
 def _agree(first: Tensor, second: Tensor) -> bool:
     slack = 1e-9 * float(second.abs().nan_to_num(0, 0, 0).max())
-    return first.shape == second.shape and torch.allclose(
-        first, second, _AGREEMENT, slack, equal_nan=True
-    )
+    is_alike = first.shape == second.shape
+    return is_alike and torch.allclose(first, second, _AGREEMENT, slack, equal_nan=True)
 
 
 def require_sound(model: Model, channels: Source, start: Positions | None = None) -> None:
@@ -114,8 +105,8 @@ def require_sound(model: Model, channels: Source, start: Positions | None = None
             return
 
 
-def _compare(model: Model, picked: Callable[[list[int]], Arguments], total: int) -> None:
-    """`links(picks)` has these of the three channels."""
+def _compare(model: Model, picked: _Picked, total: int) -> None:
+    """`total` is the number of all channels, of which three are tried."""
     together, alone = (_checked(model, picked, picks, total) for picks in (_ALL, _FIRST))
     # The first channel may hold the batch's maximum, so the last is compared in two batches too.
     among_copies = _everything(model, picked(_COPIES_OF_LAST))
@@ -147,9 +138,7 @@ def _diary(model: Model, args: Arguments, row: int = 0) -> list[tuple[str, Tenso
     return notes.calls
 
 
-def _checked(
-    model: Model, picked: Callable[[list[int]], Arguments], picks: list[int], total: int
-) -> Tensor:
+def _checked(model: Model, picked: _Picked, picks: list[int], total: int) -> Tensor:
     """`_everything`, or an InputError for whatever goes wrong in it."""
     args = picked(picks)
     try:

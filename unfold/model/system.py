@@ -107,7 +107,6 @@ class System(ABC):
 
     def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
         """On this data, as the solvers take it."""
-        written = {
-            name for name in ("constraints", "metric", "quality") if overrides(self, System, name)
-        }
+        optional = "constraints", "metric", "quality"
+        written = {name for name in optional if overrides(self, System, name)}
         return pose(self, written, data, start, hold)

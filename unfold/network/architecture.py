@@ -7,12 +7,10 @@ from typing import NamedTuple
 import torch
 
 from unfold.network import coefficients as c
-from unfold.network.coefficients import Coefficient
+from unfold.network.coefficients import Table
 from unfold.network.features import OF_THE_ARRAY, OF_THE_CHANNEL, OF_THE_MODEL, SET_FLAG
 from unfold.network.plan import Stage
 from unfold.network.schedule import Policy, Schedule
-
-Table = Mapping[str, Coefficient]
 
 
 class StepRule(NamedTuple):
@@ -76,9 +74,8 @@ class Architecture:
         )
         factors = torch.tensor([self.emphasis.get(name, 1.0) for name in names])[:, None]
         for schedule in filter(None, schedules):
-            schedule.input_weight.data.copy_(
-                (schedule.input_weight * factors).where(factors > 0, 0)
-            )
+            weights = schedule.input_weight.data
+            weights.copy_((weights * factors).where(factors > 0, 0))
         return schedules
 
 

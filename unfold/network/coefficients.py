@@ -17,6 +17,8 @@ class Coefficient(NamedTuple):
     last: float  # and in the last
 
 
+Table = dict[str, Coefficient]
+
 FIRST, REFINER, POLICY, REFLEXES = range(4)  # the order of a network's schedules
 
 # One row of these sets the steps of one variable in one penalty layer.
@@ -69,9 +71,7 @@ def _unit_weight(unit: int, index: int) -> Coefficient:
     return _outward() if index == UNIT_WEIGHTS - 1 else _inward(unit * UNIT_WEIGHTS + index)
 
 
-def _set_to(
-    table: dict[str, Coefficient], values: dict[str, tuple[float, float]]
-) -> dict[str, Coefficient]:
+def _set_to(table: Table, values: dict[str, tuple[float, float]]) -> Table:
     return table | {name: Coefficient(*table[name][:2], *ends) for name, ends in values.items()}
 
 

@@ -18,15 +18,7 @@ from unfold.network.coefficients import FEATURE_CENTRES, FEATURE_LIMIT, FEATURE_
 
 # Of each channel of a built-in link, and else 0. Every list of features begins with these.
 OF_THE_CHANNEL = ("snr", "path entropy", "angular spread")
-OF_THE_ARRAY = (
-    "size",
-    "imbalance",
-    "log crowding",
-    "crowding",
-    "aperture",
-    "oblongness",
-    "spacing",
-)
+OF_THE_ARRAY = "size", "imbalance", "log crowding", "crowding", "aperture", "oblongness", "spacing"
 OF_THE_MODEL = ("constrained", "elements that jump", "elements for each of those")
 SET_FLAG = "is "  # followed by a `Domain.kind`, this names a feature that is 2 for that set
 
@@ -77,8 +69,7 @@ def features_of(model: Model, chunk: Any, names: Sequence[str]) -> Tensor:
     for name, side in model.sides.items():
         power, entropy, spread, _ = path_statistics(chunk, name)
         values = torch.stack([(power * side.power).log(), entropy, spread.log()], 1)
-        measured[name] = (values - fixed.new_tensor(FEATURE_CENTRES)) * fixed.new_tensor(
-            FEATURE_SCALES
-        )
+        centres, scales = fixed.new_tensor([FEATURE_CENTRES, FEATURE_SCALES])
+        measured[name] = (values - centres) * scales
     both = [torch.stack(list(measured.values()), 1), fixed.expand(len(chunk), -1, -1)]
     return torch.cat(both, 2).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)

@@ -41,9 +41,8 @@ def jumped(
             rows = first[:, None] + turn * count + torch.arange(count, device=first.device)
             drawn = candidates[rows % CANDIDATES]
             point, is_offset = drawn[..., :-1], drawn[..., -1:]
-            tried = _made_way(
-                region.confine(point + is_offset * now[:, element, None]), others, region
-            )
+            inside = region.confine(point + is_offset * now[:, element, None])
+            tried = _made_way(inside, others, region)
         points = torch.cat([own[element][:, None], tried], 1)
         with torch.no_grad():
             value, gradient = evaluator.probe(layouts | {name: now}, name, element, points, tuning)
@@ -54,9 +53,8 @@ def jumped(
             free_square = 0 * own_square
             for slopes in (x for k, x in in_units.items() if not regions[k].jumps):
                 free_square += (slopes - slopes[:, :1]).square().sum((2, 3))
-            best = chooser.best(
-                turn, gain, (_cue(own_square, scale), _cue(free_square, scale)), site
-            )
+            cues = _cue(own_square, scale), _cue(free_square, scale)
+            best = chooser.best(turn, gain, cues, site)
         own[element] = points[every, best]
     return torch.stack(own, 1)
 

@@ -1,4 +1,8 @@
-"""The best layout that each lane has found, and the selection among a channel's lanes."""
+"""The best layout that each lane has found, and the selection among a channel's lanes.
+
+Each stage offers its result, and a lane keeps it if it is better. Before a stage of the search, the
+weakest lanes of a channel are overwritten with the strongest.
+"""
 
 import torch
 from torch import Tensor
@@ -30,9 +34,9 @@ class Population:
         self.rank, self.record = rank.where(better, self.rank), rank.where(wins, self.record)
         self.has_champion, self.is_empty = self.has_champion | wins, False
         wins = wins | (better & ~self.has_champion)
-        self.kept = {side: chosen(better, x, self.kept[side]) for side, x in z.items()}
-        self.champion = {side: chosen(wins, x, self.champion[side]) for side, x in z.items()}
-        self.relaxed = {side: chosen(wins, x, self.relaxed[side]) for side, x in r.items()}
+        self.kept = {name: chosen(better, x, self.kept[name]) for name, x in z.items()}
+        self.champion = {name: chosen(wins, x, self.champion[name]) for name, x in z.items()}
+        self.relaxed = {name: chosen(wins, x, self.relaxed[name]) for name, x in r.items()}
 
     def keep_fittest(self, survivors: int) -> None:
         """In each POPULATION lanes, lane k takes the layout of rank k modulo `survivors`."""

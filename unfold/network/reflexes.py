@@ -86,11 +86,11 @@ class Reflexes:
         level = self.levels[name] + c.LEVEL_RATE * reactions[Reaction.LEVEL].flatten()
         self.levels[name] = level = level.clamp(*c.LEVEL_RANGE)
         scale = (level[:, None, None] + reactions[Reaction.STEP]).clamp(*c.LEVEL_RANGE).exp()
+        rho_scale = (c.RHO_GAIN * reactions[Reaction.RHO]).clamp(*c.LEVEL_RANGE).exp()
         return layer | {
             "step": layer["step"] * scale,
             "momentum": (layer["momentum"] + reactions[Reaction.MOMENTUM]).clamp(*c.MOMENTUM_RANGE),
             "lookback": (layer["lookback"] + reactions[Reaction.LOOKBACK]).clamp(-1, 1),
             "equalisation": (layer["equalisation"] + reactions[Reaction.EQUALISATION]).clamp(0, 1),
-            "rho": layer["rho"]
-            * (c.RHO_GAIN * reactions[Reaction.RHO]).clamp(*c.LEVEL_RANGE).exp(),
+            "rho": layer["rho"] * rho_scale,
         }

@@ -50,10 +50,8 @@ class _Field:
     ) -> None:
         placement, policy, turns = chunk.at(layouts), chooser.policy, chooser.turns()
         at_sites = response(chunk.wavevectors[side], sites) @ placement.mixing(side)
-        self.at_sites, self.H = (
-            x if chunk.is_pooled else x[:, None]
-            for x in (at_sites, oriented(placement.link.H, side).clone())
-        )
+        H = oriented(placement.link.H, side).clone()
+        self.at_sites, self.H = (x if chunk.is_pooled else x[:, None] for x in (at_sites, H))
         antennas, others = self.H.shape[2:]
         self.mean = self.at_sites.mH @ self.at_sites / sites.shape[1]
         # The mean eigenvalue that H^H H is expected to have, and 1 over a row's mean power.
@@ -96,18 +94,16 @@ def placed_by_rows(
         with torch.no_grad():
             now, rows = torch.stack(own, 1), field.lift(antenna)
             others = turns[:turn] if visit.builds else [k for k in range(len(own)) if k != antenna]
-            site = chooser.described(
-                antenna, points, now[:, others], chunk.regions[side].antenna(antenna)
-            )
+            region = chunk.regions[side].antenna(antenna)
+            site = chooser.described(antenna, points, now[:, others], region)
             allowed = site.barred == 0
             if visit.placing.ranking == Ranking.METRIC:
                 link = Link(oriented(field.H, side), layouts | {side: now}, chunk.extras)
                 rank = evaluator.probe_rows(link, side, antenna, points, rows, allowed)
                 novelty = torch.zeros_like(rank.quality)
             else:
-                both = rank_one_gains(
-                    rows, field.gram, ridge, policy[:, c.EVENNESS, None], visit.placing.ranking
-                )
+                evenness = policy[:, c.EVENNESS, None]
+                both = rank_one_gains(rows, field.gram, ridge, evenness, visit.placing.ranking)
                 gain, novelty = (x.mean(1) for x in both)
                 rank = Rank.of(gain, torch.zeros_like(gain))
             power = (squared_magnitude(rows).sum(3) * field.power_unit).mean(1)

@@ -1,4 +1,7 @@
-"""How a network is applied to one model. It is decided once, and both backends follow it."""
+"""How a network is applied to one model: what ranks points, on how many scenarios, and so on.
+
+It is decided once for a chunk of channels, and both backends follow it.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache

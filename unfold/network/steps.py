@@ -15,13 +15,8 @@ from unfold.constants import GRADIENT_RANGE
 from unfold.geometry.projection import project_from
 from unfold.geometry.repulsion import repulsion
 from unfold.model.model import Tuning
-from unfold.network.coefficients import (
-    COEFFICIENTS,
-    GRADIENT_FLOOR,
-    MOMENT_MEMORY,
-    POLISHED_SMOOTHING,
-    POLISHED_STEP,
-)
+from unfold.network import coefficients as c
+from unfold.network.coefficients import COEFFICIENTS, GRADIENT_FLOOR
 from unfold.network.evaluator import Evaluator
 from unfold.network.reflexes import Layer, Reflexes, dot
 from unfold.network.setup import Setup, expansion_share
@@ -38,10 +33,9 @@ def polished(layers: Tensor, draws: Tensor) -> Tensor:
     """`layers` [B, variables, layers, C], with shorter steps along a stand-in that `draws` pick."""
     columns = dict(zip(COEFFICIENTS, layers.unbind(3), strict=True))
     first, second, third = draws.T[:, :, None, None]
-    columns["step"] = columns["step"] * (POLISHED_STEP[0] + POLISHED_STEP[1] * first**2)
-    columns["smoothing"] = columns["smoothing"] * (
-        POLISHED_SMOOTHING[0] + POLISHED_SMOOTHING[1] * second**2
-    )
+    columns["step"] = columns["step"] * (c.POLISHED_STEP[0] + c.POLISHED_STEP[1] * first**2)
+    smoother = c.POLISHED_SMOOTHING[0] + c.POLISHED_SMOOTHING[1] * second**2
+    columns["smoothing"] = columns["smoothing"] * smoother
     columns["blend"], columns["expansion"] = third.expand(layers.shape[:3]), 0 * layers[..., 0]
     return torch.stack(list(columns.values()), 3)
 
@@ -139,7 +133,7 @@ class PenaltyLayers:
         if self.reflexes is not None:  # each element's running share of the gradient
             shares = slopes / (mean + GRADIENT_FLOOR)
             before = self._moments.get(name, torch.ones_like(shares))
-            shares = torch.lerp(shares, before, MOMENT_MEMORY)
+            shares = torch.lerp(shares, before, c.MOMENT_MEMORY)
             self._moments[name], slopes = shares, shares * mean
         slopes = torch.lerp(mean, slopes, layer["equalisation"])
         return direction * (slopes.clamp_min(0) + GRADIENT_FLOOR).rsqrt()

@@ -19,7 +19,7 @@ from unfold.problems.subset_bounds import capacity_bounds
 
 
 class _CapacityShortcuts(Shortcuts):
-    twin = "capacity"
+    kernel = "capacity"
 
     def partials(self, link: Link, resources: Resources) -> Partials:
         return Partials(-_log_det_gradient(link.H, resources["Q"]), {})
@@ -35,9 +35,8 @@ class _CapacityShortcuts(Shortcuts):
         fill = inverse * -ridge[:, None, None]
         diagonal(fill).add_(1)
         powers = fill @ fill
-        powers = (
-            powers * (-blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR))[:, None, None]
-        )
+        factor = -blend * antennas / (diagonal(powers).sum(1) + TRACE_FLOOR)
+        powers = powers * factor[:, None, None]
         diagonal(powers).add_(blend[:, None] - 1)
         return Partials(link.H @ (inverse @ powers), {})
 
@@ -80,9 +79,8 @@ class Capacity(Problem):
 
     def __post_init__(self) -> None:
         if self.fixed is not None:
-            vars(self)["moving"] = (
-                opposite(require_choice("fixed side", self.fixed, ("rx", "tx"))),
-            )
+            fixed = require_choice("fixed side", self.fixed, ("rx", "tx"))
+            vars(self)["moving"] = (opposite(fixed),)
         super().__post_init__()
 
     @property

@@ -33,7 +33,7 @@ _NARROW_SPREAD = 2.0
 
 class _LatencyShortcuts(Shortcuts):
     @property
-    def twin(self) -> str | None:
+    def kernel(self) -> str | None:
         return "latency" if self.problem.num_tx <= EXACT_USERS else None
 
     def partials(self, link: Link, resources: Resources) -> Partials:

@@ -31,9 +31,8 @@ _FIRST, _MOST = 30.0, 1e11
 class _MinPowerShortcuts(Shortcuts):
     def ridge(self) -> float:
         """None, where targets above 0 dB need the users separated, whatever power that takes."""
-        is_separable = (
-            self.problem.num_rx <= self.problem.num_tx and self.problem.power > self.problem.num_rx
-        )
+        users = self.problem.num_rx
+        is_separable = users <= self.problem.num_tx and self.problem.power > users
         return 0.0 if is_separable else super().ridge()
 
     def is_beyond_stand_ins(self, link: Link, propagation: Propagation) -> Tensor | None:

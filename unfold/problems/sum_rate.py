@@ -79,9 +79,8 @@ class SumRate(Downlink):
         best_alone = alone.amax(1, keepdim=True)
         is_best = (alone >= best_alone) & ((alone >= best_alone).cumsum(1) == 1)
         together = self.metric(link, self._resources(H, power, amplitude))
-        shares = torch.where(
-            is_best | (_FEW_STREAMS * together[:, None] >= best_alone), 1, _WAITING
-        )
+        is_served = is_best | (_FEW_STREAMS * together[:, None] >= best_alone)
+        shares = torch.where(is_served, 1, _WAITING)
         return self._resources(H, scaled_to(power * shares, self.power), amplitude * shares)
 
     def wmmse_step(self, H: Tensor, W: Tensor) -> Resources:
@@ -115,9 +114,8 @@ class SumRate(Downlink):
         for _ in range(min(users, self.num_tx)):
             sets = torch.maximum(served[:, None], identity_like(served)).flatten(0, 1)
             power = scaled_to(sets, self.power)
-            amplitude = (
-                sets * (squared_magnitude(mmse_beams(trials.H, power)).sum(1) + TINY).rsqrt()
-            )
+            beam_powers = squared_magnitude(mmse_beams(trials.H, power)).sum(1)
+            amplitude = sets * (beam_powers + TINY).rsqrt()
             found = self._resources(trials.H, power, amplitude)
             rate, user = self.metric(trials, found).view(count, users).nan_to_num(0).max(1)
             found, served = take(found, every * users + user), sets[every * users + user]

@@ -37,9 +37,8 @@ class Box(Declaration):
 def checked_bounds(low: Any, high: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Both, expanded to `shape`."""
     try:
-        ends = [
-            as_tensor(name, x).cpu().expand(shape) for name, x in (("low", low), ("high", high))
-        ]
+        given = as_tensor("low", low), as_tensor("high", high)
+        ends = [x.cpu().expand(shape) for x in given]
     except RuntimeError:
         raise InputError(f"low and high must be numbers, or fit the shape {list(shape)}.") from None
     if any(each.is_complex() for each in ends) or (ends[0] > ends[1]).any():

@@ -1,4 +1,8 @@
-"""What solvers share: working through the channels in batches."""
+"""What all solvers share.
+
+`Solver.solve` poses the model, checks the user's code, and cuts the channels into batches. A
+subclass solves one chunk in `solve_chunk`, and `reporting` turns its outcome into a Solution.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -105,7 +109,7 @@ class Solver(ABC):
     def _solve_batch(
         self, batch: Batch, given: Positions | None, improves: bool, history: bool
     ) -> tuple[Solution, int]:
-        start = given and {side: layouts[batch.leaders] for side, layouts in given.items()}
+        start = given and {name: layouts[batch.leaders] for name, layouts in given.items()}
         model, chunk = batch.as_seen(start)
         if self.needs_link and not model.sides:
             raise NotApplicableError(
@@ -127,9 +131,8 @@ class Solver(ABC):
             report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
             # A layout that was chosen on a few scenarios can be worse than the start on all. So can
             # variables that are found anew for each. The start is then kept.
-            is_whole = chunk.scenarios == batch.members * batch.subcarriers and model.shared() == [
-                *model.moving
-            ]
+            sees_all = chunk.scenarios == batch.members * batch.subcarriers
+            is_whole = sees_all and model.shared() == list(model.moving)
             if start and improves and batch.has_perfect_csi and not is_whole:
                 report = no_worse_than_start(batch, report, start)
         solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
@@ -170,14 +173,12 @@ class Solver(ABC):
 def repaired_start(model: Model, channels: Source, start: Positions) -> Positions:
     """A copy of `start`, repaired where it is not feasible."""
     layouts = {}
-    for side, given in start.items():
-        region = model.region_of(side)
+    for name, given in start.items():
+        region = model.region_of(name)
         if region.min_distance:
-            check_layout(
-                f"The start's {side}_positions", given.numpy(force=True), region.min_distance
-            )
+            what = f"The start's {name}_positions"
+            check_layout(what, given.numpy(force=True), region.min_distance)
         pieces = given.detach().flatten(0, -3).split(chunk_size(model, channels))
-        layouts[side] = torch.cat([repaired(piece, region) for piece in pieces]).reshape(
-            given.shape
-        )
+        inside = torch.cat([repaired(piece, region) for piece in pieces])
+        layouts[name] = inside.reshape(given.shape)
     return layouts

@@ -25,13 +25,7 @@ FORMAT_VERSION = 3
 _FOLDER_FLAG = 0x10  # of a zip member, whose bytes PyTorch would then leave unread
 _GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
-SHALLOW: dict[str, Any] = {
-    "layers": 1,
-    "steps": 6,
-    "hidden": 8,
-    "refiner_layers": 1,
-    "placements": 0,
-}
+SHALLOW = {"layers": 1, "steps": 6, "hidden": 8, "refiner_layers": 1, "placements": 0}
 
 
 class DamagedError(InputError):
@@ -98,9 +92,8 @@ def load_solver(
     require_flag("placement", placement)
     require_task(problem)
     path = Path(str(checkpoint)).expanduser()
-    if checkpoint is None or (
-        checkpoint in ("shallow", "untrained", _GENERAL) and not path.exists()
-    ):
+    is_named = checkpoint in ("shallow", "untrained", _GENERAL) and not path.exists()
+    if checkpoint is None or is_named:
         shipped = _shipped(problem, checkpoint, placement)
         if shipped is None:
             shape = problem.network_shape or (SHALLOW if checkpoint == "shallow" else {})
@@ -118,9 +111,8 @@ def load_solver(
     try:
         given = {"placements": 0, "points": 0} | contents["model"]
         shape = {name: given[name] for name in _SHAPE}
-        solver = Unfolded(
-            **shape, backend=backend, architecture=_architecture(contents, shape, path)
-        )
+        architecture = _architecture(contents, shape, path)
+        solver = Unfolded(**shape, backend=backend, architecture=architecture)
         solver.load_state_dict(contents["state_dict"])
     except (KeyError, TypeError, AttributeError, RuntimeError):
         raise damaged from None
@@ -131,9 +123,7 @@ def load_solver(
     return _placing(solver, placement)
 
 
-def _architecture(
-    contents: Mapping[str, Any], shape: Mapping[str, int], path: Path
-) -> Architecture:
+def _architecture(contents: dict[str, Any], shape: dict[str, int], path: Path) -> Architecture:
     """Earlier releases named none, and had the preset that their counts stand for."""
     name = contents.get("architecture", preset_for(shape["placements"], shape["points"]).name)
     features = tuple(contents.get("features") or PRESETS[name].features)
@@ -152,9 +142,8 @@ def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
     if checkpoint == _GENERAL or problem.network_shape:
         names = [_GENERAL]
     elif own is None:
-        names = (
-            [_GENERAL] if checkpoint is None and placement and problem.suits_general_model else []
-        )
+        suits = checkpoint is None and placement and problem.suits_general_model
+        names = [_GENERAL] if suits else []
     elif checkpoint == "shallow":
         names = [f"{own}-shallow"]
     else:

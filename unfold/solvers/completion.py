@@ -26,11 +26,7 @@ _STARTS, _STAGES, _LAYERS, _STEPS = 4, 6, 4, 12
 
 
 def completed(
-    model: Model,
-    chunk: Chunk,
-    given: Positions,
-    bound: bool = True,
-    backend: str = "auto",
+    model: Model, chunk: Chunk, given: Positions, bound: bool = True, backend: str = "auto"
 ) -> Outcome:
     """The outcome of keeping `given`. `bound` is whether those must lie in their regions."""
     if len(given) == len(model.moving):

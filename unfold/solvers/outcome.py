@@ -1,6 +1,7 @@
 """What a solver has found for one chunk, and which of two findings is kept."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -69,7 +70,5 @@ def better_of(model: Model, held: Outcome, new: Outcome) -> Outcome:
     if scores[0].resources.keys() != scores[1].resources.keys():  # shared layouts need none
         scores = [replace(each, resources={}) for each in scores]
     pairs = (held.positions, new.positions), scores, (held.feasible, new.feasible)
-    positions, result, feasible = (
-        map_tensors(lambda old, fresh: chosen(keep, old, fresh), *pair) for pair in pairs
-    )
+    positions, result, feasible = (map_tensors(partial(chosen, keep), *x) for x in pairs)
     return replace(new, positions=positions, score=result, feasible=feasible)

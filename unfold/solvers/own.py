@@ -13,6 +13,8 @@ from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.outcome import Outcome, settled_outcome
 
+_SCORING = "objective", "metric", "quality", "constraints"
+
 
 class LayoutSolver(Solver):
     """A solver that only chooses positions. Resources, scores and feasibility are added to them."""
@@ -52,15 +54,7 @@ class _PooledProblem:
     def __init__(self, model: Model) -> None:
         self._problem, self.update_resources = model.task, model.resources.update
         self.best_resources = lambda link, previous=None: model.resources.best(link, previous)
-        for name in (
-            "objective",
-            "metric",
-            "quality",
-            "constraints",
-            "best_metric",
-            "partials",
-            "reaches",
-        ):
+        for name in (*_SCORING, "best_metric", "partials", "reaches"):
             setattr(self, name, getattr(model, name))
 
     def __getattr__(self, name: str) -> Any:

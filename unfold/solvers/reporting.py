@@ -1,4 +1,8 @@
-"""From what a solver has found to a Solution, scored on the true channels in the user's terms."""
+"""From what a solver has found to a Solution, scored on the true channels in the user's terms.
+
+Where the solver saw those very channels, its scores are only converted. Where it saw estimates or a
+pool of scenarios, the arrays stay and all else is found again for each true channel.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -67,7 +71,7 @@ def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Repor
     first = _on_truth(batch, start, as_given)
     before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
     keep = before.beats(after).repeat_interleave(batch.members)
-    return map_tensors(lambda old, new: chosen(keep, old, new), first, report)
+    return map_tensors(partial(chosen, keep), first, report)
 
 
 def _on_truth(
@@ -139,7 +143,7 @@ def solution_of(
             "improve some layouts (status 4). Look for a root, logarithm or quotient of 0."
         )
     if start is None and model.reaches():
-        start = {side: x.to(feasible.device) for side, x in model.start_layouts().items()}
+        start = {name: x.to(feasible.device) for name, x in model.start_layouts().items()}
     moves = [
         (x - start[name]).norm(dim=2) for name, x in positions.items() if start and name in start
     ]
@@ -184,14 +188,12 @@ def with_failures(
         else start[name][missing]
         for name, x in model.start_layouts().items()
     }
-    for name, values in model.declared(
-        first, model.reader.propagate(batch.channels[missing])
-    ).items():
+    chunk = model.reader.propagate(batch.channels[missing])
+    for name, values in model.declared(first, chunk).items():
         for table in (solution.variables, solution.positions):
             if name in table:
-                table[name][missing] = (
-                    values if values.ndim == table[name].ndim else values[:, None]
-                )
+                has_subcarriers = table[name].ndim > values.ndim
+                table[name][missing] = values[:, None] if has_subcarriers else values
         if name in solution.ports:
             solution.ports[name][missing] = model.region_of(name).indices(values)
     solution.status[missing] = Status.NOT_FINITE

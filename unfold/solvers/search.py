@@ -96,17 +96,15 @@ class UnfoldedSearch(Solver):
 
     def _plan(self, setup: Setup, antennas: int) -> list[Stage]:
         """Independent starts, then rounds with ever fewer survivors, then some that only polish."""
-        kick, more = (
-            (_JUMPS_KICK, _JUMPS_ROUNDS) if setup.placing.ranking == Ranking.GRADIENT else (KICK, 1)
-        )
+        uses_jumps = setup.placing.ranking == Ranking.GRADIENT
+        kick, more = (_JUMPS_KICK, _JUMPS_ROUNDS) if uses_jumps else (KICK, 1)
         rounds = max(1, round(more * self.rounds * min(1, (_MANY_ANTENNAS / antennas) ** 2)))
         polished = rounds // _ROUNDS_PER_POLISH if setup.steps else 0
         exploring, stages = rounds - polished, [Stage(policy_row=0).fresh()]
+        one_round = Stage(policy_row=setup.search_row, kick=kick, noise=NOISE)
         for index in range(1, exploring):
             survivors = math.ceil(POPULATION * (1 - index / exploring))
-            stages.append(
-                Stage(policy_row=setup.search_row, kick=kick, noise=NOISE, survivors=survivors)
-            )
+            stages.append(one_round._replace(survivors=survivors))
         return stages + [Stage(survivors=1, polishes=True)] * polished
 
     def _search(self, engine: Engine, first: Outcome, history: bool) -> Outcome:
@@ -131,10 +129,8 @@ def _best_so_far(model: Model, chunk: Chunk, course: list[Positions]) -> Tensor:
     """The metrics [B, rounds] along the winning start's course. None ranks above the last."""
     given = chunk.as_given()
     scores = [score(model, given, layouts) for layouts in course]
-    shown = [
-        model.own_metric(given, layouts, each.metric)
-        for layouts, each in zip(course, scores, strict=True)
-    ]
+    pairs = zip(course, scores, strict=True)
+    shown = [model.own_metric(given, layouts, each.metric) for layouts, each in pairs]
     record, last, metrics = scores[0].rank(model), scores[-1].rank(model), shown[:1]
     for now, metric in zip(scores[1:-1], shown[1:-1], strict=True):
         rank = now.rank(model)

@@ -17,9 +17,7 @@ class Status(IntEnum):
     DONE = 0  # the stopping rule held, or all layers ran
     ITERATION_LIMIT = 1  # still improving: raise max_iterations
     NOT_FINITE = 2  # the metric is NaN or infinite: check the objective and the gains' scale
-    INFEASIBLE = (
-        3  # no layout was found that meets the constraints: relax them, or raise the effort
-    )
+    INFEASIBLE = 3  # no layout found meets the constraints: relax them, or raise the effort
     NO_GRADIENT = 4  # the objective's gradient is NaN or infinite: keep roots and logs away from 0
 
 

@@ -55,19 +55,14 @@ class Tracking(Solver):
         last = self._first(problem, channels, start)
         for step in range(min(self.steps, len(channels))):
             rows = torch.arange(step, len(channels), self.steps, device=channels.device)
-            options: dict[str, Any] = {
-                "history": history,
-                "progress": progress,
-                "knowledge": known.select(rows),
-            }
+            options: dict[str, Any] = {"history": history, "progress": progress}
+            options["knowledge"] = known.select(rows)
             before = {side: x[: len(rows)] for side, x in last.items()}
             solution = self.solver.solve(problem, channels[rows], start=before, **options)
             if self.bound_to_panel:
                 last = solution.variables
-            collected.add(
-                solution if self.bound_to_panel else replace(solution, moved=0 * solution.residual),
-                rows,
-            )
+            unmoved = replace(solution, moved=0 * solution.residual)
+            collected.add(solution if self.bound_to_panel else unmoved, rows)
         return collected.solution()
 
     def anchors(

@@ -34,10 +34,8 @@ class Trial:
 
     def mask(self, schedule: int, rows: Any = slice(None), columns: Any = slice(None)) -> Tensor:
         """[all]: one schedule, or some of its rows or columns."""
-        parts = [
-            torch.zeros_like(x.base, dtype=torch.bool)
-            for x in self.engine.setup.schedules.present()
-        ]
+        schedules = self.engine.setup.schedules.present()
+        parts = [torch.zeros_like(x.base, dtype=torch.bool) for x in schedules]
         parts[schedule][rows, columns] = True
         return torch.cat([each.flatten() for each in parts]).to(self.raw.device)
 
@@ -50,9 +48,8 @@ class Trial:
         # The two sides of a link do not, since they see other paths.
         model = self.model
         keys = [(model.region_of(x).kind, x in model.sides and x) for x in model.moving]
-        return draws[:, list(map(keys.index, keys))] * torch.stack(
-            list(map(self._read_by, model.moving))
-        )
+        is_read = torch.stack([self._read_by(name) for name in model.moving])
+        return draws[:, [keys.index(key) for key in keys]] * is_read
 
     def _read_by(self, name: str) -> Tensor:
         """[all]: the coefficients that act on this variable. Any other would only drift."""

@@ -1,4 +1,7 @@
-"""A block: the lanes that are worked on together, loaded from the job's arrays."""
+"""A *block* is the 8 or 16 lanes that are worked on together.
+
+Opening one loads their channels from the job's arrays, and works out their learned coefficients.
+"""
 
 from typing import NamedTuple
 

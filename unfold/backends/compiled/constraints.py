@@ -25,8 +25,7 @@ def correct(evaluator: Evaluator, table: Table, r: Matrix, anchors: Matrix, tuni
         gained = zero_of(r)
         for k in range(r.rows):
             gained += gradient[k, 0] * (r[k, 0] - moved[k, 0])
-        length = minimum(
-            length * needed / maximum(gained / steepness, SMALLEST_GAIN), LONGEST_CORRECTION
-        )
+        longer = length * needed / maximum(gained / steepness, SMALLEST_GAIN)
+        length = minimum(longer, LONGEST_CORRECTION)
     for k in range(r.rows):
         r[k, 0] = where(needed > 0.0, moved[k, 0], r[k, 0])

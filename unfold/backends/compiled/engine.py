@@ -1,4 +1,8 @@
-"""The compiled backend as solvers see it: tensors become a `Job`, and its arrays a result."""
+"""The compiled backend as solvers see it.
+
+It gets the model's programs, writes tensors into the plain arrays of a `Job`, shares the lanes out
+among the threads, and reads the results back as tensors.
+"""
 
 import math
 from typing import Any
@@ -35,9 +39,9 @@ _LONG_RUN = 200_000  # gradients times their entries in one lane, which take som
 
 def verified_routine(model: Model, chunk: Chunk) -> Routine:
     """The programs for one of the model's scenarios, or UnsupportedError."""
-    # A twin has no float32 value, which a quantile needs in every step.
-    twins = model.pool.quantile is None
-    routine = routine_for(model.single, lambda: sample_arguments(model, chunk, 1), twins=twins)
+    # A hand-written kernel has no float32 value, which a quantile needs in every step.
+    hand_written = model.pool.quantile is None
+    routine = routine_for(model.single, lambda: sample_arguments(model, chunk, 1), hand_written)
     if not model.assurances.compiles_exactly:
         verify(routine, model.single, sample_arguments(model, chunk, _VERIFIED_CHANNELS))
     return routine
@@ -53,19 +57,13 @@ class CompiledEngine(Engine):
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool = model.pool
         members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
-        self.pool = PoolSizes(
-            chunk.scenarios,
-            members,
-            pool.quantile is not None,
-            pool.rank(members),
-            pool.least_weight,
-        )
+        is_quantile, rank = pool.quantile is not None, pool.rank(members)
+        self.pool = PoolSizes(chunk.scenarios, members, is_quantile, rank, pool.least_weight)
         extras = self.routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
         if len(extras) == 1:  # the same for all channels
             extras = extras.repeat(chunk.scenarios, 0)
-        self.extras = extras.reshape(
-            len(extras) // chunk.scenarios, chunk.scenarios * extras.shape[1]
-        )
+        layouts = len(extras) // chunk.scenarios
+        self.extras = extras.reshape(layouts, chunk.scenarios * extras.shape[1])
 
     def run(self, run: Run) -> Reached:
         lanes, numbers = len(self.chunk) * run.tries, len(self.table.units)
@@ -89,12 +87,10 @@ class CompiledEngine(Engine):
             tries=run.tries,
             start=start if run.start is None else self._rows(run.start),
             anchors=anchors,
-            ceiling=np.full((1, 1), np.inf) if run.ceiling is None else as_rows(run.ceiling),
-            draws=np.zeros((1, draws)) if run.draws is None else as_rows(run.draws),
+            ceiling=_rows_or(run.ceiling, np.full((1, 1), np.inf)),
+            draws=_rows_or(run.draws, np.zeros((1, draws))),
             is_perturbed=run.perturbation is not None,
-            perturbation=np.empty((1, 0))
-            if run.perturbation is None
-            else as_rows(run.perturbation),
+            perturbation=_rows_or(run.perturbation, np.empty((1, 0))),
             keeps_course=run.history,
             course=np.empty((lanes, course if run.history else 0)),
             layouts=np.empty((lanes, numbers)),
@@ -111,12 +107,7 @@ class CompiledEngine(Engine):
         has_value = self.routine.programs.is_segmented and self.model.definition.metric is None
         records = [_record_of(stage, k / len(run.plan)) for k, stage in enumerate(run.plan)]
         return jobs.Network(
-            weights=(
-                _weights(first),
-                _weights(refiner),
-                _weights(policy),
-                _weights(reflexes or first),
-            ),
+            weights=tuple(map(_weights, (first, refiner, policy, reflexes or first))),
             has_reflexes=reflexes is not None,
             plan=np.array(records, jobs.STAGE),
             steps=setup.steps,
@@ -128,14 +119,12 @@ class CompiledEngine(Engine):
     def _gradients_in(self, run: Run) -> int:
         """About how many one lane takes."""
         setup, placements = self.setup, sum(stage.policy_row is not None for stage in run.plan)
-        return (
-            sum(map(setup.layers_in, run.plan)) * setup.steps
-            + placements * setup.placing.elements * setup.placing.points
-        )
+        probes = placements * setup.placing.elements * setup.placing.points
+        return sum(map(setup.layers_in, run.plan)) * setup.steps + probes
 
     @property
     def _wanted_resources(self) -> int:
-        """For a scenario. PyTorch goes on from iterative resources, and takes a twin's."""
+        """How many numbers of a scenario's resources PyTorch needs, to go on from or to report."""
         if self.is_generated:
             return 0 if self.model.resources.is_closed_form else self.routine.resource_size
         return 0 if self.chunk.is_pooled else self.routine.resource_size
@@ -149,34 +138,26 @@ class CompiledEngine(Engine):
     def _layouts(self, rows: Any) -> Positions:
         parts = np.split(rows, self.table.variables["first"][1:], 1)
         pairs = zip(self.starts.items(), parts, strict=True)
-        return {
-            name: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (name, start), x in pairs
-        }
+        return {k: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (k, start), x in pairs}
 
     def _resources(self, rows: Any) -> dict[str, Tensor]:
         if not self._wanted_resources:
             return {}
         flat = self.routine.unpack(rows.reshape(-1, self._wanted_resources))
-        return {
-            k: x.unflatten(0, (len(rows), -1)) if self.chunk.is_pooled else x
-            for k, x in flat.items()
-        }
+        is_pooled = self.chunk.is_pooled
+        return {k: x.unflatten(0, (len(rows), -1)) if is_pooled else x for k, x in flat.items()}
 
     def _reached(self, job: jobs.Job) -> Reached:
         columns, numbers = torch.from_numpy(job.scores.T.copy()), job.layouts.shape[1]
         # The pooled metric is the pooled quality.
         metric = columns[Output.QUALITY if self.chunk.is_pooled else Output.METRIC]
-        violation = columns[Output.LARGEST].clamp_min(0)
-        entries = [
-            self._layouts(job.course[:, k : k + numbers])
-            for k in range(0, job.course.shape[1], numbers)
-        ]
+        objective, violation = columns[Output.OBJECTIVE], columns[Output.LARGEST].clamp_min(0)
+        begins = range(0, job.course.shape[1], numbers)
+        entries = [self._layouts(job.course[:, k : k + numbers]) for k in begins]
         is_lost = _is_lost(job.scores[:, Output.OBJECTIVE], job.scores[:, jobs.COARSE_OBJECTIVE])
         return Reached(
             positions=self._layouts(job.layouts),
-            score=Score(
-                self._resources(job.resources), columns[Output.OBJECTIVE], metric, violation
-            ),
+            score=Score(self._resources(job.resources), objective, metric, violation),
             feasible=columns[jobs.FEASIBLE] > 0,
             residual=columns[jobs.RESIDUAL],
             without_gradient=columns[jobs.UNDEFINED] > c.MOSTLY,
@@ -185,15 +166,15 @@ class CompiledEngine(Engine):
         )
 
 
+def _rows_or(given: Tensor | None, default: Any) -> Any:
+    return default if given is None else as_rows(given)
+
+
 def _link_job(model: Model, chunk: Any) -> jobs.LinkJob:
     """From the model's sides, of which there are at most two."""
     antennas, paths, rows, cols = np.zeros((4, 2), int).tolist()
-    vectors, core, is_diagonal, log_snr = (
-        [np.empty((len(chunk), 0))],
-        torch.empty(1, 0, 0),
-        False,
-        0.0,
-    )
+    vectors, core = [np.empty((len(chunk), 0))], torch.empty(1, 0, 0)
+    is_diagonal, log_snr = False, 0.0
     for k, (name, side) in enumerate(model.sides.items()):
         own = chunk.wavevectors[name]
         own = torch.nn.functional.pad(own, (0, own.shape[-1] % 2))  # to whole complex numbers
@@ -203,9 +184,8 @@ def _link_job(model: Model, chunk: Any) -> jobs.LinkJob:
         if k == 0:
             is_diagonal, log_snr = chunk.is_diagonal, math.log(side.power)
             core = chunk.core[..., None] if is_diagonal else oriented(chunk.core, name)
-    sizes = LinkSizes(
-        len(model.sides), tuple(antennas), tuple(paths), is_diagonal, [*model.sides] == ["tx"]
-    )
+    is_transposed = list(model.sides) == ["tx"]
+    sizes = LinkSizes(len(model.sides), tuple(antennas), tuple(paths), is_diagonal, is_transposed)
     return jobs.LinkJob(
         sizes, np.hstack(vectors), tuple(rows), tuple(cols), as_rows(core), core.shape[-1], log_snr
     )
@@ -219,10 +199,8 @@ def _record_of(stage: Stage, stages_done: float) -> tuple[Any, ...]:
 
 
 def _weights(schedule: Schedule) -> Weights:
-    tensors = {name: getattr(schedule, name) for name in Weights._fields}
-    return Weights(
-        **{k: np.ascontiguousarray(x.numpy(force=True), float) for k, x in tensors.items()}
-    )
+    tensors = [getattr(schedule, name) for name in Weights._fields]
+    return Weights(*(np.ascontiguousarray(x.numpy(force=True), float) for x in tensors))
 
 
 @np.errstate(invalid="ignore")

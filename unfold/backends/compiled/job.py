@@ -37,7 +37,7 @@ class LinkJob(NamedTuple):
 class Network(NamedTuple):
     """The learned weights, the plan, and the fields of the `Setup`."""
 
-    weights: tuple[Weights, Weights, Weights, Weights]  # of the `Schedules`
+    weights: tuple[Weights, ...]  # of the four `Schedules`
     has_reflexes: bool  # if not, the last of those is not read
     plan: Array  # of STAGE
     steps: int

@@ -61,11 +61,8 @@ def jump(
     """Move the visited elements in `x`. Each tries the candidates from `firsts` on."""
     visit, count, zero = chooser.visit, chooser.visit.placing.points, zero_of(x)
     variable = table.variables[visit.variable]
-    points, here, there = (
-        empty(x, count + 1, variable.width),
-        empty(x, x.rows, 1),
-        empty(x, x.rows, 1),
-    )
+    points = empty(x, count + 1, variable.width)
+    here, there = empty(x, x.rows, 1), empty(x, x.rows, 1)  # gradients: as it stands, and moved
     begin_probes(evaluator, x, tuning)
     position = mark(x)
     for turn in range(visit.length):
@@ -82,9 +79,8 @@ def jump(
                 slopes = there if g else here
                 assign(own, band(points, g, 1))
                 found[g, GAIN] = -probe(evaluator, x, variable, m, tuning, slopes)
-                found[g, FIRST_CUE], found[g, SECOND_CUE] = _squares(
-                    table, variable, m, slopes, here
-                )
+                squares = _squares(table, variable, m, slopes, here)
+                found[g, FIRST_CUE], found[g, SECOND_CUE] = squares
                 release(x, before)
         scale = c.CUE_STEP * normalise(found)
         for g in range(points.rows):

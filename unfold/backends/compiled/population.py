@@ -54,9 +54,8 @@ def offer(
 ) -> None:
     """Each lane takes z if that is better."""
     quality, zero = where(quality == quality, quality, -math.inf), zero_of(z)
-    violation = where(
-        largest <= CONSTRAINT_TOLERANCE, where(quality > -math.inf, zero, math.inf), largest
-    )
+    if_met = where(quality > -math.inf, zero, math.inf)
+    violation = where(largest <= CONSTRAINT_TOLERANCE, if_met, largest)
     violation = where(violation == violation, violation, math.inf)
     better = _take_if_better(population.rank, violation, quality, zero == 0.0)
     wins = _take_if_better(population.record, violation, quality, ~(objective > population.ceiling))

@@ -137,9 +137,8 @@ def _survey(
         index = s * scene.pool.scenarios // count
         responses = responses_of(link, index, layout)
         mixed = mixing_of(link, side, index, responses[1 - side])
-        at_points = (
-            first if same_angles or s == 0 else response(vectors_of(link, side, index), points)
-        )
+        is_first = same_angles or s == 0
+        at_points = first if is_first else response(vectors_of(link, side, index), points)
         rows, H = matmul(at_points, mixed), matmul(responses[side], mixed)
         assign(band(field.rows, s * points.rows, points.rows), rows)
         assign(band(field.H, s * own.rows, own.rows), H)
@@ -178,9 +177,8 @@ def _add_gains(visit: Visit, field: _Field, s: int, policy: Matrix, table: Matri
     """What a row h adds to log det, or takes from a weighted trace of R, in closed form."""
     size, zero, scale = field.H.cols, zero_of(policy), field.scale[s, 0]
     ridge = visit.placing.ridge * policy[0, c.RIDGE]
-    ridge = minimum(
-        maximum(ridge, PLACEMENT_RIDGE_RANGE[0] * scale), PLACEMENT_RIDGE_RANGE[1] * scale
-    )
+    least, most = PLACEMENT_RIDGE_RANGE
+    ridge = minimum(maximum(ridge, least * scale), most * scale)
     gram, share = copy(band(field.gram, s * size, size)), 1 / visit.placing.scenarios
     rows, weights = band(field.rows, s * table.rows, table.rows), empty(policy, size, 1)
     if visit.placing.ranking == Ranking.CAPACITY:
@@ -254,10 +252,8 @@ def _add_qualities(
 ) -> None:
     """The metric's quality and the violation in scenario `s`, with antenna `m` at each point."""
     own = side_of(evaluator.scene.link.sizes, layout, visit.variable)
-    H, index = (
-        band(field.H, s * own.rows, own.rows),
-        s * evaluator.scene.pool.scenarios // visit.placing.scenarios,
-    )
+    H = band(field.H, s * own.rows, own.rows)
+    index = s * evaluator.scene.pool.scenarios // visit.placing.scenarios
     position = mark(layout)
     for g in range(points.rows):
         if any_lane(table[g, BARRED] == 0.0):

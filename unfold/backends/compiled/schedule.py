@@ -52,9 +52,8 @@ def features(measured: Matrix, fixed: Array) -> Matrix:
     """[features, 1]: those of the channel, `measured` [1, .], and then the variable's own."""
     result = empty(measured, measured.cols + len(fixed), 1)
     for i in range(result.rows):
-        value = (
-            measured[0, i] if i < measured.cols else zero_of(measured) + fixed[i - measured.cols]
-        )
+        own = i - measured.cols
+        value = measured[0, i] if own < 0 else zero_of(measured) + fixed[own]
         result[i, 0] = minimum(maximum(value, -FEATURE_LIMIT), FEATURE_LIMIT)
     return result
 

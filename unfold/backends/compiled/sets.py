@@ -56,9 +56,8 @@ def confine_arrays(table: Table, column: Matrix, anchors: Matrix) -> None:
     for number in range(len(table.variables)):
         variable = table.variables[number]
         if variable.is_array:
-            confine(
-                pairs_of(column, variable), pairs_of(anchors, variable), bounds_of(table, variable)
-            )
+            bounds = bounds_of(table, variable)
+            confine(pairs_of(column, variable), pairs_of(anchors, variable), bounds)
 
 
 @unit

@@ -58,9 +58,8 @@ def polish(layers: Matrix, draws: Matrix) -> None:
     first, second = draws[0, 0], draws[0, 1]
     for row in range(layers.rows):
         layers[row, _STEP] *= c.POLISHED_STEP[0] + c.POLISHED_STEP[1] * first * first
-        layers[row, _SMOOTHING] *= (
-            c.POLISHED_SMOOTHING[0] + c.POLISHED_SMOOTHING[1] * second * second
-        )
+        smoother = c.POLISHED_SMOOTHING[0] + c.POLISHED_SMOOTHING[1] * second * second
+        layers[row, _SMOOTHING] *= smoother
         layers[row, _BLEND], layers[row, _EXPANSION] = draws[0, 2], zero_of(layers)
 
 
@@ -93,10 +92,8 @@ def step(
         whole = sqrt(dot(slope, slope, 0, gradient.rows) + len(table.variables) * GRADIENT_FLOOR)
         before, promised = motion.last_value[0, 0], motion.promised[0, 0]
         has_fallen = (promised < 0.0) & ~(value == 0.0) & (0.0 * (value + before) == 0.0)
-        success = where(
-            has_fallen, clamp((value - before) / promised - c.USUAL_SUCCESS, (-1.0, 1.0)), 0.0
-        )
-        inputs[Sense.SUCCESS.value, 0] = success
+        success = clamp((value - before) / promised - c.USUAL_SUCCESS, (-1.0, 1.0))
+        inputs[Sense.SUCCESS.value, 0] = where(has_fallen, success, 0.0)
         inputs[Sense.STEPS_DONE.value, 0] = zero + steps_done
         inputs[Sense.STAGES_DONE.value, 0] = zero + stage.stages_done
         inputs[Sense.PLACED.value, 0] = zero + stage.places
@@ -105,9 +102,8 @@ def step(
         rule = Rule(own[_STEP], own[_MOMENTUM], own[_LOOKBACK], own[_EQUALISATION], own[_RHO])
         if adapts:
             _sense(variable, motion, gradient, band(motion.lengths, index, 1), whole, inputs)
-            rule = reacting(
-                rule, band(motion.reflexes, index, 1), inputs, band(motion.levels, index, 1)
-            )
+            weights, level = band(motion.reflexes, index, 1), band(motion.levels, index, 1)
+            rule = reacting(rule, weights, inputs, level)
         skew = motion.anisotropy[index, 0] * own[_WHITENING]
         directions = _normalised(variable, motion, gradient, skew, rule)
         _move(table, variable, motion, directions, rule, own[_REPULSION])
@@ -124,9 +120,8 @@ def _into_units(table: Table, gradient: Matrix) -> Real:
     for k in range(gradient.rows):
         slope[k] = slope[k] * table.units[k]
         largest = maximum(absolute(slope[k]), largest)
-    unusual = (largest > _LEAST_INVERTIBLE) & ~(
-        (largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1])
-    )
+    usual = (largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1])
+    unusual = (largest > _LEAST_INVERTIBLE) & ~usual
     scale = where(unusual, 1.0 / largest, 1.0)
     for k in range(gradient.rows if any_lane(unusual) else 0):
         slope[k] = slope[k] * scale
@@ -231,9 +226,8 @@ def _repel(layout: Matrix, strength: Real, min_distance: float) -> Matrix:
             if layout.rows <= _ALWAYS_REPELLED or any_lane(abs2(offset) < min_distance**2):
                 distance = maximum(sqrt(abs2(offset)), COINCIDENT * min_distance)
                 push = 0.5 * min_distance / distance - 0.5
-                push = offset * where(
-                    abs2(offset) < min_distance**2, strength * maximum(push, 0.0), 0.0
-                )
+                is_close = abs2(offset) < min_distance**2
+                push = offset * where(is_close, strength * maximum(push, 0.0), 0.0)
                 result[m, 0] += push
                 result[k, 0] -= push
     return result

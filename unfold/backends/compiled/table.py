@@ -37,9 +37,8 @@ def kernel_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
     for name, start in model.start_layouts().items():
         domain, inputs = model.region_of(name), model.single.variables[name].start.numel()
         stepping = setup.takes_steps(domain), expansion_share(model, name)
-        variables.append(
-            _Variable(domain, start.shape, inputs, reaches.get(name, math.inf), *stepping)
-        )
+        reach = reaches.get(name, math.inf)
+        variables.append(_Variable(domain, start.shape, inputs, reach, *stepping))
     table = _table_of(tuple(variables))
     rows, tried = table.variables.copy(), [np.empty(0)]
     for name in model.jumping():
@@ -87,11 +86,8 @@ def _table_of(variables: tuple[_Variable, ...]) -> Table:
             corners, ports = corners_of(outline), outline.ports
             fields |= {"is_array": True, "clearance": clearance(domain.min_distance)}
             fields |= {"radius": outline.radius, "is_polygon": len(outline.corners) > 0}
-            fields |= {
-                "first_corner": listed,
-                "first_port": listed + len(corners),
-                "ports": len(ports),
-            }
+            fields |= {"first_corner": listed, "first_port": listed + len(corners)}
+            fields |= {"ports": len(ports)}
             outlines += [corners, ports]
         for key, value in fields.items():
             row[key] = value

@@ -14,8 +14,8 @@ from unfold.backends.compiled.scene import (
     neutral_tuning,
 )
 from unfold.backends.compiler.instructions import Header, Output
+from unfold.backends.machine.hand_written import execute
 from unfold.backends.machine.interpreter import Code, field
-from unfold.backends.machine.twins import execute
 from unfold.constants import SETTLED, SETTLING_ROUNDS
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.linalg import matmul

@@ -1,5 +1,6 @@
-"""From a problem's PyTorch code to programs for the kernels.
+"""From a model's PyTorch code to programs for the kernels.
 
-The stages are `trace` (a tape of PyTorch's operators), `rules` (each operator in `primitives`),
-`derivative` (reverse mode on those) and `code` (instructions). `programs` runs them in turn.
+The code runs once while `trace` records its operators on a tape. `rules` rewrite each of them in
+real scalar `primitives`, `derivative` adds the gradient, and `code` writes the instructions.
+`builders` say which functions are recorded, and `programs` remembers what they have built.
 """

@@ -1,4 +1,8 @@
-"""The two ways to build a model's programs. Each first records, and builds only if it must."""
+"""The two ways to build a model's programs.
+
+A builder records the model's functions when it is made, which is quick. `built` does the slow rest,
+and is skipped if the same recording has been built before.
+"""
 
 from typing import Any
 

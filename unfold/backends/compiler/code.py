@@ -50,11 +50,8 @@ def generate(graph: Graph, layout: Inputs, inputs: Ids, wanted: Wanted) -> Code:
 
 def header_for(layout: Inputs, slots: int, gradients: int, states: int) -> dict[Header, int]:
     """The words that do not depend on the instructions."""
-    return layout.header() | {
-        Header.SLOTS: slots,
-        Header.GRADIENTS: gradients,
-        Header.STATES: states,
-    }
+    sizes = {Header.SLOTS: slots, Header.GRADIENTS: gradients, Header.STATES: states}
+    return layout.header() | sizes
 
 
 def constants_instruction(slots: Ids) -> Ids:
@@ -138,9 +135,8 @@ def _needed(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
 
 def _fused(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
     """x +- a b in one instruction, where the product has no other use."""
-    uses = np.bincount(
-        np.concatenate([outputs, *(x for n in nodes for x in n.arguments)]), None, count
-    )
+    read = np.concatenate([outputs, *(x for n in nodes for x in n.arguments)])
+    uses = np.bincount(read, minlength=count)
     factors, result = np.full((2, count), -1), []
     for node in nodes:
         if node.operation == Op.MUL:

@@ -99,9 +99,8 @@ def power(x: Value, exponent: Any) -> Value:
 
 def _power_of_values(x: Value, exponent: Value) -> Value:
     """A negative real base has a power only for a whole exponent, and 0 has the power 0 or 1."""
-    known = {number: value for value, number in x.graph.constants.items()}.get(
-        int(exponent.re.flat[0])
-    )
+    constants = {number: value for value, number in x.graph.constants.items()}
+    known = constants.get(int(exponent.re.flat[0]))
     is_uniform = exponent.is_real and (exponent.re == exponent.re.flat[0]).all()
     if is_uniform and known is not None and abs(known) <= 64 and 2 * known % 1 == 0:
         return power(x, known) + exponent * 0  # which broadcasts

@@ -1,4 +1,4 @@
-"""The format of a program, which `code` writes, `listing` prints and `kernels.machine` runs.
+"""The format of a program, which `code` writes, `listing` prints and `backends.machine` runs.
 
 A program is an array of int32: the `Header`, the constants as float64, the instructions, where
 each segment of them begins, and the slots of the outputs. A slot holds one real number for each
@@ -69,7 +69,7 @@ class MatrixField(IntEnum):
     SLOTS = 7  # of the arguments, then of the results
 
 
-class Twin(IntEnum):
+class HandWritten(IntEnum):
     """The hand-written kernel that stands in for a program's instructions."""
 
     NONE = 0
@@ -82,8 +82,8 @@ class Header(IntEnum):
 
     SLOTS = 0
     GRADIENTS = 1  # outputs after the scores
-    STATES = 2  # outputs after those: the new resources
-    TWIN = 3
+    STATES = 2  # outputs after those: the new resources or multipliers
+    HAND_WRITTEN = 3  # which of `HandWritten`
     ROWS = 4  # of H, which is in the first slots
     COLS = 5
     VARIABLES_SLOT = 6
@@ -134,7 +134,7 @@ class Inputs(NamedTuple):
     shape: tuple[int, int]  # of the complex H
     variables: int
     data: int
-    state: int  # the resources so far
+    state: int  # the resources or multipliers so far
 
     def header(self) -> dict[Header, int]:
         """The first slot of each input. `smoothing` and `blend` follow the variables."""

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 from unfold.backends.compiler.code import Code
 from unfold.backends.compiler.instructions import (
     ELEMENTWISE_PREFIX,
+    HandWritten,
     Header,
     MatrixField,
     Op,
     Output,
-    Segment,
-    Twin,
     words_per_number,
 )
 
@@ -59,18 +58,13 @@ def _instructions(words: Code) -> Iterator[Instruction]:
 
 def listing(code: Code) -> str:
     """One line for each operation, such as `s7 = multiply_add(s2, s3, s4)`."""
-    if code[Header.TWIN] != Twin.NONE:
-        return f"the hand-written twin of {Twin(code[Header.TWIN]).name.lower()}"
+    if code[Header.HAND_WRITTEN] != HandWritten.NONE:
+        return f"the hand-written kernel of {HandWritten(code[Header.HAND_WRITTEN]).name.lower()}"
     fields = Header.VARIABLES_SLOT, Header.TUNING_SLOT, Header.DATA_SLOT, Header.STATE_SLOT
-    lines = [
-        "inputs: H from s0, " + ", ".join(f"{x.name[:-5].lower()} from s{code[x]}" for x in fields)
-    ]
+    inputs = ", ".join(f"{x.name.removesuffix('_SLOT').lower()} from s{code[x]}" for x in fields)
+    lines = [f"inputs: H from s0, {inputs}"]
     elements, constants = range(code[Header.ELEMENTS]), constants_of(code)
-    names = [
-        Segment.ONCE.name.lower(),
-        Segment.FREE.name.lower(),
-        *(f"element {k}" for k in elements),
-    ]
+    names = ["once", "free", *(f"element {k}" for k in elements)]
     names += ["joint value", "joint gradient", *(f"gradient in element {k}" for k in elements)]
     for name, instructions in zip(names, segments_of(code), strict=True):
         lines += [f"{name}:"] * bool(instructions)

@@ -66,12 +66,9 @@ def generate_segmented(
     lasting, used = np.zeros(graph.count, bool), np.zeros(graph.count, bool)
     lasting[outputs] = used[outputs] = True
     for node in nodes:
+        own = segment_of[node.results[0] if node.sizes else node.results]
         for each in node.arguments:
-            lasting[
-                each[
-                    segment_of[each] != segment_of[node.results[0] if node.sizes else node.results]
-                ]
-            ] = True
+            lasting[each[segment_of[each] != own]] = True
             used[each] = True
     constants = {x: number for x, number in graph.constants.items() if used[number]}
     lasting[list(constants.values())], lasting[inputs] = True, False
@@ -139,11 +136,8 @@ def _segments(nodes: list[Node], sources: Ids, needs: Ids, elements: int) -> Ids
         joint: (sources == _SEVERAL) & (needs == _THE_VALUE),
         joint + 1: (sources == _SEVERAL) & (needs == _SEVERAL),
     }
-    own = np.where(
-        sources < _SEVERAL,
-        Segment.FIRST_ELEMENT + sources,
-        own_gradient_segment(elements, 0) + needs,
-    )
+    by_need = own_gradient_segment(elements, 0) + needs
+    own = np.where(sources < _SEVERAL, Segment.FIRST_ELEMENT + sources, by_need)
     return np.select(list(choices.values()), list(map(int, choices)), own)
 
 

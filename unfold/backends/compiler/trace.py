@@ -94,9 +94,8 @@ class Tape(TorchDispatchMode):
         super().__init__()
         self.steps: list[Step] = []
         self.lines: list[tuple[str, int]] = []
-        self.storages: list[
-            tuple[int, Constant | None]
-        ] = []  # real numbers, and their first values
+        # For each storage, how many real numbers it has, and their first values.
+        self.storages: list[tuple[int, Constant | None]] = []
         self.used: set[int] = set()
         self._numbers: dict[int, int] = {}
         self._alive: list[Tensor] = []  # so that no address is used twice

@@ -1,1 +1,1 @@
-"""Runs the programs that the compiler makes of an objective."""
+"""Runs the compiler's programs, by the `interpreter` or as `native` machine code."""

@@ -1,4 +1,4 @@
-"""Twin of `problems.shipped.capacity`. The constants are [P]."""
+"""The hand-written kernel for `problems.capacity`. Its one constant is the power P."""
 
 import math
 

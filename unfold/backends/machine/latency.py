@@ -1,4 +1,4 @@
-"""Twin of `problems.shipped.latency`, for as many users as are enumerated exactly.
+"""The hand-written kernel for `problems.latency`, for as many users as are enumerated exactly.
 
 The constants have a row per user: `Latency.task_terms`, then P and the result share.
 """
@@ -47,9 +47,8 @@ def finish(H: Matrix, constants: Matrix) -> tuple[Real, Real, Matrix]:
         load += offload[k, 0] * constants[k, _LOAD]
     shares = empty(H, H.cols, 1)
     for k in range(H.cols):
-        shares[k, 0] = complex_from(
-            where(offload[k, 0] > 0.5, constants[k, _LOAD] / load, 0.0), 0.0
-        )
+        share = where(offload[k, 0] > 0.5, constants[k, _LOAD] / load, 0.0)
+        shares[k, 0] = complex_from(share, 0.0)
     return seconds + load * load, seconds + load * load, shares
 
 

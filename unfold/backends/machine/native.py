@@ -74,16 +74,14 @@ def translated(code: Code) -> Native:
 
     header = {Header(k): int(code[k]) for k in range(Header.LENGTH)}
     segments = [list(map(words, segment)) for segment in outline]
-    return Native(
-        assembled(header, constants_of(code), segments, outputs_of(code).astype(np.int64)), engine
-    )
+    outputs = outputs_of(code).astype(np.int64)
+    return Native(assembled(header, constants_of(code), segments, outputs), engine)
 
 
 def _target() -> Any:
     """The processor that Numba compiles for. On another, a x b + c could round differently."""
-    return llvm.Target.from_default_triple().create_target_machine(
-        CPU_NAME, CPU_FEATURES, opt=1, jit=True
-    )
+    target = llvm.Target.from_default_triple()
+    return target.create_target_machine(CPU_NAME, CPU_FEATURES, opt=1, jit=True)
 
 
 def _compiled(code: Code) -> tuple[list[list[Any]], bytes]:
@@ -159,9 +157,8 @@ class _Function:
                 self.lines.append(f"store volatile {_VECTOR} {value}, ptr {self._address(slot)}")
 
     def text(self, name: str) -> str:
-        head = (
-            f'define void @{name}(ptr %slots) nounwind "min-legal-vector-width"="{32 * WIDTH}" {{'
-        )
+        attributes = f'nounwind "min-legal-vector-width"="{32 * WIDTH}"'
+        head = f"define void @{name}(ptr %slots) {attributes} {{"
         return "\n".join([head, *self.lines, "ret void", "}"])
 
     def _emit(self, expression: str) -> str:

@@ -1,4 +1,8 @@
-"""A model as the kernels run it: generated programs, or the twin of a built-in problem."""
+"""A model as the kernels run it, which is called its *routine*.
+
+That is its programs, generated or hand-written, and the functions that turn its tensors into their
+rows of numbers and back.
+"""
 
 import threading
 import weakref
@@ -11,7 +15,7 @@ import torch
 from torch import Tensor
 
 from unfold.backends.compiler.code import Code, header_for
-from unfold.backends.compiler.instructions import Header, Inputs, Programs, Twin
+from unfold.backends.compiler.instructions import HandWritten, Header, Inputs, Programs
 from unfold.backends.compiler.programs import programs_for
 from unfold.backends.compiler.recording import Entry
 from unfold.backends.machine import native
@@ -27,7 +31,7 @@ _RUNS_BEFORE_TRANSLATION = 100_000
 
 
 class Routine(NamedTuple):
-    """The programs, and how tensors become their rows of numbers and back."""
+    """For one scenario."""
 
     programs: Programs
     layout: Inputs
@@ -36,13 +40,10 @@ class Routine(NamedTuple):
     unpack: Callable[[Any], Resources]
 
 
-def routine_for(model: Model, args: Callable[[], Arguments], twins: bool = True) -> Routine:
-    """`args` gives one channel, on which the model is traced anew: anything may have changed.
-
-    Without `twins`, all code is generated.
-    """
-    if twins and (twin := _twin(model)) is not None:
-        return twin
+def routine_for(model: Model, args: Callable[[], Arguments], hand_written: bool = True) -> Routine:
+    """`args` gives one channel to trace the model on. Without `hand_written`, all is generated."""
+    if hand_written and (routine := _hand_written(model)) is not None:
+        return routine
     programs, layout, extras, resources = programs_for(model, args())
     size, names = sum(entry.size for entry in resources), [entry.name for entry in extras]
     return Routine(programs, layout, size, partial(_packed, names), partial(_unpacked, resources))
@@ -99,14 +100,14 @@ def _unpacked(entries: tuple[Entry, ...], rows: Any) -> Resources:
     return resources
 
 
-def _twin(model: Any) -> Routine | None:
+def _hand_written(model: Any) -> Routine | None:
     pack: Callable[[Mapping[str, Tensor]], Any]
     problem = model.task
-    if model.assurances.twin == "capacity":
-        kind, shape, numbers = Twin.CAPACITY, (problem.num_tx, problem.num_tx), 1
+    if model.assurances.kernel == "capacity":
+        kind, shape, numbers = HandWritten.CAPACITY, (problem.num_tx, problem.num_tx), 1
         pack, finish = lambda _: np.array([[problem.power]], float), lambda Q: {"Q": Q}
-    elif model.assurances.twin == "latency":
-        kind, shape = Twin.LATENCY, (problem.num_tx, 1)
+    elif model.assurances.kernel == "latency":
+        kind, shape = HandWritten.LATENCY, (problem.num_tx, 1)
         numbers = CONSTANTS_PER_USER * problem.num_tx
         pack, finish = partial(_task_constants, problem), _offloading
     else:
@@ -117,13 +118,13 @@ def _twin(model: Any) -> Routine | None:
     def unpack(values: Any) -> Resources:
         return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
 
-    return Routine(_twin_programs(kind, layout, size), layout, size, pack, unpack)
+    return Routine(_programs_of(kind, layout, size), layout, size, pack, unpack)
 
 
 @lru_cache(maxsize=16)
-def _twin_programs(kind: Twin, layout: Inputs, resource_size: int) -> Programs:
+def _programs_of(kind: HandWritten, layout: Inputs, resource_size: int) -> Programs:
     def code(gradients: int, states: int) -> Any:
-        words = header_for(layout, layout.slots, gradients, states) | {Header.TWIN: kind}
+        words = header_for(layout, layout.slots, gradients, states) | {Header.HAND_WRITTEN: kind}
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
     value, direction = code(0, 0), code(layout.header()[Header.TUNING_SLOT], 0)

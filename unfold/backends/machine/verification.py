@@ -11,8 +11,8 @@ import torch
 
 from unfold.backends.compiler.instructions import Header, Output
 from unfold.backends.compiler.primitives import UnsupportedError
+from unfold.backends.machine.hand_written import Rows, execute_rows
 from unfold.backends.machine.routines import Routine, as_rows
-from unfold.backends.machine.twins import execute_rows
 from unfold.channels.chunk import Arguments
 from unfold.constants import NEUTRAL_TUNING
 from unfold.kernels.threads import share_out
@@ -30,7 +30,7 @@ def run_program(routine: Routine, code: Any, args: Arguments, state: Any, in_flo
     parts += [routine.pack(args.extras), state]
     inputs = np.hstack([np.broadcast_to(x, (count, np.shape(x)[1])) for x in parts])
     outputs = np.empty((count, Output.SCORES + code[Header.GRADIENTS] + code[Header.STATES]))
-    share_out(execute_rows, (code, np.ascontiguousarray(inputs), outputs, in_float64), count)
+    share_out(execute_rows, Rows(code, np.ascontiguousarray(inputs), outputs, in_float64), count)
     return outputs
 
 
@@ -60,7 +60,7 @@ def _errors(routine: Routine, model: Model, args: Arguments) -> Any:
         rows = torch.arange(count).split(1) if count > 1 else ()
         each = [_errors(routine, model, args.select(row)) for row in rows]
         return np.vstack([np.empty((0, 3)), *each])
-    by_position = [partials.positions.get(side, 0 * x) for side, x in args.positions.items()]
+    by_position = [partials.positions.get(name, 0 * x) for name, x in args.positions.items()]
     slopes = np.hstack([as_rows(x) for x in (partials.H, *by_position) if x is not None])
     state = np.zeros((1, routine.layout.state))
     finished = run_program(routine, programs.finish, args, state, True)

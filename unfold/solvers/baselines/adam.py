@@ -80,20 +80,16 @@ class Adam(Solver):
                 if history:
                     course.append(shown_metric(model, chunk, self._winners(best)))
         outcome = settled_outcome(model, chunk, self._winners(best))
-        traced = (
-            History(torch.stack(course, 1), 0 * torch.stack(course, 1).nan_to_num(0))
-            if history
-            else None
-        )
+        metrics = torch.stack(course, 1) if history else None
+        traced = None if metrics is None else History(metrics, 0 * metrics.nan_to_num(0))
         return replace(outcome, iterations=outcome.iterations + self.steps, history=traced)
 
     def _starts(self, model: Model, chunk: Chunk, spread: Chunk, number: torch.Tensor) -> Positions:
         random, starts = ChannelRandom(chunk.identity, self.seed), {}
         for name, usual in start_positions(model, spread).items():
             region = spread.regions[name]
-            drawn = region.scattered(
-                2 * random.uniform(self.starts, *usual.shape[1:]).flatten(0, 1) - 1
-            )
+            draws = random.uniform(self.starts, *usual.shape[1:]).flatten(0, 1)
+            drawn = region.scattered(2 * draws - 1)
             is_random = number > 0 if region.jumps else number % 2 == 1
             starts[name] = project_from(usual, drawn.where(is_random[:, None, None], usual), region)
         return starts

@@ -23,7 +23,7 @@ class Candidates:
         self.channels = torch.arange(len(chunk), device=self.device)
         self.points = {side: x.to(self.device) for side, x in points.items()}
         everywhere = {s: x.expand(len(chunk), -1, -1) for s, x in self.points.items()}
-        self.link, self.matrices = chunk.at(everywhere).link, chunk.scenarios
+        self.link, self.scenarios = chunk.at(everywhere).link, chunk.scenarios
         self.most_rows = most_rows(model, chunk)
 
     def positions(self, choice: Choice) -> Positions:
@@ -36,9 +36,8 @@ class Candidates:
             choice.get(side, torch.arange(self.model.task.count(side), device=self.device)[None])
             for side in ("rx", "tx")
         )
-        H = self.link.H.movedim((-2, -1), (1, 2))[
-            channel[:, None, None], rx[:, :, None], tx[:, None]
-        ]
+        by_pair = self.link.H.movedim((-2, -1), (1, 2))
+        H = by_pair[channel[:, None, None], rx[:, :, None], tx[:, None]]
         H = H.movedim((1, 2), (-2, -1))
         return Link(H, self.positions(choice), take(self.link.extras, channel))
 
@@ -52,5 +51,5 @@ class Candidates:
             return rank_at(self.model, link)
 
         rows = torch.arange(len(channel), device=self.device)
-        entries = self.matrices * self.model.task.num_rx * self.model.task.num_tx
+        entries = self.scenarios * self.model.task.num_rx * self.model.task.num_tx
         return in_pieces(piece, rows, entries, self.most_rows)

@@ -32,11 +32,11 @@ class FixedArray(Solver):
         return settled_outcome(model, chunk, positions, self.bound_to_panel)
 
     def _positions(self, model: Model, chunk: Chunk) -> Positions:
-        layouts = {side: model.reader.compact(side, self._layout) for side in model.jumping()}
+        layouts = {name: model.reader.compact(name, self._layout) for name in model.jumping()}
         positions = repeated(layouts, chunk)
-        for side, region in chunk.regions.items():
+        for name, region in chunk.regions.items():
             if region.tether is not None and region.tether[1] == 0:  # it is held
-                positions[side] = region.tether[0].clone()
+                positions[name] = region.tether[0].clone()
         return positions
 
 

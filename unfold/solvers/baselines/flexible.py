@@ -100,9 +100,8 @@ class _Pursuit:
             column, jacobian = self._channel(point)
             inverse = self._inverse(column)
             weights = inverse @ column  # the antenna's row of W, conjugated
-            normal = (jacobian.mH @ inverse @ jacobian).real * squared_magnitude(weights).sum(
-                1, True
-            )
+            power = squared_magnitude(weights).sum(1, keepdim=True)
+            normal = (jacobian.mH @ inverse @ jacobian).real * power
             diagonal(normal).add_((damping * diagonal(normal).mean(1))[:, None])
             move = torch.linalg.solve_ex(normal, (jacobian.mH @ inverse @ weights).real).result
             move = move[:, :, 0].nan_to_num(0, 0, 0).renorm(2, 0, _LONGEST_MOVE)

@@ -46,10 +46,8 @@ class MDD(Solver):
         return _DIRECTIONS * len(_LENGTHS)
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
-        boxes = {
-            side: antenna_boxes(model.count(side), rectangle(model, side, "mdd"))
-            for side in model.moving
-        }
+        panels = {side: rectangle(model, side, "mdd") for side in model.moving}
+        boxes = {side: antenna_boxes(model.count(side), x) for side, x in panels.items()}
         rule = _BoxRule(model, self.tolerance, self.max_iterations)
         rule.boxes = torch.cat(list(boxes.values()), 1).to(chunk.device)
         start = repeated({side: corners.mean(0) for side, corners in boxes.items()}, chunk)

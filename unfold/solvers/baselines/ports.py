@@ -51,9 +51,8 @@ class _PortSolver(Solver):
 def _channels_at_once(model: Model, chunk: Any, solver: str) -> int:
     """So that H, the responses and the trials at all ports fit in memory."""
     ports = [len(region.outline.ports) for region in chunk.regions.values()]
-    per_port = max(
-        model.task.num_rx, model.task.num_tx, *(x.shape[-2] for x in chunk.wavevectors.values())
-    )
+    paths = [x.shape[-2] for x in chunk.wavevectors.values()]
+    per_port = max(model.task.num_rx, model.task.num_tx, *paths)
     entries = chunk.scenarios * max(1, math.prod(ports), max(ports) * per_port)
     if entries > MAX_ENTRIES:
         raise NotApplicableError(
@@ -182,15 +181,14 @@ class Recursion(_PortSolver):
         points = ports.points[side]
         on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
         single = len(model.moving) == 1 and model.sides[side].others == 1
-        if not (on_line and single) or ports.matrices > 1 or model.reaches() or model.constrained:
+        if not (on_line and single) or ports.scenarios > 1 or model.reaches() or model.constrained:
             raise NotApplicableError(
                 "recursion is for one user and ports on a line, with no reach, constraint or group."
             )
         along, order = points[:, points.std(0, correction=0).argmax()].sort()
         along = (along - along[0]).sign() * (points[order] - points[order[0]]).norm(dim=1)
-        before = (
-            torch.searchsorted(along, along - ports.least, right=True) - 1
-        )  # the last that fits
+        # For each port, the last earlier one that is far enough from it.
+        before = torch.searchsorted(along, along - ports.least, right=True) - 1
         power = ports.link.H.flatten(1).abs().square()[:, order]
         total, pointers = power, []
         for _ in range(model.count(side) - 1):

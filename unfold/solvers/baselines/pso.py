@@ -83,25 +83,20 @@ class PSO(Solver):
             wins = now.beats(record)
             best, record = x.where(wins[:, :, None], best), now.where(wins, record)
             if history:
-                course.append(shown_metric(model, chunk, swarm.by_side(leader)))
+                course.append(shown_metric(model, chunk, swarm.by_variable(leader)))
         top = record.order(self.particles)[:, :_REPAIRED]
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
         if history:
             course.append(shown_metric(model, chunk, outcome.positions))
         metrics = torch.stack(course or [outcome.score.metric], 1)
-        return replace(
-            outcome,
-            iterations=outcome.iterations + self.iterations,
-            history=History(metrics, torch.zeros_like(metrics)) if history else None,
-        )
+        traced = History(metrics, torch.zeros_like(metrics)) if history else None
+        return replace(outcome, iterations=outcome.iterations + self.iterations, history=traced)
 
 
 def _spread(rank: Rank) -> Tensor:
     """Of the qualities, [B, 1]. One that breaks a constraint counts as the others' mean."""
-    quality, counts = (
-        rank.quality.nan_to_num(0, 0, 0),
-        (rank.violation == 0) | rank.violation.isinf(),
-    )
+    quality = rank.quality.nan_to_num(0, 0, 0)
+    counts = (rank.violation == 0) | rank.violation.isinf()
     typical = quality.where(counts, torch.nan).nanmean(1, keepdim=True).nan_to_num(0)
     return quality.where(counts, typical).std(1, keepdim=True)
 
@@ -113,15 +108,12 @@ class _Swarm:
         self.model, self.chunk = model, chunk
         self.channels = torch.arange(len(chunk), device=chunk.device)
         self._spread, self.starts = chunk, model.start_layouts()
-        regions = [
-            (model.region_of(name), x.to(self.channels.device)) for name, x in self.starts.items()
-        ]
+        regions = [(model.region_of(name), x.to(chunk.device)) for name, x in self.starts.items()]
         self.units = torch.cat([region.units(x).expand_as(x).flatten() for region, x in regions])
-        self.is_free = (
-            torch.cat([torch.full_like(x, not region.jumps).flatten() for region, x in regions]) > 0
-        )
+        free = [torch.full_like(x, not region.jumps).flatten() for region, x in regions]
+        self.is_free = torch.cat(free) > 0
 
-    def by_side(self, particles: Tensor) -> Positions:
+    def by_variable(self, particles: Tensor) -> Positions:
         parts = particles.flatten(0, 1).split([x.numel() for x in self.starts.values()], 1)
         pairs = zip(self.starts.items(), parts, strict=True)
         return {name: x.reshape(-1, *start.shape).contiguous() for (name, start), x in pairs}
@@ -132,38 +124,38 @@ class _Swarm:
             self._spread = self.chunk.select(owners)
         return self._spread
 
-    def each_side(self, function: Callable[[Tensor, Region], Tensor], particles: Tensor) -> Tensor:
+    def each_variable(
+        self, function: Callable[[Tensor, Region], Tensor], particles: Tensor
+    ) -> Tensor:
         regions = self.spread_over(particles).regions
-        parts = [
-            function(x, regions[side]).flatten(1) for side, x in self.by_side(particles).items()
-        ]
+        values = self.by_variable(particles)
+        parts = [function(x, regions[name]).flatten(1) for name, x in values.items()]
         return torch.cat(parts, 1).view(particles.shape)
 
     def scattered(self, draws: Tensor) -> Tensor:
         """Particles all over the region, from `draws` in [-1, 1)."""
-
-        return self.each_side(lambda x, region: region.scattered(x), draws)
+        return self.each_variable(lambda x, region: region.scattered(x), draws)
 
     def confined(self, particles: Tensor) -> Tensor:
-        return self.each_side(lambda x, region: region.confine(x), particles)
+        return self.each_variable(lambda x, region: region.confine(x), particles)
 
     def rank(self, particles: Tensor) -> Rank:
         """Between ports, a particle counts as standing on the nearest."""
         if any(region.discrete for region in self.chunk.regions.values()):
-            particles = self.each_side(
+            particles = self.each_variable(
                 lambda x, region: region.clip(x) if region.min_distance else x, particles
             )
-        args = self.spread_over(particles).at(self.by_side(particles)).args
+        args = self.spread_over(particles).at(self.by_variable(particles)).args
         return rank_at(self.model, args).in_rows(len(particles))
 
     def overlap(self, particles: Tensor) -> Tensor:
         total = particles.new_zeros(particles.shape[:2].numel())
-        for name, layouts in self.by_side(particles).items():
+        for name, layouts in self.by_variable(particles).items():
             if distance := self.model.region_of(name).min_distance:
                 total += (1 - pair_distances(layouts) / distance).clamp_min(0).sum((1, 2)) / 2
         return total.view(particles.shape[:2])
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
-        feasible = torch.cat([self.each_side(repaired, particles), start[:, None]], 1)
+        feasible = torch.cat([self.each_variable(repaired, particles), start[:, None]], 1)
         rows = self.channels * feasible.shape[1] + self.rank(feasible).best()[1]
-        return settled_outcome(self.model, self.chunk, take(self.by_side(feasible), rows))
+        return settled_outcome(self.model, self.chunk, take(self.by_variable(feasible), rows))

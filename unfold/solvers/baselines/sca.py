@@ -46,9 +46,8 @@ class SCA(Solver):
         require_count("max_iterations", self.max_iterations)
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
-        layouts = {
-            s: circle_centres(model.count(s), rectangle(model, s, "sca")) for s in model.moving
-        }
+        panels = {side: rectangle(model, side, "sca") for side in model.moving}
+        layouts = {side: circle_centres(model.count(side), x) for side, x in panels.items()}
         rule = _SequentialRule(model, self.tolerance, self.max_iterations)
         rule.step_tolerance = self.step_tolerance
         return run_penalty_method(model, chunk, rule, repeated(layouts, chunk), history)
@@ -59,7 +58,7 @@ class _SequentialRule(FeasibleRule):
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         for side in self.model.moving:
-            model, placement, resources = iterate.open_side(self.model, side)
+            model, placement, resources = iterate.open_variable(self.model, side)
             if "objective" not in iterate.memory:
                 iterate.memory["objective"] = model.objective(placement.args, resources).clone()
             closed_form = None if self.model.constrained else model.shortcuts.row_covariance
@@ -71,10 +70,8 @@ class _SequentialRule(FeasibleRule):
                 else:
                     self._minorise(antenna, covariance)
         before, after = iterate.memory["objective"], model.objective(placement.args, resources)
-        iterate.memory |= {
-            "objective": after.clone(),
-            "settled": _barely_changed(before, after, self.tolerance),
-        }
+        iterate.memory["objective"] = after.clone()
+        iterate.memory["settled"] = _barely_changed(before, after, self.tolerance)
 
     def _minorise(self, antenna: Antenna, covariance: Tensor) -> None:
         """Raise a B a^H, for the antenna's response a, by the bound with delta = 8 pi^2 sum|b|."""
@@ -114,9 +111,8 @@ class _SequentialRule(FeasibleRule):
             antenna.put(rows[~holds], old[~holds])
             value[rows] = reached.where(holds, before)
             delta[rows] *= torch.where(holds, 0.5, 2.0)
-            stops = (holds & _barely_changed(before, reached, self.step_tolerance)) | (
-                move.norm(dim=1) < _SMALLEST_MOVE
-            )
+            has_settled = holds & _barely_changed(before, reached, self.step_tolerance)
+            stops = has_settled | (move.norm(dim=1) < _SMALLEST_MOVE)
             rows, moved = rows[~stops], rows[holds & ~stops]
             if len(rows) == 0:
                 return
@@ -126,7 +122,7 @@ class _SequentialRule(FeasibleRule):
     def _nearest_allowed(self, antenna: Antenna, rows: Tensor, move: Tensor) -> Tensor:
         layouts, index = antenna.layouts[rows], antenna.index
         others = torch.cat([layouts[:, :index], layouts[:, index + 1 :]], 1)
-        panel = rectangle(self.model, antenna.side, "sca")
+        panel = rectangle(self.model, antenna.name, "sca")
         return nearest_in_polygon(layouts[:, index], move, others, panel)
 
 

@@ -18,77 +18,67 @@ class Part:
     """
 
     def __init__(
-        self,
-        model: Subproblem,
-        placement: Placement,
-        resources: Resources,
-        side: str,
-        index: int | None,
+        self, model: Subproblem, placement: Any, resources: Resources, name: str, index: int | None
     ) -> None:
         """Without an `index` it is the whole variable."""
         self.model = model
         self.args = placement.args
         self.resources = resources
-        self.side = side
+        self.name = name
         self.elements = slice(None) if index is None else slice(index, index + 1)
-        self.layouts = self.args.positions[side]
-        self.region = (
-            placement.regions[side] if index is None else placement.regions[side].antenna(index)
-        )
+        self.layouts = self.args.positions[name]
+        whole = placement.regions[name]
+        self.region = whole if index is None else whole.antenna(index)
         self.all_rows = torch.arange(len(self.layouts), device=self.layouts.device)
 
     def of(self, values: Tensor, rows: Tensor) -> Tensor:
         """Its part of values of the whole variable."""
         return values[rows, self.elements].flatten(1)
 
+    def _as_elements(self, points: Tensor) -> Tensor:
+        return points.view(len(points), -1, self.layouts.shape[2])
+
     def confined(self, rows: Tensor, points: Tensor) -> Tensor:
         """Within the set."""
-        return (
-            self.region.select(rows)
-            .confine(points.view(len(rows), -1, self.layouts.shape[2]))
-            .flatten(1)
-        )
+        return self.region.select(rows).confine(self._as_elements(points)).flatten(1)
 
     def tried(self, rows: Tensor, points: Tensor) -> Any:
         """A copy of the link, with the part at `points`."""
         args = self.args.select(rows)
-        args.positions[self.side][:, self.elements] = points.view(
-            len(rows), -1, self.layouts.shape[2]
-        )
+        args.positions[self.name][:, self.elements] = self._as_elements(points)
         return args
 
     def take(self, rows: Tensor, tried: Any, which: Tensor) -> None:
         """Move `rows` to where the channels `which` of the last link that was `tried` stand."""
-        self.layouts[rows, self.elements] = tried.positions[self.side][which, self.elements]
+        self.layouts[rows, self.elements] = tried.positions[self.name][which, self.elements]
 
     def gradient(self, rows: Tensor) -> Tensor:
         """Of the objective at fixed resources, and 0 where it is not finite."""
         partials = self.model.partials(self.args.select(rows), take(self.resources, rows))
-        return partials.positions[self.side][:, self.elements].flatten(1).nan_to_num(0, 0, 0)
+        return partials.positions[self.name][:, self.elements].flatten(1).nan_to_num(0, 0, 0)
 
 
 class Antenna(Part):
     """An antenna of a built-in link. A move recomputes one row of H."""
 
     def __init__(
-        self, model: Subproblem, placement: Any, resources: Resources, side: str, index: int
+        self, model: Subproblem, placement: Any, resources: Resources, name: str, index: int
     ) -> None:
-        super().__init__(model, placement, resources, side, index)
-        self.index, self.H = index, oriented(placement.link.H, side)
-        self.mixing, self.responses = placement.mixing(side), placement.responses[side]
-        self.wavevectors = placement.wavevectors[side]
+        super().__init__(model, placement, resources, name, index)
+        self.index, self.H = index, oriented(placement.link.H, name)
+        self.mixing, self.responses = placement.mixing(name), placement.responses[name]
+        self.wavevectors = placement.wavevectors[name]
 
     def tried(self, rows: Tensor, points: Tensor) -> Any:
         args, (mixing, wavevectors) = super().tried(rows, points), self.factors(rows)
         self._tried_responses = response(wavevectors, points[:, None])
-        oriented(args.H, self.side).narrow(-2, self.index, 1).copy_(self._tried_responses @ mixing)
+        oriented(args.H, self.name).narrow(-2, self.index, 1).copy_(self._tried_responses @ mixing)
         return args
 
     def take(self, rows: Tensor, tried: Any, which: Tensor) -> None:
-        row = oriented(tried.H, self.side).narrow(-2, self.index, 1)[which]
-        self.store(
-            rows, tried.positions[self.side][which, self.index], self._tried_responses[which], row
-        )
+        row = oriented(tried.H, self.name).narrow(-2, self.index, 1)[which]
+        points = tried.positions[self.name][which, self.index]
+        self.store(rows, points, self._tried_responses[which], row)
 
     def factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The mixing matrices and wavevectors, for distinct `rows` in rising order."""
@@ -115,24 +105,22 @@ class Antenna(Part):
     def gradient(self, rows: Tensor) -> Tensor:
         """Of that in the position, [rows, 2], and 0 where it is not finite."""
         partials = self.model.partials(self.args.select(rows), take(self.resources, rows))
-        by_row = oriented(partials.H, self.side).narrow(-2, self.index, 1)
+        by_row = oriented(partials.H, self.name).narrow(-2, self.index, 1)
         mixing, wavevectors = self.factors(rows)
         responses = self.responses.narrow(-2, self.index, 1)[rows]
         points = self.layouts[rows, self.index, None]
         gradient = chain_rule(by_row, mixing, responses, wavevectors, points)[:, 0]
-        if self.side in partials.positions:
-            gradient += partials.positions[self.side][:, self.index]
+        if self.name in partials.positions:
+            gradient += partials.positions[self.name][:, self.index]
         return gradient.nan_to_num(0, 0, 0)
 
 
 def parts_of(
-    model: Subproblem, placement: Placement, resources: Resources, side: str
+    model: Subproblem, placement: Placement, resources: Resources, name: str
 ) -> list[Part]:
     """Each antenna or point by itself, and any other variable whole."""
-    if not placement.regions[side].jumps:
-        return [Part(model, placement, resources, side, None)]
+    if not placement.regions[name].jumps:
+        return [Part(model, placement, resources, name, None)]
     kind = Antenna if isinstance(placement, LinkPlacement) else Part
-    return [
-        kind(model, placement, resources, side, index)
-        for index in range(placement.args.positions[side].shape[1])
-    ]
+    count = placement.args.positions[name].shape[1]
+    return [kind(model, placement, resources, name, index) for index in range(count)]

@@ -16,7 +16,7 @@ from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
 from unfold.solvers.outcome import Outcome
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
-from unfold.solvers.penalty.line_search import SideDescent, largest_step
+from unfold.solvers.penalty.line_search import Descent, largest_step
 
 _LARGEST_RHO = 1e30
 
@@ -77,18 +77,18 @@ class _LineSearchRule:
         if iteration > 0:
             self.rho = min(self.rho * self.options.rho_growth, _LARGEST_RHO)
         # X comes first, as in the paper.
-        for side in sorted(self.model.moving, key=lambda x: self.model.region_of(x).jumps):
-            rho = self.rho if self.model.region_of(side).min_distance else 0.0
-            model, placement, resources = iterate.open_side(self.model, side)
+        for name in sorted(self.model.moving, key=lambda x: self.model.region_of(x).jumps):
+            rho = self.rho if self.model.region_of(name).min_distance else 0.0
+            model, placement, resources = iterate.open_variable(self.model, name)
             objective = model.objective(placement.args, resources)
             require_one_per_channel(self.model.name, "objective", objective, len(iterate.chunk))
             objective = objective.clone()
             value = objective + self._penalty(iterate)
             iterate.memory.setdefault("value", value.clone())
-            first_size = torch.full_like(iterate.r[side][:, :, 0], largest_step(rho))
-            sizes = iterate.memory.setdefault(f"{side} step sizes", first_size)
-            z, tolerance = iterate.z[side], self.options.tolerance
-            descent = SideDescent(model, placement, resources, side, z, sizes, rho, tolerance)
+            first_size = torch.full_like(iterate.r[name][:, :, 0], largest_step(rho))
+            sizes = iterate.memory.setdefault(f"{name} step sizes", first_size)
+            z, tolerance = iterate.z[name], self.options.tolerance
+            descent = Descent(model, placement, resources, name, z, sizes, rho, tolerance)
             descent.run(value, objective)
             iterate.memory["objective"] = objective
 

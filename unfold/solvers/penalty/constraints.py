@@ -17,16 +17,13 @@ from unfold.network.constraints import corrected, in_units, length_of
 _RESTORATIONS = 30
 # At first, a violation of this many wavelengths pulls as hard as the objective does.
 _FIRST_DEPTH, _GROWTH, _LARGEST_WEIGHT = 0.3, 1.5, 1e12
-_TERMS = _WEIGHT, _SCALE, _MULTIPLIER = (
-    "constraint weight",
-    "constraint scale",
-    "constraint multiplier",
-)
+_WEIGHT, _SCALE, _MULTIPLIER = "constraint weight", "constraint scale", "constraint multiplier"
+_TERMS = _WEIGHT, _SCALE, _MULTIPLIER
 
 
 def restored(model: Model, chunk: Chunk, positions: Positions) -> Positions:
     """Feasible layouts, corrected and projected until they meet the constraints, if they will."""
-    best = {side: x.clone() for side, x in positions.items()}
+    best = {name: x.clone() for name, x in positions.items()}
     least = score(model, chunk, best).violation.clone()
     rows = torch.arange(len(least), device=least.device)
     for _ in range(_RESTORATIONS):
@@ -42,8 +39,8 @@ def restored(model: Model, chunk: Chunk, positions: Positions) -> Positions:
         violation = score(model, chunk, positions).violation
         wins = violation < least[rows]
         least[rows[wins]] = violation[wins]
-        for side, layouts in positions.items():
-            best[side][rows[wins]] = layouts[wins]
+        for name, layouts in positions.items():
+            best[name][rows[wins]] = layouts[wins]
     return best
 
 
@@ -90,13 +87,10 @@ class Augmented:
             return weighted if first is None else first + weighted
 
         by_variable = {k: added(own.positions.get(k), x) for k, x in slopes.positions.items()}
-        return Partials(
-            None if own.H is None else added(own.H, slopes.H), own.positions | by_variable
-        )
+        by_H = None if own.H is None else added(own.H, slopes.H)
+        return Partials(by_H, own.positions | by_variable)
 
-    def next_terms(
-        self, placement: Placement, own: Resources, memory: dict[str, Tensor]
-    ) -> Resources:
+    def next_terms(self, placement: Placement, own: Resources, memory: Resources) -> Resources:
         """The first w, s and m, or the next after those in `memory`, where they are kept."""
         largest, slopes = self.original.violation(placement.args, self.held(own))
         if _WEIGHT in memory:
@@ -105,9 +99,8 @@ class Augmented:
         else:
             partials = self.inner.partials(placement.args, own)
             pull = length_of(in_units(partials.total(placement), placement.regions))
-            scale = torch.maximum(
-                length_of(in_units(slopes.total(placement), placement.regions)), 0.1 * largest.abs()
-            )
+            steepness = length_of(in_units(slopes.total(placement), placement.regions))
+            scale = torch.maximum(steepness, 0.1 * largest.abs())
             terms = pull / _FIRST_DEPTH, scale, torch.zeros_like(largest)
         memory.update(zip(_TERMS, terms, strict=True))
         return {name: memory[name] for name in _TERMS}

@@ -33,21 +33,18 @@ class Iterate:
         layouts = take(self.r, rows), take(self.z, rows)
         return Iterate(self.chunk.select(rows), *layouts, resources, take(self.memory, rows))
 
-    def open_side(self, model: Model, side: str) -> tuple[Any, Any, Resources]:
-        """For moving one side's antennas in place: its subproblem, the placement, an updated X."""
-        self.r[side] = self.r[side].clone()
-        placement, subproblem = self.chunk.at(self.r), model.subproblem(side)
+    def open_variable(self, model: Model, name: str) -> tuple[Any, Any, Resources]:
+        """For moving one variable in place: its subproblem, the placement, and an updated X."""
+        self.r[name] = self.r[name].clone()
+        placement, subproblem = self.chunk.at(self.r), model.subproblem(name)
         resources = subproblem.resources.update(placement.args, self.resources)
         if subproblem is model:
             self.resources = resources
         if not model.constrained:
             return subproblem, placement, resources
         augmented = Augmented(subproblem, model)
-        return (
-            augmented,
-            placement,
-            resources | augmented.next_terms(placement, resources, self.memory),
-        )
+        terms = augmented.next_terms(placement, resources, self.memory)
+        return augmented, placement, resources | terms
 
 
 class StepRule(Protocol):
@@ -60,13 +57,13 @@ class StepRule(Protocol):
         """P1-a: update X and r."""
 
     def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
-        """P1-b: one side's next z."""
+        """P1-b: one variable's next z."""
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         """Which channels stop now, [B]."""
 
     def final_layout(self, r: Tensor, region: Region) -> Tensor:
-        """One side's feasible answer."""
+        """One variable's feasible answer."""
 
 
 def run_penalty_method(
@@ -74,16 +71,16 @@ def run_penalty_method(
 ) -> Outcome:
     """Alternate P1-a and P1-b from `start`, dropping each channel as it finishes."""
     iterate = Iterate(chunk, dict(start), dict(start))
-    r, z = ({side: layouts.clone() for side, layouts in start.items()} for _ in range(2))
+    r, z = ({name: layouts.clone() for name, layouts in start.items()} for _ in range(2))
     running = torch.arange(len(chunk), device=chunk.device)
     iterations, finished = torch.zeros_like(running), running < 0
     course, left = [(start, start)], []
     for iteration in range(rule.max_iterations):
         rule.move(iterate, iteration)
-        for side in model.moving:
-            region = iterate.chunk.regions[side]
-            iterate.z[side] = rule.project(iterate.z[side], iterate.r[side], region)
-            r[side][running], z[side][running] = iterate.r[side], iterate.z[side]
+        for name in model.moving:
+            region = iterate.chunk.regions[name]
+            iterate.z[name] = rule.project(iterate.z[name], iterate.r[name], region)
+            r[name][running], z[name][running] = iterate.r[name], iterate.z[name]
         if history:
             course.append(({s: r[s].clone() for s in r}, {s: z[s].clone() for s in z}))
         iterations[running] += 1

@@ -13,13 +13,12 @@ from unfold.solvers.penalty.constraints import Subproblem
 
 _SUFFICIENT_DECREASE = 0.1
 _MAX_TRIALS = 60
-_LONGEST_MOVE = (
-    0.25  # units for each element; in wavelengths, a quarter of the field's shortest period
-)
+# In units for each element. In wavelengths it is a quarter of the field's shortest period.
+_LONGEST_MOVE = 0.25
 
 
 @dataclass(eq=False)
-class SideDescent:
+class Descent:
     """Descends on f(r, X) + rho |r - z|^2 in one variable, with the others, X and z fixed.
 
     Each trial is made only for the channels that are still searching. `placement` and `step_sizes`
@@ -30,7 +29,7 @@ class SideDescent:
     model: Subproblem
     placement: Placement
     resources: Resources
-    side: str
+    name: str
     z: Tensor
     step_sizes: Tensor
     rho: float
@@ -38,9 +37,8 @@ class SideDescent:
 
     def run(self, value: Tensor, objective: Tensor) -> None:
         """Visit every part. The penalised `value` and the `objective`, [B], follow in place."""
-        for index, part in enumerate(
-            parts_of(self.model, self.placement, self.resources, self.side)
-        ):
+        parts = parts_of(self.model, self.placement, self.resources, self.name)
+        for index, part in enumerate(parts):
             rows = moved = part.all_rows
             gradient, sizes = torch.empty_like(part.of(self.z, rows)), self.step_sizes[:, index]
             for _ in range(_MAX_TRIALS):
