@@ -11,7 +11,8 @@ from unfold import Unfolded
 from unfold.backends.compiler.instructions import Header, Op, Segment, joint_segment
 from unfold.backends.compiler.listing import segments_of
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
-from unfold.kernels.lanes.matrix import in_single, open_scratch, zero_of
+from unfold.kernels.lanes.making import in_single
+from unfold.kernels.lanes.matrix import open_scratch, zero_of
 from unfold.kernels.lanes.numbers import double
 from unfold.kernels.width import WIDTH
 from unfold.network.coefficients import POLICY_UNITS

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold import Capacity, Channels, Classical, InputError, Latency, Precoding, Status
-from unfold.solvers import memory
+from unfold.model import memory
 from unfold.solvers.named import make_solver
 
 PROBLEMS = [Capacity(4, 3, 1.5), Precoding(3, 5, 1.5), Latency(5, 3, 1.5)]

@@ -13,8 +13,9 @@ import unfold
 from unfold import CSI, Antennas, Band, Group, InputError, Knowledge, Panel, blocks
 from unfold.backends.compiled.engine import verified_routine
 from unfold.evaluation import evaluate
-from unfold.knowledge.batches import Room, batches
+from unfold.knowledge.batches import batches
 from unfold.knowledge.thinning import picked_scenarios
+from unfold.model.memory import Room
 from unfold.model.pool import Pool
 from unfold.model.records import Records
 from unfold.systems import Coupling, FullDuplex, Rotatable, SixDMA

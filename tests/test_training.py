@@ -223,9 +223,9 @@ def test_training_on_a_system_leaves_what_only_a_link_reads_alone(tmp_path):
     assert not moved[1][:, :CLEARANCE].any()
 
 
-@pytest.mark.parametrize("family", dict(FAMILIES))
+@pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_of_the_general_model_can_be_solved(family):
-    only = General(left_out=[name for name in dict(FAMILIES) if name != family])
+    only = General(left_out=[name for name in FAMILIES if name != family])
     system = only.variation(torch.Generator().manual_seed(0))
     data, network = system.sample(8, torch.Generator().manual_seed(0)), unfold.load_solver(system)
     found, start = (

@@ -18,6 +18,7 @@ from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import over_band, truth_and_belief
 from unfold.knowledge.settings import Band, Knowledge
 from unfold.model.derivatives import Resources
+from unfold.model.memory import room_for
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.scoring import is_feasible
@@ -25,7 +26,6 @@ from unfold.model.system import System
 from unfold.model.task import Hold, Task, held_values, posed
 from unfold.model.verdict import verdict_on
 from unfold.solvers.base import Solver, repaired_start
-from unfold.solvers.memory import room_for
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
 from unfold.solvers.unfolded import Unfolded

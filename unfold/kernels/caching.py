@@ -27,13 +27,15 @@ from numba.core import cgutils, serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from unfold.kernels.width import WIDTH
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM_BYTES = 32
 _OBJECTS_PER_COLLECTION = 200_000
+# No checks for division by zero, and no reference counts.
+KERNEL_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 @cache
@@ -170,9 +172,8 @@ class _Compiled:
         return symbol, result
 
     def _compile(self, kinds: tuple[Any, ...]) -> Any:
-        options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
         wrapping = {"nogil": True} if self.from_python else {"no_cpython_wrapper": True}
-        dispatcher = numba.njit(**options, **wrapping)(self.function)
+        dispatcher = numba.njit(**KERNEL_OPTIONS, **wrapping)(self.function)
         dispatcher.compile(kinds)
         result = dispatcher.overloads[kinds]
         declared = {each.name for each in result.library._final_module.functions}
@@ -187,6 +188,10 @@ class _Compiled:
 
 _known: dict[tuple[str, str], _Compiled] = {}
 _called: list[Any] = []  # the units that the function compiled last needs
+
+
+# `@kernel` marks a small function that only other kernels call. It is compiled into each of them.
+kernel = register_jitable(**KERNEL_OPTIONS)
 
 
 def unit(function: Callable[..., Any]) -> Any:

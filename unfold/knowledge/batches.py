@@ -7,7 +7,6 @@ each layout: members of a group, draws of what it does not know, and subcarriers
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +22,7 @@ from unfold.knowledge.effects import (
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carrying_start, require_subcarriers
 from unfold.knowledge.thinning import picked_scenarios
+from unfold.model.memory import Room
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.pool import Pool
@@ -35,13 +35,6 @@ _FURTHER_SCENARIO = 1 / 8  # what each scenario of a layout but the first adds t
 _FEWEST_LANES = 16  # tries in a batch, enough to keep two threads busy
 # Shared layouts are slow in small batches, so they may take this many times the usual memory.
 _SHARED_MEMORY = 3
-
-
-class Room(NamedTuple):
-    """How many channel matrices are worked on at once."""
-
-    usual: int  # the preferred number, whose tensors are small enough to be fast
-    most: int  # the number for which the objective's tensors still fit in memory
 
 
 def _for_solvers(model: Model, chunk: Chunk, start: Positions | None) -> Chunk:

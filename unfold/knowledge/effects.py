@@ -17,8 +17,8 @@ from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
 from unfold.knowledge.settings import CSI, Knowledge
 from unfold.model.model import Model
 from unfold.model.parts import Source
+from unfold.model.samples import values_near_start
 from unfold.model.slips import require_sound
-from unfold.model.trial_values import values_near_start
 
 _PROBED = 8  # channels
 

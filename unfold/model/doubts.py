@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import warn
 from unfold.model.model import Model
-from unfold.model.trial_values import scattered_values
+from unfold.model.samples import scattered_values
 
 _SCATTERED_TRIES = 8
 

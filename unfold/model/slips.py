@@ -19,7 +19,7 @@ from unfold.errors import InputError, warn
 from unfold.model.doubts import warn_of_flat_variables, warn_of_undefined_start
 from unfold.model.model import Model
 from unfold.model.parts import Source
-from unfold.model.trial_values import values_near_start
+from unfold.model.samples import values_near_start
 
 _LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parents[1])
 _TOGETHER = 3

@@ -13,8 +13,8 @@ from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.model import Model
 from unfold.model.parts import Units
+from unfold.model.samples import scattered_values
 from unfold.model.scoring import Score
-from unfold.model.trial_values import scattered_values
 
 # Without constraints only the objective's order of magnitude counts, and fewer tries will do.
 _TRIES, _FEW_TRIES = 8, 2

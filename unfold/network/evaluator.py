@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
 from unfold.channels.propagation import Link, oriented
-from unfold.model.footprint import most_rows
+from unfold.model.memory import most_rows
 from unfold.model.model import Memory, Model, Rule, Slopes, Tuning
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces

@@ -12,8 +12,8 @@ from unfold.channels.chunk import Chunk
 from unfold.channels.propagation import oriented
 from unfold.errors import require_choice
 from unfold.model.model import Model
+from unfold.model.samples import sample_arguments
 from unfold.network.row_placer import rank_one_gains
-from unfold.network.samples import sample_arguments
 from unfold.network.visit import Ranking
 
 PLACEMENT_MODELS = {

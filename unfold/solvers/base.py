@@ -20,12 +20,12 @@ from unfold.knowledge.batches import Batch, batches
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
+from unfold.model.memory import chunk_size, keep_freed_memory, room_for
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.slips import require_sound
 from unfold.model.task import Hold, Posing, Task, posed
 from unfold.solvers.collector import Collector
-from unfold.solvers.memory import chunk_size, keep_freed_memory, room_for
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.reporting import (
     no_worse_than_start,

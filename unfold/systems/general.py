@@ -7,20 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfold import systems
 from unfold.errors import InputError, require_choice
 from unfold.model.members import vouch_for
 from unfold.model.system import System
-from unfold.systems import (
-    CellFree,
-    Coupling,
-    FullDuplex,
-    MuMimo,
-    Pinching,
-    Ris,
-    Rotatable,
-    SixDMA,
-    UplinkPower,
-)
 from unfold.systems.forms import Downlink, Guaranteed, TwoArrays
 
 
@@ -34,151 +24,104 @@ class _Dice:
     def real(self, low: float, high: float) -> float:
         return float(self.rng.uniform(low, high))
 
+    def wholes(self, **bounds: tuple[int, int]) -> dict[str, Any]:
+        return {name: self.whole(*each) for name, each in bounds.items()}
+
+    def reals(self, **bounds: tuple[float, float]) -> dict[str, Any]:
+        return {name: self.real(*each) for name, each in bounds.items()}
+
     def one_of(self, *choices: Any) -> Any:
         return choices[self.whole(0, len(choices) - 1)]
 
     def link(self) -> dict[str, Any]:
         return {"paths": self.whole(3, 8), "snr_db": self.real(3, 16), "near_far": self.real(1, 3)}
 
-    def downlink(self, precoder: str, *aims: str) -> System:
-        users, aim = self.whole(2, 4), self.one_of(*aims)
-        kind = Guaranteed if aim == "guaranteed" else Downlink
-        shape = self.one_of(*["square"] * 4, "line", "disc")
-        sizes: dict[str, Any] = {
-            "antennas": users + self.whole(1, 4),
-            "users": users,
-            "side": self.real(2.2, 4),
-        }
-        return kind(
-            **self.link(),
-            **sizes,
-            shape=shape,
-            precoder=precoder,
-            aim=aim,
-            least_rate=self.real(1, 2.5),
-        )
+
+def _downlink(d: _Dice, precoder: str, *aims: str) -> System:
+    users, aim = d.whole(2, 4), d.one_of(*aims)
+    kind = Guaranteed if aim == "guaranteed" else Downlink
+    shape = d.one_of(*["square"] * 4, "line", "disc")
+    sizes = {"antennas": users + d.whole(1, 4), "users": users, "side": d.real(2.2, 4)}
+    fields: dict[str, Any] = sizes | d.link() | {"least_rate": d.real(1, 2.5)}
+    return kind(**fields, shape=shape, precoder=precoder, aim=aim)
 
 
-# A family is drawn as often as it is listed.
-FAMILIES: list[tuple[str, Callable[[_Dice], System]]] = [
-    *[("raw", lambda d: d.downlink("raw", "sum", "sum", "sum", "fair", "guaranteed", "multicast"))]
-    * 3,
-    ("analog", lambda d: d.downlink("analog", "sum", "fair", "multicast")),
-    ("powers", lambda d: d.downlink(d.one_of("powers", "uplink"), "sum", "fair", "worst")),
-    ("following", lambda d: d.downlink("following", "sum", "worst", "guaranteed")),
-    ("regularised", lambda d: d.downlink("regularised", "sum", "worst", "fair", "guaranteed")),
-    ("hybrid", lambda d: d.downlink("hybrid", "sum", "fair")),
-    *[
-        (
-            "two_arrays",
-            lambda d: TwoArrays(
-                **d.link(),
-                antennas=d.whole(2, 6),
-                rx_antennas=d.whole(2, 6),
-                side=d.real(1.3, 3),
-                precoder=d.one_of("equal", "equal", "powers", "raw"),
-            ),
-        )
-    ]
-    * 2,
-    *[
-        (
-            "ris",
-            lambda d: Ris(
-                **d.link(),
-                antennas=d.whole(3, 6),
-                users=d.whole(1, 3),
-                elements=d.one_of(12, 16, 24, 36),
-                side=d.real(2, 4),
-                direct_db=d.real(-15, -3),
-                reflected_db=d.real(-26, -18),
-            ),
-        )
-    ]
-    * 2,
-    (
-        "cell_free",
-        lambda d: CellFree(
-            **d.link(),
-            access_points=d.whole(2, 3),
-            antennas=d.whole(2, 3),
-            users=d.whole(3, 4),
-            side=d.real(1.5, 3),
-            joint=d.one_of(True, False),
-        ),
-    ),
-    (
-        "mu_mimo",
-        lambda d: MuMimo(
-            **d.link(),
-            antennas=d.whole(4, 8),
-            users=d.whole(2, 3),
-            streams=d.whole(1, 2),
-            side=d.real(2, 4),
-            user_side=d.real(1, 2.5),
-        ),
-    ),
-    (
-        "uplink_power",
-        lambda d: UplinkPower(
-            **d.link() | {"snr_db": UplinkPower.snr_db},
-            antennas=d.one_of(6, 8, 9),
-            users=d.whole(3, 6),
-            side=d.real(1, 4),
-        ),
-    ),
-    (
-        "full_duplex",
-        lambda d: FullDuplex(
-            **d.link(),
-            antennas=d.whole(4, 6),
-            rx_antennas=d.whole(3, 5),
-            side=d.real(1.5, 3),
-            least_rate=d.real(1.5, 3.2),
-        ),
-    ),
-    *[
-        (
-            "pinching",
-            lambda d: Pinching(
-                waveguides=(count := d.whole(1, 4)),
-                users=d.whole(max(1, count - 1), count),
-                antennas=d.whole(2, 4),
-                length_m=d.real(8, 40),
-                width_m=d.real(5, 15),
-                snr_db=d.real(80, 100),
-            ),
-        )
-    ]
-    * 2,
-    (
-        "rotatable",
-        lambda d: Rotatable(
-            **d.link(),
-            antennas=d.whole(4, 8),
-            users=d.whole(2, 4),
-            side=d.real(2, 4),
-            turn_deg=d.real(25, 80),
-            exponent=d.one_of(2.0, 4.0, 8.0),
-        ),
-    ),
-    (
-        "sixdma",
-        lambda d: SixDMA(
-            **d.link(), surfaces=d.whole(3, 5), users=d.whole(2, 4), side=d.real(4, 7)
-        ),
-    ),
-    (
-        "coupling",
-        lambda d: Coupling(
-            **d.link(),
-            antennas=(count := d.whole(3, 5)),
-            rx_antennas=count,
-            side=d.real(1, 2.5),
-            min_distance=d.real(0.15, 0.5),
-        ),
-    ),
-]
+def _two_arrays(d: _Dice) -> System:
+    fields = d.link() | d.wholes(antennas=(2, 6), rx_antennas=(2, 6)) | d.reals(side=(1.3, 3))
+    return TwoArrays(**fields, precoder=d.one_of("equal", "equal", "powers", "raw"))
+
+
+def _ris(d: _Dice) -> System:
+    fields = d.link() | d.wholes(antennas=(3, 6), users=(1, 3))
+    fields["elements"] = d.one_of(12, 16, 24, 36)
+    fields |= d.reals(side=(2, 4), direct_db=(-15, -3), reflected_db=(-26, -18))
+    return systems.Ris(**fields)
+
+
+def _cell_free(d: _Dice) -> System:
+    fields = d.link() | d.wholes(access_points=(2, 3), antennas=(2, 3), users=(3, 4))
+    return systems.CellFree(**fields, side=d.real(1.5, 3), joint=d.one_of(True, False))
+
+
+def _mu_mimo(d: _Dice) -> System:
+    fields = d.link() | d.wholes(antennas=(4, 8), users=(2, 3), streams=(1, 2))
+    return systems.MuMimo(**fields, side=d.real(2, 4), user_side=d.real(1, 2.5))
+
+
+def _uplink_power(d: _Dice) -> System:
+    fields = d.link()
+    fields |= {"snr_db": systems.UplinkPower.snr_db, "antennas": d.one_of(6, 8, 9)}
+    return systems.UplinkPower(**fields, users=d.whole(3, 6), side=d.real(1, 4))
+
+
+def _full_duplex(d: _Dice) -> System:
+    fields = d.link() | d.wholes(antennas=(4, 6), rx_antennas=(3, 5))
+    return systems.FullDuplex(**fields, side=d.real(1.5, 3), least_rate=d.real(1.5, 3.2))
+
+
+def _pinching(d: _Dice) -> System:
+    guides = d.whole(1, 4)
+    fields = d.wholes(users=(max(1, guides - 1), guides), antennas=(2, 4))
+    fields |= d.reals(length_m=(8, 40), width_m=(5, 15), snr_db=(80, 100))
+    return systems.Pinching(waveguides=guides, **fields)
+
+
+def _rotatable(d: _Dice) -> System:
+    fields = d.link() | d.wholes(antennas=(4, 8), users=(2, 4))
+    fields |= d.reals(side=(2, 4), turn_deg=(25, 80))
+    return systems.Rotatable(**fields, exponent=d.one_of(2.0, 4.0, 8.0))
+
+
+def _sixdma(d: _Dice) -> System:
+    fields = d.link() | d.wholes(surfaces=(3, 5), users=(2, 4))
+    return systems.SixDMA(**fields, side=d.real(4, 7))
+
+
+def _coupling(d: _Dice) -> System:
+    fields, count = d.link(), d.whole(3, 5)
+    fields |= d.reals(side=(1, 2.5), min_distance=(0.15, 0.5))
+    return systems.Coupling(**fields, antennas=count, rx_antennas=count)
+
+
+FAMILIES: dict[str, Callable[[_Dice], System]] = {
+    "raw": lambda d: _downlink(d, "raw", "sum", "sum", "sum", "fair", "guaranteed", "multicast"),
+    "analog": lambda d: _downlink(d, "analog", "sum", "fair", "multicast"),
+    "powers": lambda d: _downlink(d, d.one_of("powers", "uplink"), "sum", "fair", "worst"),
+    "following": lambda d: _downlink(d, "following", "sum", "worst", "guaranteed"),
+    "regularised": lambda d: _downlink(d, "regularised", "sum", "worst", "fair", "guaranteed"),
+    "hybrid": lambda d: _downlink(d, "hybrid", "sum", "fair"),
+    "two_arrays": _two_arrays,
+    "ris": _ris,
+    "cell_free": _cell_free,
+    "mu_mimo": _mu_mimo,
+    "uplink_power": _uplink_power,
+    "full_duplex": _full_duplex,
+    "pinching": _pinching,
+    "rotatable": _rotatable,
+    "sixdma": _sixdma,
+    "coupling": _coupling,
+}
+_WEIGHTS = {"raw": 3, "two_arrays": 2, "ris": 2, "pinching": 2}  # how often drawn, if not once
 
 
 @dataclass(kw_only=True)
@@ -192,13 +135,13 @@ class General(Downlink):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        families = dict(FAMILIES)
-        if {require_choice("family", name, families) for name in self.left_out} == families.keys():
+        if {require_choice("family", name, FAMILIES) for name in self.left_out} == FAMILIES.keys():
             raise InputError("All families are left out. Keep at least one.")
 
     def variation(self, generator: torch.Generator) -> System:
         dice = _Dice(generator)
-        return dice.one_of(*(make for name, make in FAMILIES if name not in self.left_out))(dice)
+        names = [name for name in FAMILIES for _ in range(_WEIGHTS.get(name, 1))]
+        return FAMILIES[dice.one_of(*(x for x in names if x not in self.left_out))](dice)
 
 
 vouch_for([General, Downlink, Guaranteed, TwoArrays])

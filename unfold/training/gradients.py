@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from unfold.knowledge.batches import batches
+from unfold.model.memory import room_for
 from unfold.network.coefficients import POLICY, REFINER
 from unfold.network.plan import Run, Stage
-from unfold.solvers.memory import room_for
 from unfold.solvers.search import KICK, NOISE
 from unfold.solvers.unfolded import Unfolded
 from unfold.training.scenarios import TrainingScenario

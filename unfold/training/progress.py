@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
 from unfold.model.parts import Source
+from unfold.model.samples import values_near_start
 from unfold.model.task import Task
-from unfold.model.trial_values import values_near_start
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 from unfold.solvers.checkpoint import DamagedError, load_solver, read_checkpoint, save_checkpoint
 from unfold.solvers.unfolded import Unfolded

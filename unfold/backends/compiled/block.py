@@ -10,19 +10,11 @@ from unfold.backends.compiled.job import Job
 from unfold.backends.compiled.link import Link, core_of, vectors_of
 from unfold.backends.compiled.scene import Scene
 from unfold.backends.compiled.schedule import coefficients, features, path_statistics
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import log
 from unfold.kernels.lanes.exchange import Lanes, load
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    band,
-    empty,
-    filled,
-    in_single,
-    kernel,
-    view,
-    zero_of,
-)
+from unfold.kernels.lanes.making import band, empty, filled, in_single
+from unfold.kernels.lanes.matrix import Matrix, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from, single
 from unfold.network.coefficients import FEATURE_CENTRES, FEATURE_SCALES, REFLEXES
 

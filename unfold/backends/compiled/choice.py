@@ -5,16 +5,9 @@ from typing import NamedTuple
 
 from unfold.backends.compiled.regions import Bounds, is_near
 from unfold.constants import CONSTRAINT_TOLERANCE, POWER_FLOOR, REACH_SLACK
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    empty,
-    filled,
-    kernel,
-    numbers_in,
-    numbers_of,
-    zero_of,
-)
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import empty, filled
+from unfold.kernels.lanes.matrix import Matrix, numbers_in, numbers_of, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, maximum, minimum, rint, where
 from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c

@@ -7,7 +7,8 @@ from unfold.backends.compiled.variables import Table
 from unfold.constants import CONSTRAINT_MARGIN, LONGEST_CORRECTION, SMALLEST_GAIN, TINY
 from unfold.kernels.caching import unit
 from unfold.kernels.lanes.columns import dot
-from unfold.kernels.lanes.matrix import Matrix, copy, entries_of, zero_of
+from unfold.kernels.lanes.making import copy
+from unfold.kernels.lanes.matrix import Matrix, entries_of, zero_of
 from unfold.kernels.lanes.numbers import maximum, minimum, sqrt, where
 
 

@@ -25,10 +25,10 @@ from unfold.channels.chunk import Chunk, Positions, merged
 from unfold.channels.propagation import oriented
 from unfold.kernels.threads import share_out
 from unfold.model.model import Model
+from unfold.model.samples import sample_arguments
 from unfold.model.scoring import Score
 from unfold.network import coefficients as c
 from unfold.network.plan import Reached, Run, Stage
-from unfold.network.samples import sample_arguments
 from unfold.network.schedule import Schedule
 from unfold.network.setup import Setup
 

@@ -12,8 +12,9 @@ from unfold.backends.compiled.scene import Scene, Tuning, neutral_tuning, with_o
 from unfold.backends.compiled.variables import Variable
 from unfold.backends.compiler.instructions import Header, Output, Programs
 from unfold.backends.machine.interpreter import Code, code_of, field
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import Matrix, assign, band, kernel
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import assign, band
+from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import Real
 
 _QUALITY, _SCORES = Output.QUALITY.value, Output.SCORES.value

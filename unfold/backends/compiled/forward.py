@@ -16,22 +16,10 @@ from unfold.backends.compiled.sets import project_all
 from unfold.backends.compiled.steps import Motion, expand, polish, step, tuning_of
 from unfold.backends.compiled.variables import bounds_of, pairs_of
 from unfold.backends.compiler.instructions import Output
-from unfold.kernels.caching import entry, unit
+from unfold.kernels.caching import entry, kernel, unit
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    empty,
-    filled,
-    in_double,
-    in_single,
-    kernel,
-    mark,
-    open_scratch,
-    release,
-    zero_of,
-)
+from unfold.kernels.lanes.making import assign, band, empty, filled, in_double, in_single
+from unfold.kernels.lanes.matrix import Matrix, mark, open_scratch, release, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, double, maximum, single, sqrt
 from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c

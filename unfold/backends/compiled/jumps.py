@@ -19,21 +19,9 @@ from unfold.backends.compiled.regions import confine
 from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.constants import CANDIDATES, TINY
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    empty,
-    entries_of,
-    filled,
-    kernel,
-    mark,
-    numbers_of,
-    release,
-    view,
-    zero_of,
-)
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import assign, band, empty, filled
+from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, numbers_of, release, view, zero_of
 from unfold.kernels.lanes.numbers import (
     Real,
     abs2,

@@ -9,10 +9,11 @@ import math
 from typing import NamedTuple
 
 from unfold.constants import SMALLEST_ROOT
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import phasor
 from unfold.kernels.lanes.linalg import matmul
-from unfold.kernels.lanes.matrix import Matrix, band, empty, kernel, view, zero_of
+from unfold.kernels.lanes.making import band, empty
+from unfold.kernels.lanes.matrix import Matrix, view, zero_of
 from unfold.kernels.lanes.numbers import (
     Complex,
     Real,

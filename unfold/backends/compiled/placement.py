@@ -9,21 +9,10 @@ from unfold.backends.compiled.row_placer import place_by_rows
 from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.sets import confine_arrays, project_all
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.exchange import fill_lane
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    empty,
-    filled,
-    in_single,
-    kernel,
-    mark,
-    numbers_of,
-    release,
-    zero_of,
-)
+from unfold.kernels.lanes.making import assign, band, empty, filled, in_single
+from unfold.kernels.lanes.matrix import Matrix, mark, numbers_of, release, zero_of
 from unfold.kernels.lanes.numbers import Real, maximum, minimum, where
 from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from unfold.constants import QUANTILE_SOFTNESS, SMALLEST_WIDTH
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import sigmoid
-from unfold.kernels.lanes.matrix import Matrix, filled, kernel, zero_of
+from unfold.kernels.lanes.making import filled
+from unfold.kernels.lanes.matrix import Matrix, zero_of
 from unfold.kernels.lanes.numbers import Real, any_lane, maximum, minimum, sqrt, where
 
 _MOST_BISECTIONS = 200

@@ -4,16 +4,9 @@ import math
 from typing import NamedTuple
 
 from unfold.constants import CONSTRAINT_TOLERANCE
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    copy,
-    filled,
-    kernel,
-    numbers_in,
-    numbers_of,
-    zero_of,
-)
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import copy, filled
+from unfold.kernels.lanes.matrix import Matrix, numbers_in, numbers_of, zero_of
 from unfold.kernels.lanes.numbers import Mask, Real, where
 from unfold.kernels.width import WIDTH
 from unfold.network.coefficients import POPULATION

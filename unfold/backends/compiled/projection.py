@@ -13,8 +13,9 @@ from unfold.backends.compiled.regions import (
     listed,
 )
 from unfold.constants import CONSTRUCTION_TOLERANCE, TINY
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import Matrix, assign, band, copy, empty, kernel
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import assign, band, copy, empty
+from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import (
     Complex,
     Mask,

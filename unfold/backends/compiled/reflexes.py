@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import exp
-from unfold.kernels.lanes.matrix import Matrix, empty, entries_of, kernel
+from unfold.kernels.lanes.making import empty
+from unfold.kernels.lanes.matrix import Matrix, entries_of
 from unfold.kernels.lanes.numbers import Real, maximum, minimum
 from unfold.network import coefficients as c
 from unfold.network.coefficients import Reaction, Sense

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from unfold.constants import CONSTRUCTION_TOLERANCE, TINY
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.exchange import Array
-from unfold.kernels.lanes.matrix import Matrix, kernel
+from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import (
     Complex,
     Mask,

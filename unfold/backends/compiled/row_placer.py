@@ -22,22 +22,11 @@ from unfold.backends.compiled.regions import Bounds
 from unfold.backends.compiled.scene import Scene
 from unfold.backends.compiler.instructions import Output
 from unfold.constants import PLACEMENT_RIDGE_RANGE, POWER_FLOOR
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import log1p
 from unfold.kernels.lanes.linalg import hermitian_product, matmul, shifted_inverse, trace, whitener
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    copy,
-    empty,
-    entries_of,
-    filled,
-    kernel,
-    mark,
-    release,
-    zero_of,
-)
+from unfold.kernels.lanes.making import assign, band, copy, empty, filled
+from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, release, zero_of
 from unfold.kernels.lanes.numbers import (
     Complex,
     Real,

@@ -7,8 +7,10 @@ from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiler.instructions import Header
 from unfold.backends.machine.interpreter import Code, field
 from unfold.constants import NEUTRAL_TUNING
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.exchange import Array
-from unfold.kernels.lanes.matrix import Matrix, band, copy, entries_of, kernel, zero_of
+from unfold.kernels.lanes.making import band, copy
+from unfold.kernels.lanes.matrix import Matrix, entries_of, zero_of
 from unfold.kernels.lanes.numbers import Real
 
 Tuning = tuple[Real, Real]  # the learned `smoothing` and `blend`

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from unfold.constants import POWER_FLOOR, SPREAD_FLOOR
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import log, sigmoid
 from unfold.kernels.lanes.exchange import Array
 from unfold.kernels.lanes.linalg import column_energy
-from unfold.kernels.lanes.matrix import Matrix, empty, empty_of, kernel, zero_of
+from unfold.kernels.lanes.making import empty
+from unfold.kernels.lanes.matrix import Matrix, empty_of, zero_of
 from unfold.kernels.lanes.numbers import Complex, Real, abs2, maximum, minimum, zero_like
 from unfold.network.coefficients import ADAPTATION_SCALE, FEATURE_LIMIT
 

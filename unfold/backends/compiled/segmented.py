@@ -24,19 +24,9 @@ from unfold.backends.compiler.instructions import (
     own_gradient_segment,
 )
 from unfold.backends.machine.interpreter import Code, field, output, run, run_segments
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    empty,
-    entries_of,
-    filled,
-    kernel,
-    mark,
-    release,
-    zero_of,
-)
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import assign, band, empty, filled
+from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, release, zero_of
 from unfold.kernels.lanes.numbers import Real, where
 
 _OBJECTIVE, _QUALITY, _SCORES = Output.OBJECTIVE.value, Output.QUALITY.value, Output.SCORES.value

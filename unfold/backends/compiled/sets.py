@@ -6,9 +6,10 @@ from typing import Any
 from unfold.backends.compiled.projection import project_from
 from unfold.backends.compiled.regions import confine
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes import columns
-from unfold.kernels.lanes.matrix import Matrix, entries_of, in_double, kernel
+from unfold.kernels.lanes.making import in_double
+from unfold.kernels.lanes.matrix import Matrix, entries_of
 from unfold.sets.catalogue import LANE_FORMS
 
 FORMS = list(dict.fromkeys(LANE_FORMS.values()))  # a variable's `form` is its place in this list

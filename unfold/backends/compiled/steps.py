@@ -8,9 +8,10 @@ from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.sets import along, confine_to_set
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.constants import COINCIDENT, GRADIENT_RANGE
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.columns import dot
-from unfold.kernels.lanes.matrix import Matrix, band, copy, empty, entries_of, kernel, zero_of
+from unfold.kernels.lanes.making import band, copy, empty
+from unfold.kernels.lanes.matrix import Matrix, entries_of, zero_of
 from unfold.kernels.lanes.numbers import Real, abs2, absolute, any_lane, conj, maximum, sqrt, where
 from unfold.network import coefficients as c
 from unfold.network.coefficients import COEFFICIENTS, GRADIENT_FLOOR, Sense

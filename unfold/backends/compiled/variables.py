@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.backends.compiled.regions import Bounds, Box
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.exchange import Array
-from unfold.kernels.lanes.matrix import Matrix, kernel, view, zero_of
+from unfold.kernels.lanes.matrix import Matrix, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from
 
 Variable = Any  # a row of this type

@@ -17,20 +17,10 @@ from unfold.backends.compiler.instructions import Header, Output
 from unfold.backends.machine.hand_written import execute
 from unfold.backends.machine.interpreter import Code, field
 from unfold.constants import SETTLED, SETTLING_ROUNDS
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.linalg import matmul
-from unfold.kernels.lanes.matrix import (
-    Matrix,
-    assign,
-    band,
-    empty,
-    filled,
-    kernel,
-    mark,
-    release,
-    view,
-    zero_of,
-)
+from unfold.kernels.lanes.making import assign, band, empty, filled
+from unfold.kernels.lanes.matrix import Matrix, mark, release, view, zero_of
 from unfold.kernels.lanes.numbers import Real, absolute, any_lane, where
 
 _OBJECTIVE, _LARGEST, _SCORES = Output.OBJECTIVE.value, Output.LARGEST.value, Output.SCORES.value

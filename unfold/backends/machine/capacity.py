@@ -3,6 +3,7 @@
 import math
 
 from unfold.constants import EIGENVALUE_FLOOR, TRACE_FLOOR
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.elementary import log1p
 from unfold.kernels.lanes.linalg import (
     column_energy,
@@ -13,7 +14,8 @@ from unfold.kernels.lanes.linalg import (
     scale_and_shift,
     trace,
 )
-from unfold.kernels.lanes.matrix import Matrix, copy, empty, kernel
+from unfold.kernels.lanes.making import copy, empty
+from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import (
     Real,
     abs2,

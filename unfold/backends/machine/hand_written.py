@@ -11,20 +11,11 @@ from numba.extending import overload
 from unfold.backends.compiler.instructions import HandWritten, Header, Output
 from unfold.backends.machine import capacity, latency
 from unfold.backends.machine.interpreter import Code, code_of, field, run
-from unfold.kernels.caching import entry, unit
+from unfold.kernels.caching import KERNEL_OPTIONS, entry, kernel, unit
 from unfold.kernels.lanes.elementary import log
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
-from unfold.kernels.lanes.matrix import (
-    KERNEL_OPTIONS,
-    Matrix,
-    assign,
-    empty,
-    filled,
-    kernel,
-    open_scratch,
-    view,
-    zero_of,
-)
+from unfold.kernels.lanes.making import assign, empty, filled
+from unfold.kernels.lanes.matrix import Matrix, open_scratch, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from, single
 from unfold.kernels.width import WIDTH
 

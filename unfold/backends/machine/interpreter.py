@@ -17,16 +17,15 @@ from unfold.backends.compiler.instructions import (
     own_gradient_segment,
     words_per_number,
 )
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import coarse_atan2, coarse_phasor, exp, log, log1p, phasor
 from unfold.kernels.lanes.factorisations import eigh, invert
 from unfold.kernels.lanes.linalg import hermitian_product, matmul
+from unfold.kernels.lanes.making import empty
 from unfold.kernels.lanes.matrix import (
     Matrix,
-    empty,
     empty_of,
     entries_of,
-    kernel,
     mark,
     numbers_in,
     numbers_of,

@@ -4,6 +4,7 @@ The constants have a row per user: `Latency.task_terms`, then P and the result s
 """
 
 from unfold.constants import POWER_FLOOR, SINGULAR_RIDGE
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.elementary import log1p
 from unfold.kernels.lanes.linalg import (
     column_energy,
@@ -11,7 +12,8 @@ from unfold.kernels.lanes.linalg import (
     ridge_inverse,
     weighted_inverse_gradient,
 )
-from unfold.kernels.lanes.matrix import Matrix, empty, empty_of, filled, kernel
+from unfold.kernels.lanes.making import empty, filled
+from unfold.kernels.lanes.matrix import Matrix, empty_of
 from unfold.kernels.lanes.numbers import Real, complex_from, conj, rint, sqrt, where, zero_like
 
 _LOCAL, _UPLOAD, _LOAD, _POWER, _RESULT_SHARE, CONSTANTS_PER_USER = range(6)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from unfold.constants import SMALLEST_SQUARE
-from unfold.kernels.lanes.matrix import kernel
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.numbers import Real, any_lane, maximum, minimum, sqrt, where, zero_like
 
 __all__ = ["any_lane", "dot", "maximum", "minimum", "sqrt", "to_length_one", "where", "zero_like"]

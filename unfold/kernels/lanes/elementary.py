@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from unfold.kernels.lanes.matrix import kernel
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.numbers import (
     Complex,
     Real,

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import Matrix, empty_of, filled, kernel, numbers_in, numbers_of
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import filled
+from unfold.kernels.lanes.matrix import Matrix, empty_of, numbers_in, numbers_of
 from unfold.kernels.width import WIDTH
 
 Array = Any

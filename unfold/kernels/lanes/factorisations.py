@@ -1,8 +1,9 @@
 """The inverse and the eigenvectors of any matrix. No lane's choices affect another lane."""
 
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import log
-from unfold.kernels.lanes.matrix import Matrix, empty_of, filled, kernel, zero_of
+from unfold.kernels.lanes.making import filled
+from unfold.kernels.lanes.matrix import Matrix, empty_of, zero_of
 from unfold.kernels.lanes.numbers import (
     Complex,
     Mask,

@@ -1,8 +1,9 @@
 """Small dense linear algebra on lanes. Twin of `problems.gram` and of torch.linalg."""
 
 from unfold.constants import POWER_FLOOR, RIDGE_RANGE
-from unfold.kernels.caching import unit
-from unfold.kernels.lanes.matrix import Matrix, empty, kernel
+from unfold.kernels.caching import kernel, unit
+from unfold.kernels.lanes.making import empty
+from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import (
     Real,
     abs2,

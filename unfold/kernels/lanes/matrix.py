@@ -18,18 +18,13 @@ from numba.extending import (
     lower_getattr,
     make_attribute_wrapper,
     models,
-    register_jitable,
     register_model,
 )
 
-from unfold.kernels.lanes.numbers import LanesType, double, single
+from unfold.kernels.lanes.numbers import LanesType
 from unfold.kernels.width import WIDTH
 
 Matrix = Any
-
-# A function that only other kernels call. No checks for division by zero, no reference counts.
-KERNEL_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-kernel = register_jitable(**KERNEL_OPTIONS)
 
 _ALIGNMENT = WIDTH * 8
 
@@ -230,61 +225,3 @@ def numbers_in(_: Any, source: Any) -> Any:
 def zero_of(_: Any, source: Any) -> Any:
     """A zero of the type of the entries, of which there need be none."""
     return source.entry(source), lambda context, *_: context.get_constant_null(source.entry)
-
-
-@kernel
-def band(matrix: Matrix, first: int, rows: int) -> Matrix:
-    """Some rows of a matrix that is not transposed, as a view."""
-    return view(matrix, zero_of(matrix), first * matrix.cols, rows, matrix.cols)
-
-
-@kernel
-def empty(source: Matrix, rows: int, cols: int) -> Matrix:
-    """An uninitialised matrix with the buffer and the type of `source`."""
-    return empty_of(source, zero_of(source), rows, cols)
-
-
-@kernel
-def filled(source: Matrix, value: Any, rows: int, cols: int) -> Matrix:
-    """A matrix with `value` everywhere."""
-    matrix = empty_of(source, value, rows, cols)
-    for i in range(rows):
-        for j in range(cols):
-            matrix[i, j] = value
-    return matrix
-
-
-@kernel
-def assign(target: Matrix, matrix: Matrix) -> None:
-    """target <- matrix."""
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            target[i, j] = matrix[i, j]
-
-
-@kernel
-def copy(matrix: Matrix) -> Matrix:
-    """The same entries in memory of their own."""
-    result = empty(matrix, matrix.rows, matrix.cols)
-    assign(result, matrix)
-    return result
-
-
-@kernel
-def in_single(matrix: Matrix) -> Matrix:
-    """A float64 matrix rounded to float32."""
-    result = empty_of(matrix, single(zero_of(matrix)), matrix.rows, matrix.cols)
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            result[i, j] = single(matrix[i, j])
-    return result
-
-
-@kernel
-def in_double(matrix: Matrix) -> Matrix:
-    """A float32 matrix in float64."""
-    result = empty_of(matrix, double(zero_of(matrix)), matrix.rows, matrix.cols)
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            result[i, j] = double(matrix[i, j])
-    return result

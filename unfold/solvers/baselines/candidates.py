@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.channels.chunk import Positions, take
 from unfold.channels.propagation import Link
-from unfold.model.footprint import most_rows
+from unfold.model.memory import most_rows
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces, rank_at

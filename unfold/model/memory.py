@@ -1,10 +1,12 @@
-"""How much memory a model's code takes for each channel, measured by running it.
+"""How many channels are worked on at once.
 
-No rule from the variables' sizes would do: an objective may sum over thousands of angles.
+The sizes of variables and paths give the usual number. But an objective may sum over thousands of
+angles, so its code is also run once, and the memory that it takes is measured.
 """
 
 from contextlib import suppress
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +14,21 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from unfold.channels.chunk import Chunk, repeated, take
 from unfold.model.model import Model
+from unfold.model.parts import Source
 
 # For all tensors of one evaluation, which autograd keeps. Solvers hold a few evaluations at once.
 _BUDGET_BYTES = 96 * 2**20
 _UNBOUNDED = 2**40
+# Entries of the largest intermediate tensor of a chunk. This bounds memory whatever the count.
+_CHUNK_ENTRIES = 2**20
+_LARGEST_CHUNK = 8192
+
+
+class Room(NamedTuple):
+    """How many channel matrices are worked on at once."""
+
+    usual: int  # the preferred number, whose tensors are small enough to be fast
+    most: int  # the number for which the objective's tensors still fit in memory
 
 
 class _Meter(TorchDispatchMode):
@@ -56,3 +69,24 @@ def most_rows(model: Model, chunk: Chunk) -> int:
     # The difference leaves out the constants that the code makes once for all rows.
     one = bytes_for(1)
     return max(1, _BUDGET_BYTES // max(1, bytes_for(2) - one))
+
+
+def chunk_size(model: Model, channels: Source) -> int:
+    """How many channel matrices are worked on at once, by the sizes of variables and paths."""
+    entries = model.reader.entries_per_channel(channels)
+    return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
+
+
+def room_for(model: Model, channels: Source) -> Room:
+    """The sizes of batches: `chunk_size`, or less if the objective's measured memory needs it."""
+    most = most_rows(model, model.reader.propagate(channels[:1]))
+    return Room(min(chunk_size(model, channels), most), most)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each freed megabyte, whose page faults can double a solve's time.
+
+    It raises that threshold to the largest block freed so far (mallopt(3)), up to 32 MiB.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")

@@ -1,0 +1,47 @@
+"""Values and channels at which a model's code is tried out. They are the same in every call."""
+
+import torch
+
+from unfold.channels.chunk import Arguments, Chunk, Positions, repeated
+from unfold.model.model import Model
+from unfold.model.scoring import start_positions
+
+_LOOKED_AT = 64  # channels
+
+
+def values_near_start(model: Model, count: int, device: torch.device) -> Positions:
+    """A different one for each of `count` channels. The start's own symmetry would hide much."""
+    generator, values = torch.Generator().manual_seed(0), {}
+    for name, start in model.start_layouts().items():
+        noise = torch.randn(count, *start.shape, generator=generator, device="cpu")
+        region = model.region_of(name)
+        moved = start + 0.1 * region.units(start) * noise
+        values[name] = (moved if region.min_distance else region.confine(moved)).to(device)
+    return values
+
+
+def scattered_values(model: Model, chunk: Chunk, seed: int) -> Positions:
+    """From anywhere in the sets, and the same for all channels."""
+    generator, values = torch.Generator().manual_seed(seed), {}
+    for name, start in model.start_layouts().items():
+        draws = torch.rand(1, *start.shape, generator=generator, dtype=start.dtype, device="cpu")
+        values[name] = model.region_of(name).scattered(2 * draws - 1)[0]
+    return repeated(values, chunk)
+
+
+@torch.no_grad()
+def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
+    """Up to `count` single scenarios, of channels that have paths if any do.
+
+    The antennas stand a little off their start, whose symmetry would tie minima and maxima.
+    """
+    first = chunk.select(torch.arange(min(_LOOKED_AT, len(chunk)), device=chunk.device)).identity
+    order = (first == 0).flatten(1).double().mean(1).argsort(stable=True)
+    some = chunk.select(order[:count]).first_scenario()
+    positions = {}
+    for name, layouts in start_positions(model.single, some).items():
+        index = torch.arange(1, layouts.numel() + 1, dtype=layouts.dtype, device=layouts.device)
+        region = some.regions[name] if name in model.shared() else model.single.region_of(name)
+        moved = layouts + 0.1 * (index**2).sin().view_as(layouts) * region.units(layouts).max()
+        positions[name] = moved if region.min_distance else region.confine(moved)
+    return some.at(positions).args
