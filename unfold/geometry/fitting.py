@@ -47,9 +47,7 @@ def _lattices(region: Region) -> Iterator[tuple[Points, Points]]:
     edges = np.roll(corners, -1, 0) - corners
     longest = np.argsort(-np.linalg.norm(edges, axis=1), kind="stable")[:_LONGEST_EDGES]
     frames = [(corners[k] + end * edges[k], edges[k]) for k in longest for end in (0, 1)]
-    middle = region.clip(
-        torch.stack(region.bounds(torch.zeros((), dtype=torch.float64))).mean(0)
-    ).numpy()
+    middle = region.clip(region.box(torch.zeros((), dtype=torch.float64)).mean(0)).numpy()
     frames += [(middle, axis) for axis in np.eye(2)[: 2 if len(corners) else 1]]
     shifts = sorted(product(range(_SHIFTS), repeat=2), key=lambda x: -math.gcd(*x, _SHIFTS))
     for shift, (origin, along), basis in product(shifts, frames, _BASES):

@@ -79,6 +79,10 @@ class Region(Domain):
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return like.new_tensor(self.outline.low), like.new_tensor(self.outline.high)
 
+    def box(self, like: Tensor) -> Tensor:
+        """The bounding box's lower and upper corners [2, 2], with the type and device of `like`."""
+        return torch.stack(self.bounds(like))
+
     def confine(self, layouts: Tensor) -> Tensor:
         """Where a gradient step to `layouts` ends. It is cheap, and need not be feasible."""
         return self.clip(layouts)

@@ -13,7 +13,7 @@ _SLOW_OPERATIONS = 4_000_000  # from here on, compiling takes over ten seconds a
 def require_moderate_size(owner: str, tape: Tape) -> None:
     """UnsupportedError for a tape that is too large to compile, and a warning for a slow one."""
     numbers = sum(map(_operations_in, tape.steps))
-    size = f"about {numbers / 1e6:.0f} million operations for each layout"
+    size = f"about {numbers / 1e6:.0f} million operations for each channel"
     if numbers > MOST_GRAPH_OPERATIONS:
         raise UnsupportedError(f"its size, {size}")
     if numbers > _SLOW_OPERATIONS:
