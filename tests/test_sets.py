@@ -12,6 +12,7 @@ from test_system import system_of
 import unfold
 from unfold import blocks
 from unfold.problems.capacity import water_fill
+from unfold.sets.catalogue import LANE_FORMS
 from unfold.sets.phases import Circles
 
 CASES = {
@@ -103,6 +104,32 @@ def test_a_set_without_a_lane_form_is_never_taken_for_another():
     with pytest.warns(UserWarning, match="runs in PyTorch"):
         found = unfold.solve(system, data).variables["x"]  # the general model takes it as it is
     assert torch.view_as_real(found).min() >= 0
+
+
+class Mislabelled(Octant):
+    kind = "phases"  # as when a subclass forgets its own kind
+
+
+def test_a_lane_form_that_leaves_the_set_is_caught():
+    variable = type("Wrong", (unfold.Phases,), {"domain": lambda _: Mislabelled()})(2)
+    with pytest.warns(UserWarning, match="on 1 channels, which were solved again"):
+        solution = unfold.solve(Nearest(variable), {"target": torch.tensor([[-1 + 0j, 1j]])})
+    assert torch.view_as_real(solution.variables["x"]).min() >= 0
+
+
+def test_every_lane_form_has_a_case():
+    kinds = {variable.domain().kind for variable, _ in CASES.values()}
+    assert kinds | {"antennas"} == LANE_FORMS.keys()
+
+
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+def test_a_variable_can_be_shared_by_a_group_without_jumping(backend):
+    variable = type("Shared", (unfold.Box,), {"is_shared": True})(2, -3, 3)
+    target = torch.tensor([[0.0, 1], [1, 2], [-2, 0], [-1, -2]]).double()
+    known = unfold.Knowledge(unfold.Group(2))
+    solution = unfold.solve(Nearest(variable), {"target": target}, backend=backend, knowledge=known)
+    means = target.view(2, 2, 2).mean(1).repeat_interleave(2, 0)
+    torch.testing.assert_close(solution.variables["x"], means, rtol=0, atol=0.02)
 
 
 class PerAccessPoint(unfold.System):

@@ -11,35 +11,40 @@ WIDTH, HEIGHT, COLUMN, ROW, PAD = 2.5, 1.25, 3.1, 1.85, 0.05
 # By column and row: the title, what happens, the place in `unfold`, and the colour.
 BOXES = {
     (0, 0): ("Your class", "a Problem or a System,\nand its channels", "", YOURS),
-    (1, 0): ("Model", "one frozen record of variables,\nfunctions and parts", "model/", TORCH),
-    (2, 0): ("Batches", "the scenarios that the\nsolver is allowed to see", "knowledge/", TORCH),
-    (3, 0): ("Plan", "the stages of the network,\nor of the search", "network/, solvers/", TORCH),
+    (1, 0): ("1. Pose", "a Model: one frozen record\nof variables and functions", "model/", TORCH),
+    (2, 0): ("2. Batch", "the scenarios that the\nsolver is allowed to see", "knowledge/", TORCH),
+    (3, 0): (
+        "3. Plan",
+        "the stages of the network,\nor of the search",
+        "network/, solvers/",
+        TORCH,
+    ),
     (3, 1): (
-        "Programs",
+        "4. Compile",
         "your code, traced once\nand differentiated",
         "backends/compiler/",
         COMPILED,
     ),
     (2, 1): (
-        "Kernels",
+        "4. Run the kernels",
         "place, step and project,\non 8 or 16 lanes",
         "backends/compiled/",
         COMPILED,
     ),
     (3, 2): (
-        "PyTorch",
+        "4. Run in PyTorch",
         "the same stages, on any\ndevice and any code",
         "backends/pytorch.py",
         TORCH,
     ),
     (2, 2): (
-        "Closing layers",
+        "5. Close",
         "your code confirms\nthe best lane's scores",
         "backends/closing.py",
         TORCH,
     ),
     (1, 2): (
-        "Report",
+        "6. Report",
         "scores and feasibility\non the true channels",
         "solvers/reporting.py",
         TORCH,

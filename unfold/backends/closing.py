@@ -1,7 +1,8 @@
 """From a run of the network to each channel's result, on which PyTorch has the last word.
 
 The best lane of each channel passes through the `CLOSING_LAYERS`. They are written in PyTorch
-alone, and follow either backend. Each takes the engine, the run and what was reached so far.
+alone, and follow either backend. Each takes the engine, the run and what was reached so far. Add a
+new one last, since a channel that is solved again does not pass through the earlier ones again.
 """
 
 from dataclasses import replace
@@ -36,7 +37,7 @@ def best_of(engine: Engine, run: Run) -> Reached:
 
 
 def _confirmed(engine: Engine, run: Run, reached: Reached) -> Reached:
-    """With the scores of the user's own code. A program that came to others is doubted."""
+    """With the scores of the user's own code. Other scores, or a value off its set, are doubted."""
     if not engine.is_generated:
         return reached
     model, claimed, args = engine.model, reached.score, engine.chunk.at(reached.positions).args
@@ -53,6 +54,9 @@ def _confirmed(engine: Engine, run: Run, reached: Reached) -> Reached:
     agrees = are_close(claimed.objective, score.objective, floor)
     agrees &= are_close(claimed.metric, score.metric, floor)
     agrees &= are_close(claimed.violation, score.violation, CONSTRAINT_TOLERANCE / 10)
+    for name, values in reached.positions.items():
+        if not model.domain_of(name).min_distance:  # the kernel itself checks only the arrays
+            agrees &= model.domain_of(name).is_feasible(values)
     improved = model.resources.improved(args, resources) if model.resources.improved else resources
     if any(improved[name] is not x for name, x in resources.items()):
         score = score_at(model, args, improved)

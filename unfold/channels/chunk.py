@@ -70,11 +70,11 @@ class PlainArguments(Arguments):
     extras: Mapping[str, Tensor]
 
 
-class Placement:
-    """Some `args`, with what it takes to carry a gradient from there back to the variables."""
+class ForwardPass:
+    """The `args` at some positions, and what it takes to carry a gradient back to those."""
 
-    def __init__(self, args: Arguments, regions: Mapping[str, Any]) -> None:
-        self.args, self.regions = args, regions
+    def __init__(self, args: Arguments, domains: Mapping[str, Any]) -> None:
+        self.args, self.domains = args, domains
 
     def through_matrices(self, gradient: Any) -> Positions:
         """What a `gradient` in H adds to that in each variable."""
@@ -87,11 +87,11 @@ class Chunk:
 
     Attributes:
         extras: named tensors [B, ...], or [B, S, ...] if the chunk `is_pooled`.
-        regions: the `Domain` of each variable that moves. With a reach it differs by channel.
+        domains: the `Domain` of each variable that moves. With a reach it differs by channel.
     """
 
     extras: Mapping[str, Tensor]
-    regions: Mapping[str, Any] = field(default_factory=dict)
+    domains: Mapping[str, Any] = field(default_factory=dict)
     is_pooled: bool = False
 
     def __len__(self) -> int:
@@ -122,9 +122,9 @@ class Chunk:
         own = [x for name, x in self.extras.items() if not name.startswith(DERIVED)]
         return torch.cat([x.reshape(len(x), -1).to(torch.complex128) for x in own], 1)
 
-    def at(self, positions: Positions) -> Placement:
+    def at(self, positions: Positions) -> ForwardPass:
         """The channels with the variables at `positions`."""
-        return Placement(PlainArguments(positions, self.extras), self.regions)
+        return ForwardPass(PlainArguments(positions, self.extras), self.domains)
 
     def as_given(self) -> Self:
         """Without any scaling of the channels for the solvers' sake."""
@@ -140,8 +140,8 @@ class Chunk:
 
     def select(self, rows: Tensor) -> Self:
         """The channels with these indices."""
-        regions = {name: region.select(rows) for name, region in self.regions.items()}
-        return replace(self.mapped(lambda x: x.index_select(0, rows)), regions=regions)
+        domains = {name: domain.select(rows) for name, domain in self.domains.items()}
+        return replace(self.mapped(lambda x: x.index_select(0, rows)), domains=domains)
 
     def pooled(self, layouts: int, same_angles: bool) -> Self:
         """With each run of channels as the scenarios of one of `layouts`.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, Placement, Positions
+from unfold.channels.chunk import Arguments, Chunk, ForwardPass, Positions
 from unfold.channels.model import Channels
 from unfold.constants import SMALLEST_ROOT
 
@@ -119,11 +119,11 @@ class Propagation(Chunk):
         vectors = {side: x[:, :1] for side, x in together.wavevectors.items()}
         return replace(together, wavevectors=vectors) if same_angles else together
 
-    def at(self, positions: Positions) -> "LinkPlacement":
-        return LinkPlacement(self, positions)
+    def at(self, positions: Positions) -> "LinkPass":
+        return LinkPass(self, positions)
 
 
-class LinkPlacement(Placement):
+class LinkPass(ForwardPass):
     """Antennas placed in the channels, with the factors of H that the chain rule needs again."""
 
     def __init__(self, propagation: Propagation, positions: Positions) -> None:
@@ -133,7 +133,7 @@ class LinkPlacement(Placement):
         side = next(iter(self.responses))
         H = oriented(self.responses[side] @ self.mixing(side), side)
         self.link = Link(H, positions, propagation.extras)
-        super().__init__(self.link, propagation.regions)
+        super().__init__(self.link, propagation.domains)
 
     def through_matrices(self, gradient: Tensor) -> Positions:
         return {side: self.pull_back(gradient, side) for side in self.responses}

@@ -28,14 +28,14 @@ def layouts_figure(model: Model, solutions: Mapping[str, Solution]) -> Figure:
     Discs of diameter D may touch but not overlap.
     """
     variables = next(iter(solutions.values())).variables
-    names = [name for name in variables if model.region_of(name).jumps]
+    names = [name for name in variables if model.domain_of(name).jumps]
     columns = len(solutions) * math.ceil(len(names) / _MOST_ROWS)
     rows = math.ceil(len(names) * len(solutions) / columns)
     figure = Figure((max(2.1 * columns, 3.5), 1.9 * rows + 0.5))
     panels = figure.subplots(rows, columns, squeeze=False).T.reshape(len(solutions), -1)
     for own, (solver, solution) in zip(panels, solutions.items(), strict=True):
         for name, axes in zip(names, own, strict=False):
-            region, points = model.region_of(name), solution.variables[name][0].tolist()
+            region, points = model.domain_of(name), solution.variables[name][0].tolist()
             is_array = isinstance(region, Region)
             (_draw_layout if is_array else _draw_points)(
                 axes, region, points, look(solver)["color"]

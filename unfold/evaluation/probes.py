@@ -84,7 +84,7 @@ class _Code:
         model, starts = self.model, self.model.start_layouts()
         parts = {"variables": np.array(list(starts))}
         for name, layout in self._layouts(seed=0).items():
-            region, reach = model.region_of(name), model.reaches().get(name, np.inf)
+            region, reach = model.domain_of(name), model.reaches().get(name, np.inf)
             outline = getattr(region, "outline", ())
             numbers = [layout[0].cpu(), region.min_distance, reach, *outline]
             parts[f"set of {name}"] = np.concatenate([np.ravel(x) for x in numbers])
@@ -101,7 +101,7 @@ class _Code:
         random, layouts = np.random.RandomState(seed), {}  # whose numbers NumPy never changes
         for name, start in self.model.start_layouts().items():
             draws = torch.from_numpy(random.uniform(-1, 1, (len(self.data), *start.shape)))
-            layouts[name] = self.model.region_of(name).scattered(draws).to(self.data.device)
+            layouts[name] = self.model.domain_of(name).scattered(draws).to(self.data.device)
         return layouts
 
     def point_of(self, solution: Solution) -> Point:

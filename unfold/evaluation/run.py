@@ -137,7 +137,7 @@ def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Time
     if course := trace(comparison, runs):
         write_rows(folder / "convergence.csv", course)
     redraw(folder)
-    if any(model.region_of(name).jumps for name in next(iter(solved(runs).values())).variables):
+    if any(model.domain_of(name).jumps for name in next(iter(solved(runs).values())).variables):
         write_figure(folder / "layouts", layouts_figure, model, solved(runs))
     if (draw := PICTURES.get(type(comparison.task))) is not None:
         write_figure(folder / "scene", draw, comparison.task, channels.as_given(), solved(runs))

@@ -65,7 +65,7 @@ def rescored(
     chunk = model.with_regions(model.reader.propagate(data), start)
     args, resources = chunk.at(positions).args, merged(resources) if count > 1 else resources
     resources = resources or model.resources.best(args, None)
-    metric = model.own_scores(args, resources).metric.reshape(-1, count).mean(1)
+    metric = model.user_scores(args, resources).metric.reshape(-1, count).mean(1)
     holds = verdict_on(model, chunk, positions, resources).is_met & model.held_are_feasible(chunk)
     holds = (holds & is_feasible(chunk, positions, bound)).view(-1, count).all(1)
     return metric, holds & (metric.isfinite() | (not model.may_be_unattainable))

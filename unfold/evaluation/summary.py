@@ -113,7 +113,7 @@ def region_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
     rows = []
     for name, solution in solutions.items():
         counts = np.hstack(
-            [count_regions(x, model.region_of(s)) for s, x in solution.positions.items()]
+            [count_regions(x, model.domain_of(s)) for s, x in solution.positions.items()]
         )
         rows += [
             {

@@ -20,7 +20,7 @@ _ROUNDING_SHARE = 0.02
 class Domain(ABC):
     """A set with a projection, and a unit in which steps are measured."""
 
-    kind: ClassVar[str]  # the name by which the kernels and the checkpoints know the set
+    kind: ClassVar[str]  # its own name, by which the kernels and checkpoints know the set
     jumps: ClassVar[bool] = False  # whether placement layers move its elements, besides the steps
     min_distance: float = 0.0  # between two elements
 
@@ -30,7 +30,10 @@ class Domain(ABC):
 
     @abstractmethod
     def units(self, like: Tensor) -> Tensor:
-        """For each coordinate, the move that counts like a wavelength. It broadcasts to `like`."""
+        """For each coordinate, the move that counts like a wavelength. It broadcasts to `like`.
+
+        Steps are measured in it. About 1.5 times the size of a typical element works well.
+        """
 
     @abstractmethod
     def natural_lengths(self, values: Tensor) -> Tensor:
@@ -61,7 +64,10 @@ class Domain(ABC):
         return like.new_tensor(-torch.inf), like.new_tensor(torch.inf)
 
     def lane_constants(self) -> tuple[int, float]:
-        """For the kernels: how many elements lie in one copy of the set, and its size."""
+        """For the lane form: the elements in one copy of the set, and a size such as its radius.
+
+        It finds them as `variable.run`, counted in real numbers, and as `variable.size`.
+        """
         return 1, self.min_distance
 
     @property

@@ -51,13 +51,6 @@ class Batch:
     channels: Source  # all of them
     rows: slice | Tensor
 
-    sees_truth = True  # the solver works on the very matrices that are scored, one for each layout
-
-    @property
-    def has_perfect_csi(self) -> bool:
-        """Whether the true channels are known, even if the solver looks at only some of them."""
-        return True
-
     @property
     def count(self) -> int:
         """The number of channels."""
@@ -78,20 +71,6 @@ class Batch:
         whole = self.count == len(self.channels)
         seen = self.channels if whole else self.channels[self.rows]
         return self.model, _for_solvers(self.model, self.model.reader.propagate(seen), start)
-
-    @property
-    def subcarriers(self) -> int:
-        """How many true matrices each channel has."""
-        return 1
-
-    def truths(self) -> Iterator[tuple[Tensor, Model, Chunk]]:
-        """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
-        places = torch.arange(self.count, device=self.channels.device)
-        yield places, self.model, self.model.prepare(self.channels[self.rows])
-
-    def pooled(self, values: Tensor) -> Tensor:
-        """What each layout is worth, from a value for each channel."""
-        return values
 
     def halves(self) -> list["Batch"]:
         """Two smaller batches, or none if there is a single layout."""
@@ -114,12 +93,6 @@ class SharedBatch(Batch):
     size: int
     room: Room
 
-    sees_truth = False
-
-    @property
-    def has_perfect_csi(self) -> bool:
-        return self.knowledge.csi.is_perfect
-
     @property
     def members(self) -> int:
         return self.size
@@ -129,6 +102,7 @@ class SharedBatch(Batch):
         return self.rows[:: self.size]
 
     def pooled(self, values: Tensor) -> Tensor:
+        """What each layout is worth, from a value for each channel."""
         return Pool(self.size, self.knowledge.group.quantile).value(values.view(-1, self.size))
 
     def sample(self) -> tuple[int, int]:
@@ -165,9 +139,11 @@ class SharedBatch(Batch):
 
     @property
     def subcarriers(self) -> int:
+        """Of each channel."""
         return self.knowledge.band.subcarriers
 
     def truths(self) -> Iterator[tuple[Tensor, Model, Chunk]]:
+        """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
         every, band = torch.arange(self.count, device=self.rows.device), self.knowledge.band
         for places in every.split(max(1, self.room.usual // band.subcarriers)):
             channels = over_band(self.channels[self.rows[places]], band)

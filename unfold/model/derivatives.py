@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Placement, Positions
+from unfold.channels.chunk import Arguments, ForwardPass, Positions
 from unfold.errors import InputError
 
 Resources = dict[str, Tensor]  # the paper's X: named tensors, each [B, ...]
@@ -19,9 +19,9 @@ class Partials(NamedTuple):
     positions: Positions  # with H held fixed; a variable that is left out counts as zero
     value: Tensor | None = None  # f itself, [B], where it comes for free
 
-    def total(self, placement: Placement) -> Positions:
+    def total(self, forward: ForwardPass) -> Positions:
         """The gradient in each variable, through H and directly."""
-        totals = placement.through_matrices(self.H)
+        totals = forward.through_matrices(self.H)
         for name, x in self.positions.items():
             totals[name] = totals[name] + x if name in totals else x
         return totals

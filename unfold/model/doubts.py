@@ -17,7 +17,7 @@ def warn_of_undefined_start(model: Model, chunk: Chunk, start: Positions) -> Non
     """No gradient leads away from a NaN, so most solvers would stay there."""
     args = chunk.at(start).args
     resources = model.resources.update(args, None)
-    objective, _, constraints = model.own_scores(args, resources)
+    objective, _, constraints = model.user_scores(args, resources)
     is_undefined = objective.isnan() if model.may_be_unattainable else ~objective.isfinite()
     if is_undefined.any() or constraints.isnan().any():
         what = "The objective" if is_undefined.any() else "A constraint"
@@ -32,7 +32,7 @@ def warn_of_flat_variables(model: Model, chunk: Chunk, first: Positions) -> None
 
     On ports that does no harm, since antennas there only jump.
     """
-    flat = [name for name in model.moving if not model.region_of(name).discrete]
+    flat = [name for name in model.moving if not model.domain_of(name).discrete]
     if not flat or model.definition.partials is not None:
         return
     scattered = (scattered_values(model, chunk, seed) for seed in range(_SCATTERED_TRIES))
@@ -57,7 +57,7 @@ def _without_gradient(model: Model, chunk: Chunk, values: Positions, names: list
     with torch.enable_grad():
         args = chunk.at(values | leaves).args
         objective = model.definition.objective(args, resources)
-        constraints = model.own_constraints(args, resources)
+        constraints = model.user_constraints(args, resources)
         # Unequal weights, since the gradients of a floor and a ceiling would cancel in a sum.
         terms = torch.column_stack([objective, constraints])
         total = (terms * _uneven_weights(terms)).sum()

@@ -63,7 +63,7 @@ def most_rows(model: Model, chunk: Chunk) -> int:
         starts = take(start, rows)
         with _Meter() as meter, suppress(torch.linalg.LinAlgError):
             args = chunk.select(rows).at(starts).args
-            model.own_scores(args, model.resources.update(args, None))
+            model.user_scores(args, model.resources.update(args, None))
         return meter.bytes
 
     # The difference leaves out the constants that the code makes once for all rows.

@@ -36,6 +36,7 @@ from unfold.model.ranking import Rank, largest_of
 from unfold.model.records import BY_SUBCARRIER
 from unfold.model.shortcuts import Shortcuts
 from unfold.sets.declaration import START_TOLERANCE
+from unfold.tensors import chosen
 
 HELD = f"{DERIVED}held/"  # followed by a variable's name, this names its held value in the data
 
@@ -68,14 +69,17 @@ class Tuning(NamedTuple):
 
 
 Slopes = tuple[Partials, Memory]  # what a step descends along, and what it leaves for the next
-Rule = Callable[["Model", Arguments, Memory, Tuning], Slopes]  # gives those for one scenario
+GradientRule = Callable[
+    ["Model", Arguments, Memory, Tuning], Slopes
+]  # gives those for one scenario
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """Minimise an objective over variables that each lie in a set, subject to constraints.
 
-    Methods that begin with `own` give values in the user's units, and the others in the solvers'.
+    Solvers see the objective and the constraints in `units` of their own. A method that begins with
+    `user` gives them as the user wrote them.
     """
 
     task: Any  # the user's Problem or System
@@ -118,7 +122,7 @@ class Model:
 
     def jumping(self) -> list[str]:
         """Those of them that placement layers move: the arrays and points."""
-        return [name for name in self.moving if self.region_of(name).jumps]
+        return [name for name in self.moving if self.domain_of(name).jumps]
 
     def jumping_elements(self) -> int:
         """The number of antennas and points in all of those."""
@@ -132,7 +136,7 @@ class Model:
         """The number of a variable's elements."""
         return len(self.variables[name].start)
 
-    def region_of(self, name: str) -> Any:
+    def domain_of(self, name: str) -> Any:
         """A variable's `Domain`, whatever its reach."""
         return self.variables[name].domain
 
@@ -162,7 +166,7 @@ class Model:
         """Whether those lie in their sets, [B]."""
         verdict = torch.ones(len(chunk), dtype=torch.bool, device=chunk.device)
         for name, values in self.held_values(chunk).items():
-            verdict &= self.region_of(name).is_feasible(values, START_TOLERANCE)
+            verdict &= self.domain_of(name).is_feasible(values, START_TOLERANCE)
         return verdict
 
     def declared(self, positions: Positions, chunk: Chunk) -> dict[str, Tensor]:
@@ -185,11 +189,11 @@ class Model:
 
     def with_regions(self, chunk: Chunk, start: Positions | None) -> Chunk:
         """`chunk`, told where each variable may lie."""
-        regions = {name: self.region_of(name) for name in self.moving}
+        domains = {name: self.domain_of(name) for name in self.moving}
         for name, reach in self.reaches().items():
             anchors = (start or self.start_layouts())[name].to(chunk.device)
-            regions[name] = Reach(regions[name], anchors.expand(len(chunk), -1, 2), reach)
-        return replace(chunk, regions=regions)
+            domains[name] = Reach(domains[name], anchors.expand(len(chunk), -1, 2), reach)
+        return replace(chunk, domains=domains)
 
     # Values
 
@@ -202,7 +206,7 @@ class Model:
         """The value [B] to minimise."""
         return self.units.objective(args, self.definition.objective(args, resources))
 
-    def own_constraints(self, args: Arguments, resources: Resources) -> Tensor:
+    def user_constraints(self, args: Arguments, resources: Resources) -> Tensor:
         """The blocks side by side, [B, C]. Each value is to be at most 0."""
         blocks = [each.excess(args, resources) for each in self.definition.constraints]
         if len(blocks) == 1:
@@ -211,7 +215,7 @@ class Model:
 
     def constraints(self, args: Arguments, resources: Resources) -> Tensor:
         """[B, C]."""
-        return self.units.constraints(args, self.own_constraints(args, resources))
+        return self.units.constraints(args, self.user_constraints(args, resources))
 
     def metric(self, args: Arguments, resources: Resources) -> Tensor:
         """The figure [B] by whose `quality` solvers choose."""
@@ -244,13 +248,13 @@ class Model:
         objective = self.units.objective(args, objective)
         return Scores(objective, metric, self.constraints(args, resources))
 
-    def own_scores(self, args: Arguments, resources: Resources) -> Scores:
+    def user_scores(self, args: Arguments, resources: Resources) -> Scores:
         """As they are reported."""
         metric = self.definition.reported_metric or self.definition.metric
         objective, found = self._checked(metric, args, resources)
-        return Scores(objective, found, self.own_constraints(args, resources))
+        return Scores(objective, found, self.user_constraints(args, resources))
 
-    def own_metric(self, chunk: Chunk, positions: Positions, found: Tensor) -> Tensor:
+    def user_metric(self, chunk: Chunk, positions: Positions, found: Tensor) -> Tensor:
         """The metric [B] that is reported, where solvers have `found` theirs."""
         reported = self.definition.reported_metric
         return found if reported is None else reported(chunk.at(positions).args, {})
@@ -298,19 +302,21 @@ class Model:
         except RuntimeError:
             partials = slopes(follow=False)
         if partials.H is not None and not (finite := partials.H.isfinite().flatten(1).all(1)).all():
-            held = slopes(follow=False)
-            partials = Partials(partials.H.where(finite[:, None, None], held.H), held.positions)
+            fixed = slopes(follow=False)
+            partials = Partials(chosen(finite, partials.H, fixed.H), fixed.positions)
         return largest_of(self.constraints(args, resources)), partials
 
-    def over_scenarios(self, rule: Rule, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
+    def over_scenarios(
+        self, rule: GradientRule, args: Arguments, memory: Memory, tuning: Tuning
+    ) -> Slopes:
         """The slopes that `rule` gives for each scenario, as a weighted sum."""
         return rule(self, args, memory, tuning)
 
     def subproblem(self, name: str) -> "Model":
         """The equivalent model in which the sequential solvers move this variable."""
-        form = self.shortcuts.subproblem and self.shortcuts.subproblem(name)
-        if form is None:
+        other = self.shortcuts.subproblem and self.shortcuts.subproblem(name)
+        if other is None:
             return self
-        definition = Definition(form.objective, partials=form.partials)
-        rule = ResourceRule(form.update_resources, form.update_resources)
-        return replace(self, definition=definition, resources=rule, shortcuts=form)
+        definition = Definition(other.objective, partials=other.partials)
+        rule = ResourceRule(other.update_resources, other.update_resources)
+        return replace(self, definition=definition, resources=rule, shortcuts=other)

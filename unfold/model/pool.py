@@ -16,10 +16,10 @@ class Pool(NamedTuple):
 
     members: int = 1
     quantile: float | None = None  # of the members' mean values; None for the mean of all
-    starts: int = 0  # a layout for a whole site is worth this many sets of independent starts
+    starts: int = 0  # how many populations of starts it is worth, if it serves a whole deployment
     least_weight: float = 0.0  # of a scenario's gradient under a quantile
 
-    def rank(self, members: int) -> int:
+    def place_of_quantile(self, members: int) -> int:
         """Which member is the quantile, if the worst is number 1."""
         return max(1, math.ceil((self.quantile or 0) * members - 1e-9))
 
@@ -33,7 +33,7 @@ class Pool(NamedTuple):
         if self.quantile is None:
             return values.mean(1)
         means = self.by_member(values)
-        return means.kthvalue(self.rank(means.shape[1]), 1).values
+        return means.kthvalue(self.place_of_quantile(means.shape[1]), 1).values
 
     def weights(self, values: Tensor) -> Tensor:
         """How much each scenario's gradient counts, [B, S]: about 1 up to the quantile, then 0."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.channels.chunk import Arguments, merged
 from unfold.model.derivatives import Partials, Resources
-from unfold.model.model import Memory, Model, Rule, Slopes, Tuning
+from unfold.model.model import GradientRule, Memory, Model, Slopes, Tuning
 from unfold.model.parts import Definition, Function, Inequalities, ResourceRule, Variable
 from unfold.model.pool import Pool
 from unfold.model.ranking import Rank
@@ -44,7 +44,9 @@ class Pooled(Model):
         worst = torch.nn.functional.one_hot(which, len(values) // len(largest)).to(largest)
         return largest, self.each.summed(partials, worst)
 
-    def over_scenarios(self, rule: Rule, args: Arguments, memory: Memory, tuning: Tuning) -> Slopes:
+    def over_scenarios(
+        self, rule: GradientRule, args: Arguments, memory: Memory, tuning: Tuning
+    ) -> Slopes:
         flat, earlier = self.each.flat(args), Memory(*map(merged, memory))
         repeats = len(flat.ones()) // len(args.ones())
         tuning = Tuning(*(x.repeat_interleave(repeats) for x in tuning))
@@ -53,9 +55,9 @@ class Pooled(Model):
         return self.each.summed(partials, self.each.weights(args, later.resources)), later
 
     def subproblem(self, name: str) -> Model:
-        form = self.single.subproblem(name)
-        if form is not self.single:
-            return pooled(form, self.pool, self.each.count)
+        other = self.single.subproblem(name)
+        if other is not self.single:
+            return pooled(other, self.pool, self.each.count)
         if self.pool.quantile is None or not self.pool.least_weight:
             return self
         # A line search on the quantile itself would leave all other scenarios' variables alone.
@@ -67,7 +69,7 @@ def pooled(single: Model, pool: Pool, count: int) -> Model:
     """The model of `count` scenarios of `single`."""
     pool = pool._replace(least_weight=single.pool.least_weight)
     each, own, rule = _EachScenario(single, pool, count), single.definition, single.resources
-    constraints = Inequalities(single.name, each.side_by_side(single.own_constraints))
+    constraints = Inequalities(single.name, each.side_by_side(single.user_constraints))
     reported = own.reported_metric
     changed: dict[str, Any] = {
         "variables": {name: _with_copies(x, count) for name, x in single.variables.items()},

@@ -250,6 +250,7 @@ class Problem(ABC):
         antennas = max(self.num_rx, self.num_tx)
         return antennas * max(antennas, *channels.gains.shape[1:])
 
+    # Kept for programs that were written against a release, as are `author` and `is_shipped`.
     arrays, declared, jumping, holding = (_OfTheModel() for _ in range(4))
     prepare, with_regions, held_are_feasible = (_OfTheModel() for _ in range(3))
 

@@ -10,7 +10,7 @@ from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.tensors import map_tensors
 
 
-def ranked(values: Tensor) -> Tensor:
+def nan_as_worst(values: Tensor) -> Tensor:
     """With NaN as the worst."""
     return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
@@ -31,7 +31,7 @@ class Rank:
     @classmethod
     def of(cls, quality: Tensor, largest: Tensor) -> "Rank":
         """From the quality and the largest constraint. NaN in either ranks last."""
-        quality, violation = ranked(quality), -ranked(-largest)
+        quality, violation = nan_as_worst(quality), -nan_as_worst(-largest)
         met = torch.where(quality > -torch.inf, 0, torch.inf).to(violation)
         return cls(violation.where(violation > CONSTRAINT_TOLERANCE, met), quality)
 

@@ -14,9 +14,9 @@ def values_near_start(model: Model, count: int, device: torch.device) -> Positio
     generator, values = torch.Generator().manual_seed(0), {}
     for name, start in model.start_layouts().items():
         noise = torch.randn(count, *start.shape, generator=generator, device="cpu")
-        region = model.region_of(name)
-        moved = start + 0.1 * region.units(start) * noise
-        values[name] = (moved if region.min_distance else region.confine(moved)).to(device)
+        domain = model.domain_of(name)
+        moved = start + 0.1 * domain.units(start) * noise
+        values[name] = (moved if domain.min_distance else domain.confine(moved)).to(device)
     return values
 
 
@@ -25,7 +25,7 @@ def scattered_values(model: Model, chunk: Chunk, seed: int) -> Positions:
     generator, values = torch.Generator().manual_seed(seed), {}
     for name, start in model.start_layouts().items():
         draws = torch.rand(1, *start.shape, generator=generator, dtype=start.dtype, device="cpu")
-        values[name] = model.region_of(name).scattered(2 * draws - 1)[0]
+        values[name] = model.domain_of(name).scattered(2 * draws - 1)[0]
     return repeated(values, chunk)
 
 
@@ -41,7 +41,7 @@ def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
     positions = {}
     for name, layouts in start_positions(model.single, some).items():
         index = torch.arange(1, layouts.numel() + 1, dtype=layouts.dtype, device=layouts.device)
-        region = some.regions[name] if name in model.shared() else model.single.region_of(name)
-        moved = layouts + 0.1 * (index**2).sin().view_as(layouts) * region.units(layouts).max()
-        positions[name] = moved if region.min_distance else region.confine(moved)
+        domain = some.domains[name] if name in model.shared() else model.single.domain_of(name)
+        moved = layouts + 0.1 * (index**2).sin().view_as(layouts) * domain.units(layouts).max()
+        positions[name] = moved if domain.min_distance else domain.confine(moved)
     return some.at(positions).args

@@ -71,13 +71,13 @@ def _with_factors(model: Model, chunk: Chunk) -> Chunk:
     def values_at(offsets: dict[str, Tensor], share: float) -> Tensor:
         layouts = {side: starts[side] + share * x for side, x in offsets.items()}
         args = chunk.at(repeated(layouts, chunk)).args
-        return model.own_constraints(args, model.resources.update(args, None))
+        return model.user_constraints(args, model.resources.update(args, None))
 
     far, short = [], []
     for _ in range(_TRIAL_LAYOUTS):
         offsets = {
             side: torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu")
-            * model.region_of(side).natural_lengths(x)
+            * model.domain_of(side).natural_lengths(x)
             for side, x in starts.items()
         }
         far.append(values_at(offsets, 1))

@@ -28,7 +28,7 @@ class Score:
     resources: Resources
     objective: Tensor
     metric: Tensor
-    violation: Tensor  # the largest constraint, or 0 if that is more
+    violation: Tensor  # max(0, the largest constraint)
 
     def rank(self, model: Model) -> Rank:
         """By what these layouts are compared."""
@@ -50,7 +50,7 @@ def score_at(model: Model, args: Arguments, resources: Resources) -> Score:
 def shown_metric(model: Model, chunk: Chunk, positions: Positions) -> Tensor:
     """The user's metric [B] on the channels as given, for a history."""
     given = chunk.as_given()
-    return model.own_metric(given, positions, score(model, given, positions).metric)
+    return model.user_metric(given, positions, score(model, given, positions).metric)
 
 
 def rank_at(model: Model, args: Arguments, warm: Resources | None = None) -> Rank:
@@ -78,17 +78,17 @@ def by_violation_alone(rank: Rank) -> Rank:
 def start_positions(model: Model, chunk: Chunk) -> Positions:
     """The start layouts, once for each channel; or the anchors, where there is a reach."""
     layouts = repeated(model.start_layouts(), chunk)
-    tethers = {name: region.tether for name, region in chunk.regions.items()}
+    tethers = {name: domain.tether for name, domain in chunk.domains.items()}
     return layouts | {name: tether[0].clone() for name, tether in tethers.items() if tether}
 
 
 def is_feasible(chunk: Chunk, positions: Positions, bound: bool = True) -> Tensor:
     """Whether every variable keeps its spacing and, if it is no fixed array, its set, [B]."""
     verdicts = [
-        region.is_feasible(positions[name])
-        if bound or not region.min_distance
-        else smallest_gap(positions[name]) >= region.min_distance - FEASIBILITY_TOLERANCE
-        for name, region in chunk.regions.items()
+        domain.is_feasible(positions[name])
+        if bound or not domain.min_distance
+        else smallest_gap(positions[name]) >= domain.min_distance - FEASIBILITY_TOLERANCE
+        for name, domain in chunk.domains.items()
     ]
     every = torch.ones(len(chunk), dtype=torch.bool, device=chunk.device)
     return torch.stack([every, *verdicts]).all(0)

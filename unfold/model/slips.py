@@ -69,7 +69,7 @@ def _everything(model: Model, args: Arguments) -> Tensor:
     resources = model.resources.update(args, None)
     if resources and not model.resources.is_closed_form:
         resources = model.resources.update(args, resources)
-    derived, scores = model.reported_resources(args), model.own_scores(args, resources)
+    derived, scores = model.reported_resources(args), model.user_scores(args, resources)
     parts = [*scores, model.task.quality(scores.metric), *derived.values()]
     columns = [x.reshape(len(x), x.numel() // len(x)) for x in parts]
     return torch.cat([x.to(torch.complex128) for x in columns], 1)

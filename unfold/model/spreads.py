@@ -43,7 +43,7 @@ class Spreads(Units):
         return values * scales + (CONSTRAINT_TOLERANCE - allowed)
 
     def restored(self, model: Model, chunk: Chunk, positions: Positions, found: Score) -> Score:
-        objective, metric, _ = model.own_scores(chunk.at(positions).args, found.resources)
+        objective, metric, _ = model.user_scores(chunk.at(positions).args, found.resources)
         return replace(found, objective=objective, metric=metric)
 
 
@@ -74,11 +74,11 @@ def _values(model: Model, chunk: Chunk, seed: int, move: float = 0.0) -> Tensor:
     """The objective and the constraints, [B, 1 + C], at one scattered value of each variable."""
     variables = scattered_values(model, chunk, seed)
     for name, x in variables.items() if move else ():
-        variables[name] = x + move * model.region_of(name).natural_lengths(x)
+        variables[name] = x + move * model.domain_of(name).natural_lengths(x)
     args = chunk.at(variables).args
     try:
         objective = model.definition.objective(args, {})
-        return torch.cat([objective[:, None], model.own_constraints(args, {})], 1)
+        return torch.cat([objective[:, None], model.user_constraints(args, {})], 1)
     except torch.linalg.LinAlgError:
         if len(chunk) == 1:
             raise

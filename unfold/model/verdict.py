@@ -35,7 +35,7 @@ def verdict_on(model: Model, chunk: Chunk, positions: Positions, resources: Reso
         zeros = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device)
         return Verdict(zeros, zeros == 0)
     variables = {**positions, **model.held_values(chunk)}
-    values = model.own_constraints(chunk.at(variables).args, resources)
+    values = model.user_constraints(chunk.at(variables).args, resources)
     violation = largest_of(values).clamp_min(0)
     is_met = violation <= CONSTRAINT_TOLERANCE
     close = (is_met & (violation > 0)).nonzero()[:, 0]
@@ -50,11 +50,11 @@ def _allowance(model: Model, chunk: Chunk, variables: Positions, resources: Reso
     """[B, C]: the root of the summed squares of each constraint's changes, over all small moves."""
 
     def constraints(positions: Positions, held: Resources) -> Tensor:
-        return model.own_constraints(chunk.at(positions).args, held)
+        return model.user_constraints(chunk.at(positions).args, held)
 
     before = constraints(variables, resources)
     total = torch.zeros_like(before)
-    lengths = {name: model.region_of(name).natural_lengths(x) for name, x in variables.items()}
+    lengths = {name: model.domain_of(name).natural_lengths(x) for name, x in variables.items()}
     for moved in _small_moves(variables, lengths):
         total = total.hypot((constraints(moved, resources) - before).nan_to_num(0, 0, 0))
     # A problem's resources are variables too, and each entry's natural length is its own size.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from unfold.network import coefficients as c
-from unfold.network.coefficients import Table
+from unfold.network.coefficients import Coefficients
 from unfold.network.features import OF_THE_ARRAY, OF_THE_CHANNEL, OF_THE_MODEL, SET_FLAG
 from unfold.network.plan import Stage
 from unfold.network.schedule import Policy, Schedule
@@ -16,15 +16,15 @@ from unfold.network.schedule import Policy, Schedule
 class StepRule(NamedTuple):
     """The coefficients of the penalty layers, with their ranges and hand-set values."""
 
-    first: Table
-    refiner: Table
-    reflexes: Table | None = None  # with these, each step reacts to its variable's history
+    first: Coefficients
+    refiner: Coefficients
+    reflexes: Coefficients | None = None  # with these, each step reacts to its variable's history
 
 
 class Placer(NamedTuple):
     """The policy that scores the points which an element tries."""
 
-    policy: Table
+    policy: Coefficients
     hidden: int | None = None  # the width of its schedule, if that is not the others'
     shares_rows: bool = False  # all placement layers but the first use one row, so any number can
     looks_ahead: bool = False  # it has learned to score a point by the gradient there

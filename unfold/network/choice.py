@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfold.constants import POWER_FLOOR, REACH_SLACK
 from unfold.geometry.region import distances
-from unfold.model.ranking import Rank, ranked
+from unfold.model.ranking import Rank, nan_as_worst
 from unfold.network import coefficients as c
 from unfold.network.coefficients import Context
 from unfold.network.visit import Visit
@@ -34,7 +34,7 @@ def normalised(rank: Rank, allowed: Tensor) -> tuple[Tensor, Tensor]:
     top = gain.where(counts, -torch.inf).amax(1, keepdim=True)
     shortfall = (top - gain).where(counts, 0).sum(1, keepdim=True)
     scale = counts.sum(1, keepdim=True) / (shortfall + POWER_FLOOR)
-    return ranked((gain - top) * scale).clamp_min(-c.LOWEST_GAIN), scale
+    return nan_as_worst((gain - top) * scale).clamp_min(-c.LOWEST_GAIN), scale
 
 
 class Chooser(NamedTuple):
@@ -49,19 +49,19 @@ class Chooser(NamedTuple):
         """The elements, in the order in which they are placed."""
         return [(self.visit.first + k) % self.draws.shape[1] for k in range(self.visit.length)]
 
-    def described(self, element: int, points: Tensor, others: Tensor, region: Any) -> Site:
-        """For its `points` [B, G, width], beside `others`, in that element's own `region`."""
+    def described(self, element: int, points: Tensor, others: Tensor, domain: Any) -> Site:
+        """For its `points` [B, G, width], beside `others`, in that element's own `domain`."""
         crowding = depth = barred = torch.zeros_like(points[:, :, 0])
-        if region.min_distance:
+        if domain.min_distance:
             least = self.policy[:, c.CLEARANCE, None].clamp_min(self.visit.placing.least_clearance)
             gaps = torch.nn.functional.pad(distances(points, others), (0, 1), value=torch.inf)
-            crowding = (region.min_distance / gaps.amin(2)).square().clamp_max(c.MOST_CROWDED)
-            low, high = region.bounds(points)
+            crowding = (domain.min_distance / gaps.amin(2)).square().clamp_max(c.MOST_CROWDED)
+            low, high = domain.bounds(points)
             inside = torch.minimum(points - low, high - points).where(high > low, torch.inf)
             depth = 2 * inside.amin(2).clamp_max(c.DEEPEST)
             barred = crowding.where(crowding > least**-2, 0)
-        if region.tether is not None:
-            anchor, reach = region.tether
+        if domain.tether is not None:
+            anchor, reach = domain.tether
             barred = barred + c.OUT_OF_REACH * ((points - anchor).norm(dim=2) > reach + REACH_SLACK)
         here = barred[:, :1] + self.draws[:, element, :1]  # a kicked element must not stay
         return Site(crowding, depth, torch.cat([here, barred[:, 1:]], 1))
@@ -83,7 +83,8 @@ class Chooser(NamedTuple):
         # Two draws serve all points: the fractional parts of an arithmetic sequence are uniform.
         sequence = draws[:, 1:2] + index * draws[:, 2:]
         scores += self.visit.noise * (sequence - sequence.round())
-        best = ranked(scores).where(site.barred == 0, -c.FORBIDDEN * (1 + site.barred)).argmax(1)
+        scores = nan_as_worst(scores).where(site.barred == 0, -c.FORBIDDEN * (1 + site.barred))
+        best = scores.argmax(1)
         self.moves.add_(best > 0)
         return best
 

@@ -17,7 +17,7 @@ class Coefficient(NamedTuple):
     last: float  # and in the last
 
 
-Table = dict[str, Coefficient]
+Coefficients = dict[str, Coefficient]
 
 FIRST, REFINER, POLICY, REFLEXES = range(4)  # the order of a network's schedules
 
@@ -71,17 +71,17 @@ def _unit_weight(unit: int, index: int) -> Coefficient:
     return _outward() if index == UNIT_WEIGHTS - 1 else _inward(unit * UNIT_WEIGHTS + index)
 
 
-def _set_to(table: Table, values: dict[str, tuple[float, float]]) -> Table:
+def _set_to(table: Coefficients, values: dict[str, tuple[float, float]]) -> Coefficients:
     return table | {name: Coefficient(*table[name][:2], *ends) for name, ends in values.items()}
 
 
 # One row of these sets one placement layer. The first row builds a layout; later ones mend it.
 PLACEMENT = {
-    "ridge": Coefficient(0.0, 30.0, 1.0, 1.0),
-    "memory": Coefficient(0.0, 1.0, 0.1, 0.9),
-    "prior": Coefficient(0.0, 3.0, 1.0, 1.0),
-    "evenness": Coefficient(0.0, 1.0, 0.5, 0.5),
-    "clearance": Coefficient(0.0, 1.2, 0.85, 0.85),
+    "ridge": Coefficient(0.0, 30.0, 1.0, 1.0),  # a factor on the e of (H^H H + e I)^-1
+    "memory": Coefficient(0.0, 1.0, 0.1, 0.9),  # how much an antenna counts that is yet to move
+    "prior": Coefficient(0.0, 3.0, 1.0, 1.0),  # and how much the mean row counts in its place
+    "evenness": Coefficient(0.0, 1.0, 0.5, 0.5),  # from the users' summed to their log errors
+    "clearance": Coefficient(0.0, 1.2, 0.85, 0.85),  # the least gap to an antenna, as a share of D
 } | {
     f"unit {unit} weight {index}": _unit_weight(unit, index)
     for unit in range(POLICY_UNITS)
@@ -174,13 +174,10 @@ GENERAL_COEFFICIENTS = _set_to(
         "blend": (0.2, 0.2),
     },
 )
-# Its first unit adds both cues to a point's value.
+# Its first unit adds both cues, which are a point's features 1 and 2, to the point's value.
+_FIRST_UNIT = dict.fromkeys(range(UNIT_WEIGHTS), 0.0) | {1: 1.25, 2: 1.1, OUTWARD: 0.8}
 GENERAL_PLACEMENT = _set_to(
-    PLACEMENT,
-    {
-        f"unit 0 weight {k}": (x, x)
-        for k, x in enumerate([0.0, 1.25, 1.1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.8])
-    },
+    PLACEMENT, {f"unit 0 weight {k}": (x, x) for k, x in _FIRST_UNIT.items()}
 ) | {
     f"unit {unit} from {each.name.lower()}": Coefficient(-3.0, 3.0, 0.0, 0.0)
     for unit in range(POLICY_UNITS)

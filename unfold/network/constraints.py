@@ -129,9 +129,9 @@ def handling_of(model: Model) -> Unconstrained:
     return _METHODS[model.constraint_method] if model.constrained else Unconstrained()
 
 
-def in_units(gradient: Positions, regions: Mapping[str, Any]) -> Positions:
+def in_units(gradient: Positions, domains: Mapping[str, Any]) -> Positions:
     """Each variable's gradient for moves that are measured in its set's unit."""
-    return {name: x * regions[name].units(x).max() for name, x in gradient.items()}
+    return {name: x * domains[name].units(x).max() for name, x in gradient.items()}
 
 
 def length_of(gradient: Positions) -> Tensor:
@@ -144,20 +144,20 @@ def corrected(model: Model, chunk: Chunk, r: Positions, previous: Resources | No
 
     The step is taken twice, the second time longer by what the region's boundary took from it.
     """
-    placement, regions = chunk.at(r), chunk.regions
-    largest, partials = model.violation(placement.args, previous)
-    gradient = partials.total(placement)
-    scaled = in_units(gradient, regions)
+    forward, domains = chunk.at(r), chunk.domains
+    largest, partials = model.violation(forward.args, previous)
+    gradient = partials.total(forward)
+    scaled = in_units(gradient, domains)
     steepness, defined = length_of(scaled), joined(scaled).isfinite().all(1)
 
     def over_steepness(values: Positions) -> Positions:
         return {k: x.nan_to_num(0, 0, 0) / steepness[:, None, None] for k, x in values.items()}
 
-    down, slopes = in_units(over_steepness(scaled), regions), over_steepness(gradient)
+    down, slopes = in_units(over_steepness(scaled), domains), over_steepness(gradient)
     needed = (largest / steepness + CONSTRAINT_MARGIN).clamp_min(0).nan_to_num(0) * defined
     length = needed.clamp_max(LONGEST_CORRECTION)
     for _ in range(2):
-        moved = {k: regions[k].confine(x - length[:, None, None] * down[k]) for k, x in r.items()}
+        moved = {k: domains[k].confine(x - length[:, None, None] * down[k]) for k, x in r.items()}
         gained = joined({name: slopes[name] * (x - moved[name]) for name, x in r.items()}).sum(1)
         length = (length * needed / gained.clamp_min(SMALLEST_GAIN)).clamp_max(LONGEST_CORRECTION)
     return {name: chosen(needed > 0, moved[name], x) for name, x in r.items()}

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
 from unfold.channels.propagation import Link, oriented
 from unfold.model.memory import most_rows
-from unfold.model.model import Memory, Model, Rule, Slopes, Tuning
+from unfold.model.model import GradientRule, Memory, Model, Slopes, Tuning
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces
 from unfold.network.constraints import handling_of
@@ -117,12 +117,12 @@ class Evaluator:
     def _at(
         self, chunk: Chunk, positions: Positions, memory: Memory, tuning: Tuning
     ) -> tuple[Tensor | None, Positions, Memory]:
-        placement = chunk.at(positions)
-        partials, memory = self.model.over_scenarios(self._rule, placement.args, memory, tuning)
-        return partials.value, partials.total(placement), memory
+        forward = chunk.at(positions)
+        partials, memory = self.model.over_scenarios(self._rule, forward.args, memory, tuning)
+        return partials.value, partials.total(forward), memory
 
 
-def gradient_rule(model: Model, allows_stand_in: bool = True) -> Rule:
+def gradient_rule(model: Model, allows_stand_in: bool = True) -> GradientRule:
     """What steps follow in one scenario."""
     has_stand_in = model.single.shortcuts.stand_in is not None
     return _of_stand_in if has_stand_in and allows_stand_in else handling_of(model).gradient

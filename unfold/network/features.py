@@ -1,7 +1,7 @@
 """What the schedules know of a variable: named numbers that are free of scale, about [-1, 1].
 
 A checkpoint lists the names that it was trained on. So a new set or a new feature changes nothing
-for a stored model.
+for a stored model. The shifts and factors here only bring usual sizes into that range.
 """
 
 import math
@@ -43,13 +43,13 @@ def fixed_features(model: Model, names: Sequence[str]) -> list[list[float]]:
 
 
 def _of_variable(model: Model, name: str) -> dict[str, float]:
-    region, count = model.region_of(name), model.count(name)
-    known = {SET_FLAG + region.kind: 2.0}
-    if not isinstance(region, Region):
+    domain, count = model.domain_of(name), model.count(name)
+    known = {SET_FLAG + domain.kind: 2.0}
+    if not isinstance(domain, Region):
         return known | {"size": 0.5 * math.log(count / 6)}
     if name in model.sides:
         known["imbalance"] = 1.5 * math.log(model.sides[name].others / count)
-    (width, height), distance = region.extent, region.min_distance
+    (width, height), distance = domain.extent, domain.min_distance
     crowding = count / ((width / distance + 1) * (height / distance + 1))
     longest = max(width, height, distance)
     return known | {

@@ -30,7 +30,7 @@ class PlacementLayers:
         self, setup: Setup, evaluator: Evaluator, channels: Chunk, run: Run, policy: Tensor
     ) -> None:
         self.setup, self.model, self.run, self.policy = setup, evaluator.model, run, policy.detach()
-        self.regions, self.channel_regions = evaluator.chunk.regions, channels.regions
+        self.domains, self.channel_regions = evaluator.chunk.domains, channels.domains
         lanes = torch.arange(len(policy), device=policy.device)
         self.channel, self.attempt = lanes // run.tries, lanes % run.tries
         self.evaluator = evaluator
@@ -50,7 +50,7 @@ class PlacementLayers:
             visit = visit_to(placing, self.run.plan, index, model.moving.index(name), elements)
             policy = self.policy[:, visit.variable, stage.policy_row]
             r[name] = self._visited(Chooser(visit, policy, luck[name], moves), index, r, tuning)
-        return {name: project_from(x, r[name], self.regions[name]) for name, x in z.items()}
+        return {name: project_from(x, r[name], self.domains[name]) for name, x in z.items()}
 
     def _visited(self, chooser: Chooser, index: int, r: Positions, tuning: Tuning) -> Tensor:
         """Each stage and each try at a channel has other points to choose from."""
@@ -61,19 +61,21 @@ class PlacementLayers:
             return jumped(chooser, self.evaluator, setup, r, tuning, first)
         sites = setup.sites(self.channel_regions[name]).to(self.policy.device)
         lattice = (index + self.attempt * c.LATTICE_STRIDE) % len(sites)
-        own_sites = sites[self.channel if self.regions[name].tether else lattice]
+        own_sites = sites[self.channel if self.domains[name].tether else lattice]
         return placed_by_rows(chooser, self.evaluator, r, own_sites)
 
     def _kicked(self, z: Positions, stage: Stage, draws: Tensor) -> tuple[Positions, Positions]:
         """z with some elements put anywhere; and for each variable its `Chooser.draws`."""
-        names, own = self.model.jumping(), draws[:, :-1]
-        counts, chance = list(map(self.model.count, names)), stage.kick * draws[:, -1:, :1]
-        marked = torch.cat([own[:, :, :1] < chance, own[:, :, 1:]], 2)
+        names, own, of_stage = self.model.jumping(), draws[:, :-1], draws[:, -1:]
+        counts, chance = list(map(self.model.count, names)), stage.kick * of_stage[:, :, :1]
+        deciding, further = own[:, :, :1], own[:, :, 1:]
+        marked = torch.cat([deciding < chance, further], 2)
         # Given that an element is kicked, the draw that decided it is uniform again.
-        anywhere = torch.cat([own[:, :, 1:], own[:, :, :1] / chance.clamp(c.LEAST_CHANCE, 1)], 2)
+        anywhere = torch.cat([further, deciding / chance.clamp(c.LEAST_CHANCE, 1)], 2)
         luck, r = dict(zip(names, marked.split(counts, 1), strict=True)), dict(z)
         for name, shares in zip(names, anywhere.split(counts, 1), strict=True):
-            low, high = self.regions[name].bounds(shares)
+            low, high = self.domains[name].bounds(shares)
             somewhere = torch.lerp(low, high, shares[:, :, : z[name].shape[2]])
-            r[name] = self.regions[name].confine(somewhere.where(luck[name][:, :, :1] > 0, z[name]))
+            is_kicked = luck[name][:, :, :1] > 0
+            r[name] = self.domains[name].confine(somewhere.where(is_kicked, z[name]))
         return r, luck

@@ -14,6 +14,9 @@ from unfold.channels.chunk import Positions
 from unfold.model.scoring import Score
 from unfold.network.coefficients import POPULATION, REFINER
 
+_EVERY_ELEMENT = 1e3  # a kick that is nearly always above 1, though it is scaled by a uniform u
+_FRESH_NOISE = 0.6
+
 
 class Stage(NamedTuple):
     """A placement layer if it has a `policy_row`, and then the penalty layers of a schedule."""
@@ -27,7 +30,7 @@ class Stage(NamedTuple):
 
     def fresh(self) -> "Stage":
         """With every element kicked, which makes the lanes of a channel independent."""
-        return self._replace(kick=1e3, noise=0.6)
+        return self._replace(kick=_EVERY_ELEMENT, noise=_FRESH_NOISE)
 
 
 class Run(NamedTuple):

@@ -14,11 +14,10 @@ from unfold.tensors import chosen
 
 
 class Population:
-    """`kept` has each lane's best rank, and `champion` the best within the objective's ceiling.
+    """`kept` is each lane's best layout, and `rank` its rank.
 
-    Until one is within it, the champion is what is kept: resources that settle slowly may still
-    bring that below the ceiling. `relaxed` is the r that went with the champion's z, and `record`
-    the champion's rank.
+    `champion` is its best one whose objective is at most the `ceiling`, or `kept` if there is none
+    yet. `record` is the champion's rank, and `relaxed` the r that went with its z.
     """
 
     def __init__(self, start: Positions, ceiling: Tensor) -> None:

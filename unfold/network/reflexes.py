@@ -51,9 +51,9 @@ class Reflexes:
         """Each variable's coefficients for this step. `history` is the last direction and move."""
         lengths = {name: length(x) for name, x in gradient.items()}
         whole = torch.stack(list(lengths.values())).square().sum(0).sqrt()
-        has_fallen = (self._predicted < 0) & (value != 0) & (value * 0 == 0)
-        ratio = (value - self._value) / self._predicted.where(has_fallen, 1)
-        success = (ratio.nan_to_num(0) - c.USUAL_SUCCESS).clamp(-1, 1).where(has_fallen, 0)
+        expects_fall = (self._predicted < 0) & (value != 0) & (value * 0 == 0)
+        ratio = (value - self._value) / self._predicted.where(expects_fall, 1)
+        success = (ratio.nan_to_num(0) - c.USUAL_SUCCESS).clamp(-1, 1).where(expects_fall, 0)
         result = {}
         for name, size in lengths.items():
             direction, move, before = history[0][name], history[1][name], self._lengths[name]

@@ -48,9 +48,9 @@ class _Field:
     def __init__(
         self, chooser: Chooser, chunk: Any, side: str, layouts: Positions, sites: Tensor
     ) -> None:
-        placement, policy, turns = chunk.at(layouts), chooser.policy, chooser.turns()
-        at_sites = response(chunk.wavevectors[side], sites) @ placement.mixing(side)
-        H = oriented(placement.link.H, side).clone()
+        forward, policy, turns = chunk.at(layouts), chooser.policy, chooser.turns()
+        at_sites = response(chunk.wavevectors[side], sites) @ forward.mixing(side)
+        H = oriented(forward.link.H, side).clone()
         self.at_sites, self.H = (x if chunk.is_pooled else x[:, None] for x in (at_sites, H))
         antennas, others = self.H.shape[2:]
         self.mean = self.at_sites.mH @ self.at_sites / sites.shape[1]
@@ -94,7 +94,7 @@ def placed_by_rows(
         with torch.no_grad():
             now, rows = torch.stack(own, 1), field.lift(antenna)
             others = turns[:turn] if visit.builds else [k for k in range(len(own)) if k != antenna]
-            region = chunk.regions[side].antenna(antenna)
+            region = chunk.domains[side].antenna(antenna)
             site = chooser.described(antenna, points, now[:, others], region)
             allowed = site.barred == 0
             if visit.placing.ranking == Ranking.METRIC:

@@ -44,13 +44,13 @@ class Setup(NamedTuple):
         placing = self.placing._replace(ranking=Ranking.METRIC.value, evaluates=True)
         return self._replace(placing=placing, allows_stand_in=False)
 
-    def units(self, region: Domain, like: Tensor) -> Tensor:
+    def units(self, domain: Domain, like: Tensor) -> Tensor:
         """`Domain.units`, or 0 where no steps are taken."""
-        return region.units(like) * self.takes_steps(region)
+        return domain.units(like) * self.takes_steps(domain)
 
-    def takes_steps(self, region: Domain) -> bool:
+    def takes_steps(self, domain: Domain) -> bool:
         """Between a few ports, a network with reflexes leaves all moving to the jumps."""
-        return self.schedules.reflexes is None or not region.is_all_sites()
+        return self.schedules.reflexes is None or not domain.is_all_sites()
 
     def layers_in(self, stage: Stage) -> int:
         """How many penalty layers it runs."""
@@ -60,15 +60,15 @@ class Setup(NamedTuple):
         """A course has an entry for each layer of the first stage, and for each further stage."""
         return len(plan) - 1 + max(1, self.layers_in(plan[0]))
 
-    def sites(self, region: Region) -> Tensor:
+    def sites(self, domain: Region) -> Tensor:
         """The points that are ranked by rows of H: [lattices, G, 2], or [B, G, 2] with a reach."""
         density = 0.5 if self.placing.ranking == Ranking.METRIC else 1.0
-        return region.sites(1, density) if region.tether else _sites(region, density)
+        return domain.sites(1, density) if domain.tether else _sites(domain, density)
 
 
 @lru_cache(maxsize=64)
-def _sites(region: Region, density: float) -> Tensor:
-    return region.sites(_LATTICES, density).contiguous()
+def _sites(domain: Region, density: float) -> Tensor:
+    return domain.sites(_LATTICES, density).contiguous()
 
 
 def setup_for(
@@ -79,7 +79,7 @@ def setup_for(
     has_plain_gradient = model.single.shortcuts.stand_in is None and not model.constrained
     if ranking == Ranking.METRIC and points and has_plain_gradient and is_small_pool:
         ranking = Ranking.GRADIENT
-    discrete = any(region.discrete for region in chunk.regions.values())
+    discrete = any(domain.discrete for domain in chunk.domains.values())
     most_scenarios = _MOST_EVALUATED if ranking == Ranking.METRIC else _MOST_SCENARIOS
     placing = Placing(
         ranking=ranking.value,
@@ -103,4 +103,4 @@ def expansion_share(model: Model, name: str) -> float:
     """
     if name not in model.sides:
         return 0.0
-    return c.LARGEST_EXPANDED / max(*model.region_of(name).extent, c.LARGEST_EXPANDED)
+    return c.LARGEST_EXPANDED / max(*model.domain_of(name).extent, c.LARGEST_EXPANDED)

@@ -53,11 +53,11 @@ class PenaltyLayers:
         self.steps, self.reflexes, self.r, self.z = setup.steps, reflexes, start, start
         chunk: Any = self.chunk
         self.undefined: list[Tensor] = []  # for each step, where the gradient was not finite
-        self._units = {s: setup.units(chunk.regions[s], x) for s, x in start.items()}
+        self._units = {s: setup.units(chunk.domains[s], x) for s, x in start.items()}
         self._anisotropy = {
             side: path_statistics(chunk, side).anisotropy
             for side in self.model.sides
-            if min(chunk.regions[side].extent) > 0
+            if min(chunk.domains[side].extent) > 0
         }
         self._velocity = {name: 0 * x.detach() for name, x in start.items()}
         self._direction = dict(self._velocity)
@@ -65,7 +65,7 @@ class PenaltyLayers:
 
     def apply(self, coefficients: Tensor, total_steps: int) -> None:
         """One layer with `coefficients` [B, variables, C]: gradient steps, then the projection."""
-        model, regions = self.model, self.chunk.regions
+        model, domains = self.model, self.chunk.domains
         layers = {
             name: dict(zip(COEFFICIENTS, own.T[:, :, None, None], strict=True))
             for name, own in zip(model.moving, coefficients.unbind(1), strict=True)
@@ -85,7 +85,7 @@ class PenaltyLayers:
             for layer in layers.values():
                 layer["step"] = layer["step"] * layer["taper"]
             self.r = self.evaluator.after_step(self.r)
-        self.z = {name: project_from(z, self.r[name], regions[name]) for name, z in self.z.items()}
+        self.z = {name: project_from(z, self.r[name], domains[name]) for name, z in self.z.items()}
 
     def _gradient(self, tuning: Tuning) -> tuple[Positions, Tensor, Tensor]:
         """The gradient times a factor that keeps its square finite, the value, and that factor.
@@ -97,7 +97,7 @@ class PenaltyLayers:
         self.undefined.append(~finite)
         gradient = {k: chosen(finite, x, x.new_zeros(())) for k, x in gradient.items()}
         if self.reflexes is not None:
-            gradient = {k: self.chunk.regions[k].along(self.r[k], x) for k, x in gradient.items()}
+            gradient = {k: self.chunk.domains[k].along(self.r[k], x) for k, x in gradient.items()}
         gradient = {name: x * self._units[name] for name, x in gradient.items()}
         largest = joined(gradient).detach().abs().amax(1)
         is_usual = (largest == 0) | ((largest > GRADIENT_RANGE[0]) & (largest < GRADIENT_RANGE[1]))
@@ -108,17 +108,17 @@ class PenaltyLayers:
     def _step(self, name: str, gradient: Tensor, layer: Layer) -> Tensor:
         r = self.r[name]
         size = layer["step"]
-        region = self.chunk.regions[name]
+        domain = self.chunk.domains[name]
         units = self._units[name]
         direction = self._normalised(name, gradient, layer)
         descent = torch.addcmul(direction, self._direction[name], layer["lookback"], value=-1)
         move = torch.addcmul(self._velocity[name] * layer["momentum"], descent, size, value=-1)
-        moved = region.confine(torch.addcmul(r, move, units))
-        if region.min_distance:
-            moved = torch.addcmul(moved, repulsion(moved, region.min_distance), layer["repulsion"])
+        moved = domain.confine(torch.addcmul(r, move, units))
+        if domain.min_distance:
+            moved = torch.addcmul(moved, repulsion(moved, domain.min_distance), layer["repulsion"])
             # The penalty in proximal form, which is stable for any rho.
             kept = 1 / (1 + 2 * size * layer["rho"])
-            moved = region.confine(torch.lerp(self.z[name], moved, kept))
+            moved = domain.confine(torch.lerp(self.z[name], moved, kept))
         self._velocity[name] = (moved - r) * (1 / units).nan_to_num(0, 0)
         self._direction[name] = direction
         return moved

@@ -33,7 +33,7 @@ class Placing(NamedTuple):
 
 
 class Visit(NamedTuple):
-    """The elements from `first` on take their turn, `length` of them. The last is followed by 0."""
+    """The elements from `first` on take their turn, `length` of them. The indices wrap around."""
 
     placing: Placing
     variable: int  # its place among those that move

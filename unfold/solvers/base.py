@@ -1,7 +1,7 @@
-"""What all solvers share.
+"""What all solvers share, and the place to start reading.
 
-`Solver.solve` poses the model, checks the user's code, and cuts the channels into batches. A
-subclass solves one chunk in `solve_chunk`, and `reporting` turns its outcome into a Solution.
+`solve` poses the model. `_solve_posed` checks the user's code and cuts the channels into batches.
+For each, a subclass's `solve_chunk` finds an outcome, and `reporting` turns that into a Solution.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from unfold.channels.chunk import Chunk, Positions
 from unfold.channels.plausibility import check_layout
 from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
-from unfold.knowledge.batches import Batch, batches
+from unfold.knowledge.batches import Batch, SharedBatch, batches
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
@@ -42,8 +42,8 @@ _PERFECT = Knowledge()
 class Solver(ABC):
     """Maps a problem or a system, and its channels, to a `Solution`."""
 
-    bound_to_panel: ClassVar[bool] = True
-    needs_link: ClassVar[bool] = True  # it works on the rows of a built-in H
+    bound_to_panel: ClassVar[bool] = True  # its arrays must lie in their regions
+    needs_link: ClassVar[bool] = True  # it works on the rows of a built-in H, and refuses a System
 
     def solve(
         self,
@@ -74,7 +74,7 @@ class Solver(ABC):
         progress: Callable[[int], Any] | None,
         knowledge: Knowledge,
     ) -> Solution:
-        model, source, given, is_warm = posing
+        model, source, given, is_warm = posing  # `given` is the user's start, for all channels
         given = given and repaired_start(model, source, given)
         require_sound(model, source, given)
         keep_freed_memory()
@@ -98,7 +98,7 @@ class Solver(ABC):
                         continue
                 if progress is not None:
                     progress(batch.count)
-        solution = with_failures(batch, collected, given, failure)
+        solution = with_failures(model, source, collected, given, failure)
         warn_of_redone(model, redone)
         if not model.reader.are_known_at(source, solution.positions):
             raise NotApplicableError(
@@ -109,6 +109,7 @@ class Solver(ABC):
     def _solve_batch(
         self, batch: Batch, given: Positions | None, improves: bool, history: bool
     ) -> tuple[Solution, int]:
+        """The batch's solution, and how many of its channels had to be solved again in PyTorch."""
         start = given and {name: layouts[batch.leaders] for name, layouts in given.items()}
         model, chunk = batch.as_seen(start)
         if self.needs_link and not model.sides:
@@ -116,25 +117,22 @@ class Solver(ABC):
                 f"{type(self).__name__} works on the H of a Problem. For a System, use unfolded, "
                 "unfolded_search, classical, adam, pso, upa or fpa."
             )
+        to_improve = start if improves else None
         if not model.moving:
             outcome = settled_outcome(model, chunk, {})
-        elif start and improves:
-            first = settled_outcome(model, chunk, start | carried_start(model, chunk))
+        elif to_improve:
+            first = settled_outcome(model, chunk, to_improve | carried_start(model, chunk))
             outcome = better_of(model, first, self.improve_chunk(model, chunk, first, history))
-        elif batch.sees_truth:
-            outcome = self.solve_chunk(model, chunk, history)
-        else:
+        elif isinstance(batch, SharedBatch):
             outcome = self.solve_layouts_only(model, chunk, history)
-        if batch.sees_truth:
-            report = report_of(model, chunk, outcome.positions, outcome.score)
         else:
+            outcome = self.solve_chunk(model, chunk, history)
+        if isinstance(batch, SharedBatch):
             report = true_report(batch, outcome.positions, getattr(self, "backend", "auto"))
-            # A layout that was chosen on a few scenarios can be worse than the start on all. So can
-            # variables that are found anew for each. The start is then kept.
-            sees_all = chunk.scenarios == batch.members * batch.subcarriers
-            is_whole = sees_all and model.shared() == list(model.moving)
-            if start and improves and batch.has_perfect_csi and not is_whole:
-                report = no_worse_than_start(batch, report, start)
+            if to_improve and _may_lose_to_start(batch, model, chunk):
+                report = no_worse_than_start(batch, report, to_improve)
+        else:
+            report = report_of(model, chunk, outcome.positions, outcome.score)
         solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())
 
@@ -170,15 +168,21 @@ class Solver(ABC):
         return ""
 
 
+def _may_lose_to_start(batch: SharedBatch, model: Model, chunk: Chunk) -> bool:
+    """Though the channels are known: if only some were looked at, or variables are found anew."""
+    saw_all = chunk.scenarios == batch.members * batch.subcarriers
+    return batch.knowledge.csi.is_perfect and not (saw_all and model.shared() == [*model.moving])
+
+
 def repaired_start(model: Model, channels: Source, start: Positions) -> Positions:
     """A copy of `start`, repaired where it is not feasible."""
     layouts = {}
     for name, given in start.items():
-        region = model.region_of(name)
-        if region.min_distance:
+        domain = model.domain_of(name)
+        if domain.min_distance:
             what = f"The start's {name}_positions"
-            check_layout(what, given.numpy(force=True), region.min_distance)
+            check_layout(what, given.numpy(force=True), domain.min_distance)
         pieces = given.detach().flatten(0, -3).split(chunk_size(model, channels))
-        inside = torch.cat([repaired(piece, region) for piece in pieces])
+        inside = torch.cat([repaired(piece, domain) for piece in pieces])
         layouts[name] = inside.reshape(given.shape)
     return layouts

@@ -26,6 +26,7 @@ _FOLDER_FLAG = 0x10  # of a zip member, whose bytes PyTorch would then leave unr
 _GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
 SHALLOW = {"layers": 1, "steps": 6, "hidden": 8, "refiner_layers": 1, "placements": 0}
+_SHALLOW_PLACEMENTS = 2  # of the general model, whose weights serve any number
 
 
 class DamagedError(InputError):
@@ -119,7 +120,7 @@ def load_solver(
     if not all(weight.isfinite().all() for weight in solver.parameters()):
         raise damaged
     if checkpoint == "shallow" and solver.has_free_depth:
-        solver.placements = 2
+        solver.placements = _SHALLOW_PLACEMENTS
     return _placing(solver, placement)
 
 

@@ -23,6 +23,7 @@ from unfold.network.setup import setup_for
 from unfold.solvers.outcome import Outcome, settled_outcome
 
 _STARTS, _STAGES, _LAYERS, _STEPS = 4, 6, 4, 12
+_STREAM = 3  # keeps these random numbers apart from a solver's own, which have the same seed
 
 
 def completed(
@@ -32,7 +33,7 @@ def completed(
     if len(given) == len(model.moving):
         return settled_outcome(model, chunk, given, bound)
     rest, held = model.holding(given), {HELD + name: x for name, x in given.items()}
-    seen = replace(chunk.with_extras(held), regions={k: chunk.regions[k] for k in rest.moving})
+    seen = replace(chunk.with_extras(held), domains={k: chunk.domains[k] for k in rest.moving})
     engine = engine_for(backend, rest, seen, setup_for(rest, seen, _schedules(), _STEPS))
     start, lanes = free_starts(rest, seen, _STARTS, _STARTS - 1, seed=0), _STARTS
     if own := carried_start(rest, seen):  # the user's start joins ours
@@ -53,12 +54,12 @@ def free_starts(model: Model, chunk: Chunk, tries: int, scattered: int, seed: in
 
     They have their usual start, but for the last `scattered` lanes.
     """
-    random, starts = ChannelRandom(chunk.identity, seed, stream=3), {}
+    random, starts = ChannelRandom(chunk.identity, seed, stream=_STREAM), {}
     for name, start in model.start_layouts().items():
-        if not (region := model.region_of(name)).jumps:
+        if not (domain := model.domain_of(name)).jumps:
             draws = 2 * random.uniform(scattered, *start.shape).flatten(0, 1) - 1
             values = start.to(draws).repeat(len(chunk), tries, 1, 1)
-            values[:, tries - scattered :] = region.scattered(draws).unflatten(0, (len(values), -1))
+            values[:, tries - scattered :] = domain.scattered(draws).unflatten(0, (len(values), -1))
             starts[name] = values.flatten(0, 1)
     return starts
 

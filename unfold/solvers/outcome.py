@@ -56,19 +56,21 @@ def outcome_of(reached: Reached, iterations: int, history: History | None) -> Ou
     )
 
 
-def objective_ceiling(held: Score) -> Tensor:
+def objective_ceiling(incumbent: Score) -> Tensor:
     """The objective [B] that an improvement may not exceed. A broken constraint sets none."""
-    binds = (held.violation <= CONSTRAINT_TOLERANCE) & ~(held.objective + held.metric).isnan()
-    return held.objective.where(binds, torch.inf)
+    binds = (incumbent.violation <= CONSTRAINT_TOLERANCE) & ~(
+        incumbent.objective + incumbent.metric
+    ).isnan()
+    return incumbent.objective.where(binds, torch.inf)
 
 
-def better_of(model: Model, held: Outcome, new: Outcome) -> Outcome:
-    """`new`, but with the layouts of `held` where it is worse in the objective or the rank."""
-    keep = held.score.rank(model).beats(new.score.rank(model))
-    keep |= new.score.objective > objective_ceiling(held.score)
-    scores = [held.score, new.score]
+def better_of(model: Model, incumbent: Outcome, new: Outcome) -> Outcome:
+    """`new`, but the `incumbent` wherever `new` is worse in the objective or in the rank."""
+    keep = incumbent.score.rank(model).beats(new.score.rank(model))
+    keep |= new.score.objective > objective_ceiling(incumbent.score)
+    scores = [incumbent.score, new.score]
     if scores[0].resources.keys() != scores[1].resources.keys():  # shared layouts need none
         scores = [replace(each, resources={}) for each in scores]
-    pairs = (held.positions, new.positions), scores, (held.feasible, new.feasible)
+    pairs = (incumbent.positions, new.positions), scores, (incumbent.feasible, new.feasible)
     positions, result, feasible = (map_tensors(partial(chosen, keep), *x) for x in pairs)
     return replace(new, positions=positions, score=result, feasible=feasible)

@@ -14,10 +14,11 @@ from torch import Tensor
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
-from unfold.knowledge.batches import Batch
+from unfold.knowledge.batches import Batch, SharedBatch
 from unfold.knowledge.starts import carried_start
 from unfold.model.model import Model
-from unfold.model.ranking import Rank, ranked
+from unfold.model.parts import Source
+from unfold.model.ranking import Rank, nan_as_worst
 from unfold.model.scoring import Score
 from unfold.model.verdict import verdict_on
 from unfold.solvers.collector import Collector
@@ -36,11 +37,11 @@ class Report:
     held_are_feasible: Tensor
     meets_constraints: Tensor
 
-    def rank(self, batch: Batch, quality: Tensor) -> Rank:
+    def rank(self, batch: SharedBatch, quality: Tensor) -> Rank:
         """Of each of the batch's layouts: by the verdict, then by its channels' `quality`."""
         broken = self.score.violation.nan_to_num(torch.inf).where(~self.meets_constraints, 0)
         worst = broken.view(-1, batch.members).amax(1)
-        pooled = ranked(batch.pooled(ranked(quality)))
+        pooled = nan_as_worst(batch.pooled(nan_as_worst(quality)))
         return Rank(worst.where((worst > 0) | (pooled > -torch.inf), torch.inf), pooled)
 
 
@@ -54,7 +55,7 @@ def report_of(model: Model, chunk: Chunk, positions: Positions, found: Score) ->
     return Report(variables, replace(found, violation=violation), held, is_met)
 
 
-def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Report:
+def true_report(batch: SharedBatch, positions: Positions, backend: str = "auto") -> Report:
     """For each channel of a batch, with its layout's arrays and points, and all else its own.
 
     Over subcarriers the scores are the mean and the worst violation, and the rest is [B, S, ...].
@@ -62,7 +63,7 @@ def true_report(batch: Batch, positions: Positions, backend: str = "auto") -> Re
     return _on_truth(batch, positions, partial(completed, backend=backend))
 
 
-def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Report:
+def no_worse_than_start(batch: SharedBatch, report: Report, start: Positions) -> Report:
     """`report`, but with all of a system's start for each layout where that is better."""
 
     def as_given(model: Model, truth: Chunk, given: Positions) -> Outcome:
@@ -75,7 +76,7 @@ def no_worse_than_start(batch: Batch, report: Report, start: Positions) -> Repor
 
 
 def _on_truth(
-    batch: Batch, positions: Positions, complete: Callable[[Model, Chunk, Positions], Outcome]
+    batch: SharedBatch, positions: Positions, complete: Callable[[Model, Chunk, Positions], Outcome]
 ) -> Report:
     count, parts = batch.subcarriers, []
     for places, model, truth in batch.truths():
@@ -104,7 +105,7 @@ def reported(
     history: bool,
     bound: bool,
 ) -> Solution:
-    """A row for each of the batch's channels. `bound` is whether the layouts are in the region."""
+    """A row for each of the batch's channels. If `bound`, arrays must lie in their regions."""
     if batch.members > 1:
         outcome, start = (
             map_tensors(lambda x: x.repeat_interleave(batch.members, 0), each)
@@ -167,12 +168,16 @@ def solution_of(
 
 
 def with_failures(
-    batch: Batch, collected: Collector, start: Positions | None, failure: Exception | None
+    model: Model,
+    channels: Source,
+    collected: Collector,
+    start: Positions | None,
+    failure: Exception | None,
 ) -> Solution:
     """All channels. One on which a factorisation failed keeps its start, and has NaN for scores."""
     if failure is None:
         return collected.solution()
-    model, missing, cause = batch.model, collected.missing(), str(failure).split(":")[0]
+    missing, cause = collected.missing(), str(failure).split(":")[0]
     if len(missing) == collected.count:
         raise InputError(
             f"{cause} failed on every channel in {model.name}: a matrix is singular. Add a "
@@ -183,19 +188,19 @@ def with_failures(
         return solution
     warn(f"{cause} met a singular matrix in {len(missing)} channels, which get status 2.")
     first = {
-        name: x.to(batch.channels.device).expand(len(missing), -1, -1)
+        name: x.to(channels.device).expand(len(missing), -1, -1)
         if start is None
         else start[name][missing]
         for name, x in model.start_layouts().items()
     }
-    chunk = model.reader.propagate(batch.channels[missing])
+    chunk = model.reader.propagate(channels[missing])
     for name, values in model.declared(first, chunk).items():
         for table in (solution.variables, solution.positions):
             if name in table:
                 has_subcarriers = table[name].ndim > values.ndim
                 table[name][missing] = values[:, None] if has_subcarriers else values
         if name in solution.ports:
-            solution.ports[name][missing] = model.region_of(name).indices(values)
+            solution.ports[name][missing] = model.domain_of(name).indices(values)
     solution.status[missing] = Status.NOT_FINITE
     solution.feasible[missing] = not model.constrained
     solution.residual[missing] = 0

@@ -1,6 +1,7 @@
 """`unfolded_search`: several tries at each channel, kicked, mended and selected in rounds.
 
-The whole search is one plan of stages, so that a backend runs it as it runs `unfolded`.
+It begins with the result of `unfolded`. All its rounds are then one plan of stages, which a backend
+runs like any other.
 """
 
 import math
@@ -130,7 +131,7 @@ def _best_so_far(model: Model, chunk: Chunk, course: list[Positions]) -> Tensor:
     given = chunk.as_given()
     scores = [score(model, given, layouts) for layouts in course]
     pairs = zip(course, scores, strict=True)
-    shown = [model.own_metric(given, layouts, each.metric) for layouts, each in pairs]
+    shown = [model.user_metric(given, layouts, each.metric) for layouts, each in pairs]
     record, last, metrics = scores[0].rank(model), scores[-1].rank(model), shown[:1]
     for now, metric in zip(scores[1:-1], shown[1:-1], strict=True):
         rank = now.rank(model)

@@ -45,10 +45,9 @@ class Unfolded(nn.Module, Solver):
         backend: "compiled", "torch", or "auto" for compiled wherever that works.
         refiner_layers: the penalty layers after each further placement, or after a warm start.
         placements: the placement layers. With 0, this is the pure unfolded penalty method.
-        points: above 0, the network is made for any model. Each step then reacts to its variable's
-            history, the first layers come before any placement, and an antenna without a closed
-            form tries this many points, which are scored by their values and gradients.
-        architecture: the parts, as a checkpoint names them. By default the last two counts choose.
+        points: how many an antenna tries in a jump, where no closed form ranks them.
+        architecture: the network's parts. By default it is GENERAL if `points` is above 0, or else
+            PLACING if `placements` is, or else PENALTY; see `network.architecture`.
     """
 
     needs_link = False
@@ -142,7 +141,7 @@ class Unfolded(nn.Module, Solver):
         """How it is applied to them."""
         placer, features, steps = self.architecture.placer, self.architecture.features, self.steps
         policy = self.policy or _hand_set_policy(2, features)  # the search places in any case
-        if self.places and all(region.is_all_sites() for region in chunk.regions.values()):
+        if self.places and all(domain.is_all_sites() for domain in chunk.domains.values()):
             # The policy has learned to foresee steps, and between ports there are none.
             policy, steps = _hand_set_policy(len(policy.base), features), 0
         schedules = Schedules(self.schedule, self.refiner, policy, self.reflexes)
@@ -154,7 +153,7 @@ class Unfolded(nn.Module, Solver):
         return self.architecture.plan(self.placements, self.places, warm, fresh)
 
     def solved(self, engine: Engine, start: Positions | None, history: bool) -> Outcome:
-        """All stages. A layout for a whole site is the best of several tries."""
+        """All stages. A layout for a whole deployment is the best of several tries."""
         model, chunk = engine.model, engine.chunk
         run = Run(self.plan(warm=start is not None), start, history=history)
         if start is None and self.places and model.pool.starts:

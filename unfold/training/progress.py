@@ -28,7 +28,7 @@ def code_values(problem: Task, channels: Source) -> list[list[float]]:
     model, data, _, _ = problem.posed(channels[:_TRIED_CHANNELS])
     link = model.reader.propagate(data).at(values_near_start(model, len(data), data.device)).args
     try:
-        objective, metric, constraints = model.own_scores(link, model.resources.update(link, None))
+        objective, metric, constraints = model.user_scores(link, model.resources.update(link, None))
     except torch.linalg.LinAlgError:
         return []
     parts = objective, model.task.quality(metric), constraints

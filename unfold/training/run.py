@@ -99,7 +99,7 @@ def train(
 
 def _warn_if_futile(model: Unfolded, scenario: TrainingScenario) -> None:
     problem = scenario.problem.posed(scenario.channels).model
-    if model.places and all(problem.region_of(name).is_all_sites() for name in problem.moving):
+    if model.places and all(problem.domain_of(name).is_all_sites() for name in problem.moving):
         warn(
             "Training changes nothing here: on so few ports the hand-set placement sees them all, "
             "and no learned step is taken. Use the usual model, and raise effort for better "

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.knowledge.batches import Batch
+from unfold.knowledge.batches import Batch, SharedBatch
 from unfold.model.ranking import Rank
 from unfold.network.coefficients import CLEARANCE, COEFFICIENTS, FIRST, POLICY, REFINER
 from unfold.network.plan import Reached, Run
@@ -47,7 +47,7 @@ class Trial:
         # Variables of one kind share their draws: the effects then add up, and not the noise.
         # The two sides of a link do not, since they see other paths.
         model = self.model
-        keys = [(model.region_of(x).kind, x in model.sides and x) for x in model.moving]
+        keys = [(model.domain_of(x).kind, x in model.sides and x) for x in model.moving]
         is_read = torch.stack([self._read_by(name) for name in model.moving])
         return draws[:, [keys.index(key) for key in keys]] * is_read
 
@@ -63,9 +63,9 @@ class Trial:
     def rank(self, reached: Reached) -> Rank:
         """Of each layout, by the user's metric on the true channels."""
         batch, quality_of = self.batch, self.batch.model.task.quality
-        if batch.sees_truth:
+        if not isinstance(batch, SharedBatch):
             found = reached.score
-            metric = self.model.own_metric(self.chunk, reached.positions, found.metric)
+            metric = self.model.user_metric(self.chunk, reached.positions, found.metric)
             return Rank.of(quality_of(metric), found.violation)
         report = true_report(batch, reached.positions)
         return report.rank(batch, quality_of(report.score.metric))

@@ -4,4 +4,7 @@ Most modules here are the *twin* of the one with the same name in `unfold.networ
 computation written for lanes. PyTorch's is the definition, and the tests compare the two. `engine`
 turns tensors into a `job` for `forward`. A layout is one real column with the numbers of all
 variables, and functions change their matrices in place.
+
+Three decorators mark what Numba compiles. A `kernel` is compiled into each of its callers, a larger
+`unit` by itself, and an `entry` is what Python calls.
 """

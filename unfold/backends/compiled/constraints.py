@@ -1,4 +1,7 @@
-"""The correction of a step. Twin of `network.constraints`; its multipliers are compiled."""
+"""The correction of a step. Twin of `network.constraints`.
+
+Multipliers need no twin, since they are traced into the program.
+"""
 
 from unfold.backends.compiled.evaluator import Evaluator, worst_constraint
 from unfold.backends.compiled.scene import Tuning

@@ -34,6 +34,7 @@ from unfold.network.setup import Setup
 
 _VERIFIED_CHANNELS = 3
 _COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30  # from which float32 counts as having lost a value
+_NEAR_ZERO = 0.03  # an objective that is smaller is judged by its absolute error
 _LONG_RUN = 200_000  # gradients times their entries in one lane, which take some milliseconds
 
 
@@ -57,7 +58,7 @@ class CompiledEngine(Engine):
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool = model.pool
         members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
-        is_quantile, rank = pool.quantile is not None, pool.rank(members)
+        is_quantile, rank = pool.quantile is not None, pool.place_of_quantile(members)
         self.pool = PoolSizes(chunk.scenarios, members, is_quantile, rank, pool.least_weight)
         extras = self.routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
         if len(extras) == 1:  # the same for all channels
@@ -71,8 +72,8 @@ class CompiledEngine(Engine):
         if programs.is_segmented:
             runs = lanes * gradients * self.pool.scenarios
             programs = programs._replace(direction=fastest_form(programs.direction, runs))
-        regions = self.chunk.regions.items()
-        anchors = self._rows({name: region.tether[0] for name, region in regions if region.tether})
+        domains = self.chunk.domains.items()
+        anchors = self._rows({name: domain.tether[0] for name, domain in domains if domain.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
         draws = len(run.plan) * (self.setup.placing.elements + 1) * c.DRAWS
         course = self.setup.course_length(run.plan) * 2 * numbers
@@ -83,7 +84,7 @@ class CompiledEngine(Engine):
             programs=programs,
             network=self._network(run),
             extras=self.extras,
-            state_size=self.routine.layout.state,
+            state_size=self.routine.sizes.state,
             tries=run.tries,
             start=start if run.start is None else self._rows(run.start),
             anchors=anchors,
@@ -97,7 +98,7 @@ class CompiledEngine(Engine):
             scores=np.empty((lanes, jobs.RESULTS)),
             resources=np.empty((lanes, self._wanted_resources * self.pool.scenarios)),
         )
-        is_long = gradients * self.routine.layout.variables * self.pool.scenarios > _LONG_RUN
+        is_long = gradients * self.routine.sizes.variables * self.pool.scenarios > _LONG_RUN
         share_out(forward, job, lanes, is_long=is_long)
         return self._reached(job)
 
@@ -207,5 +208,5 @@ def _weights(schedule: Schedule) -> Weights:
 def _is_lost(exact: Any, coarse: Any) -> Tensor:
     """Where float32, in which the steps were taken, misses the objective."""
     has_vanished = (exact != 0) & (abs(exact) < _SMALLEST_COARSE)
-    is_near = abs(coarse - exact) <= _COARSE_ERROR * (abs(exact) + _COARSE_ERROR)
+    is_near = abs(coarse - exact) <= _COARSE_ERROR * (abs(exact) + _NEAR_ZERO)
     return torch.from_numpy(np.isfinite(exact) & (has_vanished | ~is_near))

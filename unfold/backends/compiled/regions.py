@@ -36,7 +36,7 @@ class Bounds(NamedTuple):
 
     box: Box
     min_distance: float
-    clearance: float
+    clearance: float  # the squared distance from which two antennas count as far enough apart
     radius: float  # of a disc, or infinite
     reach: float  # or infinite
     is_polygon: bool

@@ -151,6 +151,8 @@ def probe(code: Code, scene: Scene, variable: Variable, m: int, slopes: Matrix) 
         for number in range(len(scene.variables)):
             free = scene.variables[number]
             for k in range(0 if free.jumps else free.inputs):
-                slope = output(code, own, _SCORES + free.first_input + k)
-                entries_of(slopes)[free.first + index * free.stride + k] = slope * weight
+                slope = output(code, own, _SCORES + free.first_input + k) * weight
+                at = free.first + index * free.stride + k
+                is_later_part = index > 0 and free.stride == 0  # of a variable that all share
+                entries_of(slopes)[at] = slope + entries_of(slopes)[at] if is_later_part else slope
     return _weighted(code, scene, _OBJECTIVE)

@@ -92,9 +92,9 @@ def step(
     if adapts:
         whole = sqrt(dot(slope, slope, 0, gradient.rows) + len(table.variables) * GRADIENT_FLOOR)
         before, promised = motion.last_value[0, 0], motion.promised[0, 0]
-        has_fallen = (promised < 0.0) & ~(value == 0.0) & (0.0 * (value + before) == 0.0)
+        expects_fall = (promised < 0.0) & ~(value == 0.0) & (0.0 * (value + before) == 0.0)
         success = clamp((value - before) / promised - c.USUAL_SUCCESS, (-1.0, 1.0))
-        inputs[Sense.SUCCESS.value, 0] = where(has_fallen, success, 0.0)
+        inputs[Sense.SUCCESS.value, 0] = where(expects_fall, success, 0.0)
         inputs[Sense.STEPS_DONE.value, 0] = zero + steps_done
         inputs[Sense.STAGES_DONE.value, 0] = zero + stage.stages_done
         inputs[Sense.PLACED.value, 0] = zero + stage.places

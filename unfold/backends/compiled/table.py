@@ -35,18 +35,18 @@ def kernel_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
     """For the variables that move."""
     variables, reaches = [], model.reaches()
     for name, start in model.start_layouts().items():
-        domain, inputs = model.region_of(name), model.single.variables[name].start.numel()
+        domain, inputs = model.domain_of(name), model.single.variables[name].start.numel()
         stepping = setup.takes_steps(domain), expansion_share(model, name)
         reach = reaches.get(name, math.inf)
         variables.append(_Variable(domain, start.shape, inputs, reach, *stepping))
     table = _table_of(tuple(variables))
     rows, tried = table.variables.copy(), [np.empty(0)]
     for name in model.jumping():
-        row, region = rows[model.moving.index(name)], chunk.regions[name]
+        row, domain = rows[model.moving.index(name)], chunk.domains[name]
         if setup.placing.ranking == Ranking.GRADIENT:
-            points = candidates_in(region)
+            points = candidates_in(domain)
         else:
-            points = setup.sites(region)
+            points = setup.sites(domain)
             row["lattices"], row["sites"] = points.shape[:2]
         row["first_tried"] = sum(map(len, tried))
         tried.append(points.numpy(force=True).ravel())

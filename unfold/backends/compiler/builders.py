@@ -63,7 +63,7 @@ class WholeBuilder(Recording):
             direction = program(only(scores, Output.OBJECTIVE), slopes, state)
         else:
             by_H = replayed.read(self.stand_in).interleaved()
-            direction = program(only(scores), np.pad(by_H, (0, replayed.layout.variables)), state)
+            direction = program(only(scores), np.pad(by_H, (0, replayed.sizes.variables)), state)
         value = program(only(scores, Output.OBJECTIVE, Output.LARGEST, Output.QUALITY), state=state)
         if self.model.constrained:
             slopes = gradient(graph, scores[Output.LARGEST], replayed.moved)
@@ -97,15 +97,15 @@ class SegmentedBuilder(Recording):
             gradient=gradient(graph, value.re.item(), replayed.moved),
             state=np.hstack([NO_IDS, *(x.re.ravel() for x in state)]),
         )
-        layout, elements = replayed.layout, self._elements()
-        direction = generate_segmented(graph, layout, replayed.inputs, wanted, elements)
+        sizes, elements = replayed.sizes, self._elements()
+        direction = generate_segmented(graph, sizes, replayed.inputs, wanted, elements)
         return replayed.built(Programs.of(finish, direction, finish, is_segmented=True))
 
     def _elements(self) -> Ids:
         """For each number of the variables, which of all antennas and points it belongs to."""
         parts, count = [], 0
         for name, values in self.args.positions.items():
-            (elements, width), jumps = values.shape[1:], self.model.region_of(name).jumps
+            (elements, width), jumps = values.shape[1:], self.model.domain_of(name).jumps
             own = count + np.arange(elements) if jumps else np.full(elements, NO_ELEMENT)
             parts.append(own.repeat(width))
             count += elements * jumps

@@ -26,7 +26,7 @@ def pruned(graph: Graph, wanted: Wanted) -> tuple[list[Node], Ids]:
     return _needed(nodes, outputs, graph.count), outputs
 
 
-def generate(graph: Graph, layout: Inputs, inputs: Ids, wanted: Wanted) -> Code:
+def generate(graph: Graph, sizes: Inputs, inputs: Ids, wanted: Wanted) -> Code:
     """A program that runs whole each time, with all instructions in its first segment."""
     nodes, outputs = pruned(graph, wanted)
     last_use = np.full(graph.count, -1)
@@ -44,14 +44,14 @@ def generate(graph: Graph, layout: Inputs, inputs: Ids, wanted: Wanted) -> Code:
         slots.give_back(np.unique(touched[last_use[touched] <= index]))
     segments: list[list[Ids]] = [[] for _ in range(own_gradient_segment(0, 0))]
     segments[Segment.ONCE] = words
-    header = header_for(layout, slots.count, len(wanted.gradient), len(wanted.state))
+    header = header_for(sizes, slots.count, len(wanted.gradient), len(wanted.state))
     return assembled(header, list(constants), segments, slots.of[outputs])
 
 
-def header_for(layout: Inputs, slots: int, gradients: int, states: int) -> dict[Header, int]:
+def header_for(sizes: Inputs, slots: int, gradients: int, states: int) -> dict[Header, int]:
     """The words that do not depend on the instructions."""
-    sizes = {Header.SLOTS: slots, Header.GRADIENTS: gradients, Header.STATES: states}
-    return layout.header() | sizes
+    counts = {Header.SLOTS: slots, Header.GRADIENTS: gradients, Header.STATES: states}
+    return sizes.header() | counts
 
 
 def constants_instruction(slots: Ids) -> Ids:

@@ -26,13 +26,13 @@ def programs_for(model: Model, args: Arguments) -> Built:
     """
     builder = builder_for(model)
     inputs = tuple(entries_in(x) for x in (args.matrices, args.positions, args.extras))
-    form = inputs, tuple(model.jumping()), model.constrained, torch.get_default_dtype()
+    shapes = inputs, tuple(model.jumping()), model.constrained, torch.get_default_dtype()
     with torch.inference_mode(False), _lock:
         if model.assurances.state is not None:
-            key = form, model.assurances.state()
+            key = shapes, model.assurances.state()
             return _remembered(key, lambda: builder(model, args).built())
         recorded = builder(model, args)
-        return _remembered((form, recorded.fingerprint()), recorded.built)
+        return _remembered((shapes, recorded.fingerprint()), recorded.built)
 
 
 def _remembered(key: Any, make: Callable[[], Built]) -> Built:

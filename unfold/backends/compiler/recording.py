@@ -43,7 +43,7 @@ class Built(NamedTuple):
     """A model's programs, and what their numbers stand for."""
 
     programs: Programs
-    layout: Inputs
+    sizes: Inputs
     extras: tuple[Entry, ...]  # the data that they use
     resources: tuple[Entry, ...]
 
@@ -124,7 +124,7 @@ class Replayed:
         groups = args.matrices, args.positions, recording.tuning._asdict(), used, recording.state
         H, variables, tuning, data, state = (self._inputs(each.values()) for each in groups)
         rows, cols = next((x.shape[1:] for x in args.matrices.values()), (0, 0))
-        self.layout = Inputs((rows, cols), len(variables), len(data), len(state))
+        self.sizes = Inputs((rows, cols), len(variables), len(data), len(state))
         self.inputs = np.hstack([H, variables, tuning, data, state])
         self.moved = np.hstack([H, variables])  # what gradients are taken in
         self._replay.run()
@@ -150,11 +150,11 @@ class Replayed:
 
     def built(self, programs: Programs) -> Built:
         """With the description of their inputs and outputs."""
-        return Built(programs, self.layout, self.extras, self.resources)
+        return Built(programs, self.sizes, self.extras, self.resources)
 
     def program(self, scores: Ids, gradient: Ids = NO_IDS, state: Ids = NO_IDS) -> Code:
         """One that runs whole each time, and has these outputs."""
-        return generate(self.graph, self.layout, self.inputs, Wanted(scores, gradient, state))
+        return generate(self.graph, self.sizes, self.inputs, Wanted(scores, gradient, state))
 
 
 def only(scores: Ids, *kept: Output) -> Ids:

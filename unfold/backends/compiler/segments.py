@@ -48,14 +48,14 @@ class _Piece(NamedTuple):
 
 
 def generate_segmented(
-    graph: Graph, layout: Inputs, inputs: Ids, wanted: Wanted, elements: Ids
+    graph: Graph, sizes: Inputs, inputs: Ids, wanted: Wanted, elements: Ids
 ) -> Code:
     """`elements` has, for each number of the variables, its antenna or point or NO_ELEMENT.
 
     Whatever one segment leaves for another keeps its slot, so the slots must outlive a run.
     """
     nodes, outputs = pruned(graph, wanted)
-    count, at = int(elements.max(initial=NO_ELEMENT)) + 1, layout.header()
+    count, at = int(elements.max(initial=NO_ELEMENT)) + 1, sizes.header()
     sources = np.full(graph.count, _NOTHING)
     sources[inputs] = NO_ELEMENT
     sources[inputs[at[Header.VARIABLES_SLOT] : at[Header.TUNING_SLOT]]] = elements
@@ -83,7 +83,7 @@ def generate_segmented(
         slot_of[passing] = ends[segment] + np.arange(len(passing))
         ends[segment] += len(passing)
         segments[segment].append(instruction(node, slot_of))
-    header = header_for(layout, int(ends.max()), len(wanted.gradient), len(wanted.state))
+    header = header_for(sizes, int(ends.max()), len(wanted.gradient), len(wanted.state))
     return assembled(header | {Header.ELEMENTS: count}, list(constants), segments, slot_of[outputs])
 
 

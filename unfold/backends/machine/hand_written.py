@@ -28,7 +28,7 @@ def execute(code: Code, slots: Matrix) -> Matrix:
 
 
 def _hand_written(code: Code, slots: Matrix) -> Matrix:
-    """It gives the search direction in float32, and the scores in float64."""
+    """Numba takes the overload below: the direction in float32, or the scores in float64."""
 
 
 @overload(_hand_written, jit_options=KERNEL_OPTIONS, strict=False)

@@ -34,7 +34,7 @@ class Routine(NamedTuple):
     """For one scenario."""
 
     programs: Programs
-    layout: Inputs
+    sizes: Inputs
     resource_size: int
     pack: Callable[[Mapping[str, Tensor]], Any]  # extras [N, ...] to [N or 1, numbers]
     unpack: Callable[[Any], Resources]
@@ -44,9 +44,9 @@ def routine_for(model: Model, args: Callable[[], Arguments], hand_written: bool 
     """`args` gives one channel to trace the model on. Without `hand_written`, all is generated."""
     if hand_written and (routine := _hand_written(model)) is not None:
         return routine
-    programs, layout, extras, resources = programs_for(model, args())
+    programs, sizes, extras, resources = programs_for(model, args())
     size, names = sum(entry.size for entry in resources), [entry.name for entry in extras]
-    return Routine(programs, layout, size, partial(_packed, names), partial(_unpacked, resources))
+    return Routine(programs, sizes, size, partial(_packed, names), partial(_unpacked, resources))
 
 
 class _Translation:
@@ -113,21 +113,21 @@ def _hand_written(model: Any) -> Routine | None:
     else:
         return None
     variables, size = 2 * sum(map(model.count, model.moving)), 2 * shape[0] * shape[1]
-    layout = Inputs((problem.num_rx, problem.num_tx), variables, numbers, state=0)
+    sizes = Inputs((problem.num_rx, problem.num_tx), variables, numbers, state=0)
 
     def unpack(values: Any) -> Resources:
         return finish(torch.from_numpy(values.view(complex).reshape(-1, *shape)))
 
-    return Routine(_programs_of(kind, layout, size), layout, size, pack, unpack)
+    return Routine(_programs_of(kind, sizes, size), sizes, size, pack, unpack)
 
 
 @lru_cache(maxsize=16)
-def _programs_of(kind: HandWritten, layout: Inputs, resource_size: int) -> Programs:
+def _programs_of(kind: HandWritten, sizes: Inputs, resource_size: int) -> Programs:
     def code(gradients: int, states: int) -> Any:
-        words = header_for(layout, layout.slots, gradients, states) | {Header.HAND_WRITTEN: kind}
+        words = header_for(sizes, sizes.slots, gradients, states) | {Header.HAND_WRITTEN: kind}
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
-    value, direction = code(0, 0), code(layout.header()[Header.TUNING_SLOT], 0)
+    value, direction = code(0, 0), code(sizes.header()[Header.TUNING_SLOT], 0)
     return Programs.of(value, direction, code(0, resource_size), is_hand_written=True)
 
 

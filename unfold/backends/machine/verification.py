@@ -62,7 +62,7 @@ def _errors(routine: Routine, model: Model, args: Arguments) -> Any:
         return np.vstack([np.empty((0, 3)), *each])
     by_position = [partials.positions.get(name, 0 * x) for name, x in args.positions.items()]
     slopes = np.hstack([as_rows(x) for x in (partials.H, *by_position) if x is not None])
-    state = np.zeros((1, routine.layout.state))
+    state = np.zeros((1, routine.sizes.state))
     finished = run_program(routine, programs.finish, args, state, True)
     state = finished[:, Output.SCORES :] if programs.is_iterative else state
     compared = Output.OBJECTIVE, Output.METRIC

@@ -58,7 +58,7 @@ class Adam(Solver):
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         lanes = torch.arange(len(chunk) * self.starts, device=chunk.device)
         spread, number = chunk.select(lanes // self.starts), lanes % self.starts
-        x, regions = self._starts(model, chunk, spread, number), spread.regions
+        x, domains = self._starts(model, chunk, spread, number), spread.domains
         factors = _RATE_SPREAD ** ((number * 0.618 + 0.5) % 1 - 0.5)[:, None, None]
         # Adam moves these from 0, and so tells each step in units.
         moves = {name: torch.zeros_like(values) for name, values in x.items()}
@@ -69,12 +69,12 @@ class Adam(Solver):
         best, course = Population(x, torch.full_like(factors.flatten(), torch.inf).double()), []
         for step in range(self.steps):
             for name, slope in evaluator.gradient(x, tuning)[1].items():
-                moves[name].zero_().grad = regions[name].along(x[name], slope.nan_to_num(0, 0, 0))
+                moves[name].zero_().grad = domains[name].along(x[name], slope.nan_to_num(0, 0, 0))
             optimiser.step()
             decay = factors * (1 + math.cos(math.pi * step / self.steps)) / 2
-            r = {k: x[k] + decay * regions[k].units(move) * move for k, move in moves.items()}
+            r = {k: x[k] + decay * domains[k].units(move) * move for k, move in moves.items()}
             r = evaluator.after_step(r)
-            x = {name: project_from(x[name], values, regions[name]) for name, values in r.items()}
+            x = {name: project_from(x[name], values, domains[name]) for name, values in r.items()}
             if model.constrained or (self.steps - 1 - step) % _STEPS_PER_LOOK == 0:
                 best.offer(x, x, evaluator.value(x)[0], best.ceiling)
                 if history:
@@ -87,11 +87,11 @@ class Adam(Solver):
     def _starts(self, model: Model, chunk: Chunk, spread: Chunk, number: torch.Tensor) -> Positions:
         random, starts = ChannelRandom(chunk.identity, self.seed), {}
         for name, usual in start_positions(model, spread).items():
-            region = spread.regions[name]
+            domain = spread.domains[name]
             draws = random.uniform(self.starts, *usual.shape[1:]).flatten(0, 1)
-            drawn = region.scattered(2 * draws - 1)
-            is_random = number > 0 if region.jumps else number % 2 == 1
-            starts[name] = project_from(usual, drawn.where(is_random[:, None, None], usual), region)
+            drawn = domain.scattered(2 * draws - 1)
+            is_random = number > 0 if domain.jumps else number % 2 == 1
+            starts[name] = project_from(usual, drawn.where(is_random[:, None, None], usual), domain)
         return starts
 
     def _winners(self, best: Population) -> Positions:

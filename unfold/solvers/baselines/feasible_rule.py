@@ -11,7 +11,7 @@ from unfold.solvers.penalty.iteration import Iterate
 
 def rectangle(model: Model, side: str, solver: str) -> Panel:
     """The panel of this side, for a solver that is defined on nothing else."""
-    region = model.region_of(side)
+    region = model.domain_of(side)
     if not isinstance(region, Panel) or model.reaches():
         raise NotApplicableError(f"{solver} is defined for rectangles only, without a reach.")
     return region

@@ -34,9 +34,9 @@ class FixedArray(Solver):
     def _positions(self, model: Model, chunk: Chunk) -> Positions:
         layouts = {name: model.reader.compact(name, self._layout) for name in model.jumping()}
         positions = repeated(layouts, chunk)
-        for name, region in chunk.regions.items():
-            if region.tether is not None and region.tether[1] == 0:  # it is held
-                positions[name] = region.tether[0].clone()
+        for name, domain in chunk.domains.items():
+            if domain.tether is not None and domain.tether[1] == 0:  # it is held
+                positions[name] = domain.tether[0].clone()
         return positions
 
 

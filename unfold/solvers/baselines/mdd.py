@@ -60,14 +60,14 @@ class _BoxRule(FeasibleRule):
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         model, memory, chunk = self.model, iterate.memory, iterate.chunk
-        placement, x = chunk.at(iterate.r), torch.cat(list(iterate.r.values()), 1)
-        iterate.resources = model.resources.best(placement.args, iterate.resources)
-        now = score_at(model, placement.args, iterate.resources)
+        forward, x = chunk.at(iterate.r), torch.cat(list(iterate.r.values()), 1)
+        iterate.resources = model.resources.best(forward.args, iterate.resources)
+        now = score_at(model, forward.args, iterate.resources)
         metric, broken = now.metric, now.violation > CONSTRAINT_TOLERANCE
-        slopes = joined(model.partials(placement.args, iterate.resources).total(placement))
+        slopes = joined(model.partials(forward.args, iterate.resources).total(forward))
         if broken.any():
-            violation = model.violation(placement.args, iterate.resources)[1]
-            slopes = chosen(broken, joined(violation.total(placement)), slopes)
+            violation = model.violation(forward.args, iterate.resources)[1]
+            slopes = chosen(broken, joined(violation.total(forward)), slopes)
         descent = -slopes.view_as(x).nan_to_num(0, 0, 0)
         descent[((x <= self.boxes[0]) & (descent < 0)) | ((x >= self.boxes[1]) & (descent > 0))] = 0
         if iteration == 0:

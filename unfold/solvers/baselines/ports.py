@@ -41,7 +41,7 @@ class _PortSolver(Solver):
             ports = _Ports(model, chunk.select(rows), name)
             parts.append(ports.positions(self.choose(ports)))
         positions = concatenate(parts)
-        positions = {s: project(x, chunk.regions[s]) for s, x in positions.items()}
+        positions = {s: project(x, chunk.domains[s]) for s, x in positions.items()}
         return settled_outcome(model, chunk, positions)
 
     def choose(self, ports: "_Ports") -> Choice:
@@ -50,7 +50,7 @@ class _PortSolver(Solver):
 
 def _channels_at_once(model: Model, chunk: Any, solver: str) -> int:
     """So that H, the responses and the trials at all ports fit in memory."""
-    ports = [len(region.outline.ports) for region in chunk.regions.values()]
+    ports = [len(region.outline.ports) for region in chunk.domains.values()]
     paths = [x.shape[-2] for x in chunk.wavevectors.values()]
     per_port = max(model.task.num_rx, model.task.num_tx, *paths)
     entries = chunk.scenarios * max(1, math.prod(ports), max(ports) * per_port)
@@ -67,7 +67,7 @@ class _Ports(Candidates):
     """With what spacing and reach allow."""
 
     def __init__(self, model: Model, chunk: Any, solver: str) -> None:
-        points = {s: torch.from_numpy(x.outline.ports) for s, x in chunk.regions.items()}
+        points = {s: torch.from_numpy(x.outline.ports) for s, x in chunk.domains.items()}
         if not 0 < math.prod(map(len, points.values())) <= _MOST_ENTRIES:
             raise NotApplicableError(
                 f"{solver} needs problem.ports on each moving side, and at most {_MOST_ENTRIES} "
@@ -84,7 +84,7 @@ class _Ports(Candidates):
     def in_reach(self, side: str, antenna: int) -> Tensor:
         """[B, P]."""
         everywhere = self.link.positions[side]
-        return self.chunk.regions[side].antenna(antenna).holds_candidates(everywhere)
+        return self.chunk.domains[side].antenna(antenna).holds_candidates(everywhere)
 
     def ranks(
         self, choice: Choice, side: str, antenna: int, others: list[int], weights: Any = None

@@ -108,9 +108,9 @@ class _Swarm:
         self.model, self.chunk = model, chunk
         self.channels = torch.arange(len(chunk), device=chunk.device)
         self._spread, self.starts = chunk, model.start_layouts()
-        regions = [(model.region_of(name), x.to(chunk.device)) for name, x in self.starts.items()]
-        self.units = torch.cat([region.units(x).expand_as(x).flatten() for region, x in regions])
-        free = [torch.full_like(x, not region.jumps).flatten() for region, x in regions]
+        domains = [(model.domain_of(name), x.to(chunk.device)) for name, x in self.starts.items()]
+        self.units = torch.cat([domain.units(x).expand_as(x).flatten() for domain, x in domains])
+        free = [torch.full_like(x, not domain.jumps).flatten() for domain, x in domains]
         self.is_free = torch.cat(free) > 0
 
     def by_variable(self, particles: Tensor) -> Positions:
@@ -127,23 +127,23 @@ class _Swarm:
     def each_variable(
         self, function: Callable[[Tensor, Region], Tensor], particles: Tensor
     ) -> Tensor:
-        regions = self.spread_over(particles).regions
+        domains = self.spread_over(particles).domains
         values = self.by_variable(particles)
-        parts = [function(x, regions[name]).flatten(1) for name, x in values.items()]
+        parts = [function(x, domains[name]).flatten(1) for name, x in values.items()]
         return torch.cat(parts, 1).view(particles.shape)
 
     def scattered(self, draws: Tensor) -> Tensor:
         """Particles all over the region, from `draws` in [-1, 1)."""
-        return self.each_variable(lambda x, region: region.scattered(x), draws)
+        return self.each_variable(lambda x, domain: domain.scattered(x), draws)
 
     def confined(self, particles: Tensor) -> Tensor:
-        return self.each_variable(lambda x, region: region.confine(x), particles)
+        return self.each_variable(lambda x, domain: domain.confine(x), particles)
 
     def rank(self, particles: Tensor) -> Rank:
         """Between ports, a particle counts as standing on the nearest."""
-        if any(region.discrete for region in self.chunk.regions.values()):
+        if any(domain.discrete for domain in self.chunk.domains.values()):
             particles = self.each_variable(
-                lambda x, region: region.clip(x) if region.min_distance else x, particles
+                lambda x, domain: domain.clip(x) if domain.min_distance else x, particles
             )
         args = self.spread_over(particles).at(self.by_variable(particles)).args
         return rank_at(self.model, args).in_rows(len(particles))
@@ -151,7 +151,7 @@ class _Swarm:
     def overlap(self, particles: Tensor) -> Tensor:
         total = particles.new_zeros(particles.shape[:2].numel())
         for name, layouts in self.by_variable(particles).items():
-            if distance := self.model.region_of(name).min_distance:
+            if distance := self.model.domain_of(name).min_distance:
                 total += (1 - pair_distances(layouts) / distance).clamp_min(0).sum((1, 2)) / 2
         return total.view(particles.shape[:2])
 

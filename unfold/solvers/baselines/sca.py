@@ -58,18 +58,18 @@ class _SequentialRule(FeasibleRule):
 
     def move(self, iterate: Iterate, iteration: int) -> None:
         for side in self.model.moving:
-            model, placement, resources = iterate.open_variable(self.model, side)
+            model, forward, resources = iterate.open_variable(self.model, side)
             if "objective" not in iterate.memory:
-                iterate.memory["objective"] = model.objective(placement.args, resources).clone()
+                iterate.memory["objective"] = model.objective(forward.args, resources).clone()
             closed_form = None if self.model.constrained else model.shortcuts.row_covariance
             covariance = closed_form and closed_form(resources)
             for index in range(self.model.count(side)):
-                antenna = Antenna(model, placement, resources, side, index)
+                antenna = Antenna(model, forward, resources, side, index)
                 if covariance is None or antenna.wavevectors.shape[-1] > 2:
                     self._backtrack(antenna)
                 else:
                     self._minorise(antenna, covariance)
-        before, after = iterate.memory["objective"], model.objective(placement.args, resources)
+        before, after = iterate.memory["objective"], model.objective(forward.args, resources)
         iterate.memory["objective"] = after.clone()
         iterate.memory["settled"] = _barely_changed(before, after, self.tolerance)
 

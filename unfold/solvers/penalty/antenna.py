@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Placement, take
-from unfold.channels.propagation import LinkPlacement, chain_rule, oriented, response
+from unfold.channels.chunk import ForwardPass, take
+from unfold.channels.propagation import LinkPass, chain_rule, oriented, response
 from unfold.model.derivatives import Resources
 from unfold.solvers.penalty.constraints import Subproblem
 
@@ -18,17 +18,17 @@ class Part:
     """
 
     def __init__(
-        self, model: Subproblem, placement: Any, resources: Resources, name: str, index: int | None
+        self, model: Subproblem, forward: Any, resources: Resources, name: str, index: int | None
     ) -> None:
         """Without an `index` it is the whole variable."""
         self.model = model
-        self.args = placement.args
+        self.args = forward.args
         self.resources = resources
         self.name = name
         self.elements = slice(None) if index is None else slice(index, index + 1)
         self.layouts = self.args.positions[name]
-        whole = placement.regions[name]
-        self.region = whole if index is None else whole.antenna(index)
+        whole = forward.domains[name]
+        self.domain = whole if index is None else whole.antenna(index)
         self.all_rows = torch.arange(len(self.layouts), device=self.layouts.device)
 
     def of(self, values: Tensor, rows: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class Part:
 
     def confined(self, rows: Tensor, points: Tensor) -> Tensor:
         """Within the set."""
-        return self.region.select(rows).confine(self._as_elements(points)).flatten(1)
+        return self.domain.select(rows).confine(self._as_elements(points)).flatten(1)
 
     def tried(self, rows: Tensor, points: Tensor) -> Any:
         """A copy of the link, with the part at `points`."""
@@ -62,12 +62,12 @@ class Antenna(Part):
     """An antenna of a built-in link. A move recomputes one row of H."""
 
     def __init__(
-        self, model: Subproblem, placement: Any, resources: Resources, name: str, index: int
+        self, model: Subproblem, forward: Any, resources: Resources, name: str, index: int
     ) -> None:
-        super().__init__(model, placement, resources, name, index)
-        self.index, self.H = index, oriented(placement.link.H, name)
-        self.mixing, self.responses = placement.mixing(name), placement.responses[name]
-        self.wavevectors = placement.wavevectors[name]
+        super().__init__(model, forward, resources, name, index)
+        self.index, self.H = index, oriented(forward.link.H, name)
+        self.mixing, self.responses = forward.mixing(name), forward.responses[name]
+        self.wavevectors = forward.wavevectors[name]
 
     def tried(self, rows: Tensor, points: Tensor) -> Any:
         args, (mixing, wavevectors) = super().tried(rows, points), self.factors(rows)
@@ -116,11 +116,11 @@ class Antenna(Part):
 
 
 def parts_of(
-    model: Subproblem, placement: Placement, resources: Resources, name: str
+    model: Subproblem, forward: ForwardPass, resources: Resources, name: str
 ) -> list[Part]:
     """Each antenna or point by itself, and any other variable whole."""
-    if not placement.regions[name].jumps:
-        return [Part(model, placement, resources, name, None)]
-    kind = Antenna if isinstance(placement, LinkPlacement) else Part
-    count = placement.args.positions[name].shape[1]
-    return [kind(model, placement, resources, name, index) for index in range(count)]
+    if not forward.domains[name].jumps:
+        return [Part(model, forward, resources, name, None)]
+    kind = Antenna if isinstance(forward, LinkPass) else Part
+    count = forward.args.positions[name].shape[1]
+    return [kind(model, forward, resources, name, index) for index in range(count)]

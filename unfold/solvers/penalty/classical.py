@@ -77,10 +77,10 @@ class _LineSearchRule:
         if iteration > 0:
             self.rho = min(self.rho * self.options.rho_growth, _LARGEST_RHO)
         # X comes first, as in the paper.
-        for name in sorted(self.model.moving, key=lambda x: self.model.region_of(x).jumps):
-            rho = self.rho if self.model.region_of(name).min_distance else 0.0
-            model, placement, resources = iterate.open_variable(self.model, name)
-            objective = model.objective(placement.args, resources)
+        for name in sorted(self.model.moving, key=lambda x: self.model.domain_of(x).jumps):
+            rho = self.rho if self.model.domain_of(name).min_distance else 0.0
+            model, forward, resources = iterate.open_variable(self.model, name)
+            objective = model.objective(forward.args, resources)
             require_one_per_channel(self.model.name, "objective", objective, len(iterate.chunk))
             objective = objective.clone()
             value = objective + self._penalty(iterate)
@@ -88,15 +88,15 @@ class _LineSearchRule:
             first_size = torch.full_like(iterate.r[name][:, :, 0], largest_step(rho))
             sizes = iterate.memory.setdefault(f"{name} step sizes", first_size)
             z, tolerance = iterate.z[name], self.options.tolerance
-            descent = Descent(model, placement, resources, name, z, sizes, rho, tolerance)
+            descent = Descent(model, forward, resources, name, z, sizes, rho, tolerance)
             descent.run(value, objective)
             iterate.memory["objective"] = objective
 
-    def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
+    def project(self, z: Tensor, r: Tensor, domain: Region) -> Tensor:
         """The paper leaves the panel to r. Only ports must be imposed on z."""
-        if not region.min_distance:
+        if not domain.min_distance:
             return r
-        return sweep(z, r, region.min_distance, region if region.discrete else None)[0]
+        return sweep(z, r, domain.min_distance, domain if domain.discrete else None)[0]
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         before = iterate.memory["value"]
@@ -104,10 +104,10 @@ class _LineSearchRule:
         iterate.memory["value"] = value
         return ~((value - before).abs() > self.options.tolerance * before.abs())
 
-    def final_layout(self, r: Tensor, region: Region) -> Tensor:
-        return repaired(r, region)
+    def final_layout(self, r: Tensor, domain: Region) -> Tensor:
+        return repaired(r, domain)
 
     def _penalty(self, iterate: Iterate) -> Tensor:
-        arrays = [name for name, region in iterate.chunk.regions.items() if region.min_distance]
+        arrays = [name for name, domain in iterate.chunk.domains.items() if domain.min_distance]
         offsets = {name: (x - iterate.z[name]) * (name in arrays) for name, x in iterate.r.items()}
         return self.rho * joined(offsets).square().sum(1)

@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, Placement, Positions, take
+from unfold.channels.chunk import Arguments, Chunk, ForwardPass, Positions, take
 from unfold.constants import CONSTRAINT_MARGIN, CONSTRAINT_TOLERANCE
 from unfold.geometry.projection import project_from
 from unfold.model.derivatives import Partials, Resources
@@ -34,8 +34,8 @@ def restored(model: Model, chunk: Chunk, positions: Positions) -> Positions:
         chunk = chunk.select(open_)
         positions = take(positions, open_)
         warm = model.resources.best(chunk.at(positions).args, None)
-        targets, regions = corrected(model, chunk, positions, warm), chunk.regions
-        positions = {s: project_from(x, targets[s], regions[s]) for s, x in positions.items()}
+        targets, domains = corrected(model, chunk, positions, warm), chunk.domains
+        positions = {s: project_from(x, targets[s], domains[s]) for s, x in positions.items()}
         violation = score(model, chunk, positions).violation
         wins = violation < least[rows]
         least[rows[wins]] = violation[wins]
@@ -90,16 +90,16 @@ class Augmented:
         by_H = None if own.H is None else added(own.H, slopes.H)
         return Partials(by_H, own.positions | by_variable)
 
-    def next_terms(self, placement: Placement, own: Resources, memory: Resources) -> Resources:
+    def next_terms(self, forward: ForwardPass, own: Resources, memory: Resources) -> Resources:
         """The first w, s and m, or the next after those in `memory`, where they are kept."""
-        largest, slopes = self.original.violation(placement.args, self.held(own))
+        largest, slopes = self.original.violation(forward.args, self.held(own))
         if _WEIGHT in memory:
             weight = (memory[_WEIGHT] * _GROWTH).clamp_max(_LARGEST_WEIGHT)
             terms = weight, memory[_SCALE], self.excess(largest, memory) / _GROWTH
         else:
-            partials = self.inner.partials(placement.args, own)
-            pull = length_of(in_units(partials.total(placement), placement.regions))
-            steepness = length_of(in_units(slopes.total(placement), placement.regions))
+            partials = self.inner.partials(forward.args, own)
+            pull = length_of(in_units(partials.total(forward), forward.domains))
+            steepness = length_of(in_units(slopes.total(forward), forward.domains))
             scale = torch.maximum(steepness, 0.1 * largest.abs())
             terms = pull / _FIRST_DEPTH, scale, torch.zeros_like(largest)
         memory.update(zip(_TERMS, terms, strict=True))

@@ -34,17 +34,17 @@ class Iterate:
         return Iterate(self.chunk.select(rows), *layouts, resources, take(self.memory, rows))
 
     def open_variable(self, model: Model, name: str) -> tuple[Any, Any, Resources]:
-        """For moving one variable in place: its subproblem, the placement, and an updated X."""
+        """For moving one variable in place: its subproblem, the forward pass, and an updated X."""
         self.r[name] = self.r[name].clone()
-        placement, subproblem = self.chunk.at(self.r), model.subproblem(name)
-        resources = subproblem.resources.update(placement.args, self.resources)
+        forward, subproblem = self.chunk.at(self.r), model.subproblem(name)
+        resources = subproblem.resources.update(forward.args, self.resources)
         if subproblem is model:
             self.resources = resources
         if not model.constrained:
-            return subproblem, placement, resources
+            return subproblem, forward, resources
         augmented = Augmented(subproblem, model)
-        terms = augmented.next_terms(placement, resources, self.memory)
-        return augmented, placement, resources | terms
+        terms = augmented.next_terms(forward, resources, self.memory)
+        return augmented, forward, resources | terms
 
 
 class StepRule(Protocol):
@@ -56,13 +56,13 @@ class StepRule(Protocol):
     def move(self, iterate: Iterate, iteration: int) -> None:
         """P1-a: update X and r."""
 
-    def project(self, z: Tensor, r: Tensor, region: Region) -> Tensor:
+    def project(self, z: Tensor, r: Tensor, domain: Region) -> Tensor:
         """P1-b: one variable's next z."""
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         """Which channels stop now, [B]."""
 
-    def final_layout(self, r: Tensor, region: Region) -> Tensor:
+    def final_layout(self, r: Tensor, domain: Region) -> Tensor:
         """One variable's feasible answer."""
 
 
@@ -78,8 +78,8 @@ def run_penalty_method(
     for iteration in range(rule.max_iterations):
         rule.move(iterate, iteration)
         for name in model.moving:
-            region = iterate.chunk.regions[name]
-            iterate.z[name] = rule.project(iterate.z[name], iterate.r[name], region)
+            domain = iterate.chunk.domains[name]
+            iterate.z[name] = rule.project(iterate.z[name], iterate.r[name], domain)
             r[name][running], z[name][running] = iterate.r[name], iterate.z[name]
         if history:
             course.append(({s: r[s].clone() for s in r}, {s: z[s].clone() for s in z}))
@@ -93,7 +93,7 @@ def run_penalty_method(
             left.append((running[stopped], iterate.resources and take(iterate.resources, stopped)))
             iterate, running = iterate.select(continuing), running[continuing]
     order, warm = (concatenate(list(parts)) for parts in zip(*left, strict=True))
-    positions = {s: rule.final_layout(r[s], region) for s, region in chunk.regions.items()}
+    positions = {s: rule.final_layout(r[s], domain) for s, domain in chunk.domains.items()}
     if model.constrained and rule.may_leave_its_path:
         positions = restored(model, chunk, positions)
     result = score(model, chunk, positions, warm and take(warm, order.argsort()))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Placement, take
+from unfold.channels.chunk import ForwardPass, take
 from unfold.model.derivatives import Resources
 from unfold.solvers.penalty.antenna import Part, parts_of
 from unfold.solvers.penalty.constraints import Subproblem
@@ -21,13 +21,13 @@ _LONGEST_MOVE = 0.25
 class Descent:
     """Descends on f(r, X) + rho |r - z|^2 in one variable, with the others, X and z fixed.
 
-    Each trial is made only for the channels that are still searching. `placement` and `step_sizes`
+    Each trial is made only for the channels that are still searching. `forward` and `step_sizes`
     [B, parts] are updated in place; the step sizes carry over to the next outer iteration, where
     they usually pass at once. `rho` is 0 for a variable without a spacing.
     """
 
     model: Subproblem
-    placement: Placement
+    forward: ForwardPass
     resources: Resources
     name: str
     z: Tensor
@@ -37,7 +37,7 @@ class Descent:
 
     def run(self, value: Tensor, objective: Tensor) -> None:
         """Visit every part. The penalised `value` and the `objective`, [B], follow in place."""
-        parts = parts_of(self.model, self.placement, self.resources, self.name)
+        parts = parts_of(self.model, self.forward, self.resources, self.name)
         for index, part in enumerate(parts):
             rows = moved = part.all_rows
             gradient, sizes = torch.empty_like(part.of(self.z, rows)), self.step_sizes[:, index]
@@ -62,7 +62,7 @@ class Descent:
         point, anchor = part.of(part.layouts, rows), part.of(self.z, rows)
         units, elements = torch.ones_like(point[0]), point.shape[1] // self.z.shape[2]
         if not self.rho:
-            units = part.region.units(self.z).expand(elements, self.z.shape[2]).flatten()
+            units = part.domain.units(self.z).expand(elements, self.z.shape[2]).flatten()
         longest = _LONGEST_MOVE * math.sqrt(elements) / (gradient * units).norm(dim=1)
         size = sizes[rows].clamp_max(longest)
         trial = part.confined(rows, point - size[:, None] * gradient * units.square())
