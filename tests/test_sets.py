@@ -174,3 +174,8 @@ def test_each_scenario_has_balls_of_its_own():
 def test_leading_must_count_some_of_the_axes(leading):
     with pytest.raises(unfold.InputError, match="'x': leading"):
         unfold.solve(Nearest(unfold.Ball((2, 2), 1.0, leading=leading)), {"target": torch.ones(1)})
+
+
+def test_a_simplex_needs_an_axis():
+    with pytest.raises(unfold.InputError, match="an axis to sum along"):
+        unfold.solve(Nearest(unfold.Simplex(())), {"target": torch.ones(1)})

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.constants import AT_BOUND
-from unfold.errors import require_positive
+from unfold.errors import InputError, require_positive
 from unfold.geometry.domain import Domain, nonnegative_lengths
 from unfold.sets.declaration import Declaration, Form, checked_shape
 from unfold.sets.vectors import dot
@@ -26,7 +26,9 @@ class Simplex(Declaration):
     start: Any = None
 
     def form(self) -> Form:
-        return Form(checked_shape(self.size), False, 1)
+        if not (shape := checked_shape(self.size)):
+            raise InputError("A Simplex needs an axis to sum along. Give it a size such as 4.")
+        return Form(shape, False, 1)
 
     def domain(self) -> Domain:
         return Simplices(require_positive("total", self.total), self.form().shape[-1])
