@@ -157,3 +157,18 @@ def test_a_comparison_scores_a_systems_variables_itself(known, hold):
     for row in rows:
         assert row["metric_mean"] == pytest.approx(float(own.metric.mean()), rel=1e-9)
         assert row["feasible_share"] == 1
+
+
+def test_a_group_cannot_keep_to_several_starts(channels):
+    own = unfold.solve(unfold.Capacity(3, 3), channels[:4]).positions
+    groups = torch.tensor([5.0, 2, 5, 2])
+    data = channels[:4].with_groups(groups)
+    with pytest.raises(unfold.InputError, match="share 'rx'"):
+        unfold.solve(unfold.Capacity(3, 3), data, hold={"rx": own["rx"]})
+    with pytest.raises(unfold.InputError, match="count a reach"):
+        unfold.solve(unfold.Capacity(3, 3, reach=0.1), data, "pso", start=own)
+    with pytest.warns(UserWarning, match="first channel is used"):
+        unfold.solve(unfold.Capacity(3, 3), data, start=own)
+    common = own["rx"][[0, 1, 0, 1]]
+    found = unfold.solve(unfold.Capacity(3, 3), data, hold={"rx": common})
+    torch.testing.assert_close(found.rx_positions, common)

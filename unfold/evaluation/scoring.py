@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -176,9 +175,6 @@ class Comparison:
             start = repaired_start(model, self.channels, {k: self.start[k] for k in model.shared()})
         if isinstance(solver, Tracking):
             start = solver.anchors(self.task, self.channels, start, solution)
-        elif start is not None and (groups := self.units()) is not None:
-            leaders = torch.from_numpy(np.unique(groups.cpu(), return_index=True)[1]).to(groups)
-            start = take(start, leaders[groups])
         metric, feasible = solution.metric.clone(), solution.feasible.clone()
         scored = (~metric.isnan()).nonzero()[:, 0]  # the others have no resources
         size = max(1, room_for(model, self.channels).usual // band.subcarriers)

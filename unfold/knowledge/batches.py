@@ -20,7 +20,7 @@ from unfold.knowledge.effects import (
     require_shared_variable,
 )
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.starts import carrying_start, require_subcarriers
+from unfold.knowledge.starts import carrying_start, require_common_start, require_subcarriers
 from unfold.knowledge.thinning import picked_scenarios
 from unfold.model.memory import Room
 from unfold.model.model import Model
@@ -180,15 +180,19 @@ def batches(
     room: Room,
     tries: int,
     start: Positions | None = None,
+    improves: bool = False,
 ) -> list[Batch]:
     """Each fits the `room`, where a solver holds `tries` layouts of each channel at once.
 
-    `start` is one that the solver is to improve on.
+    Unless the solver `improves` on the `start`, only a reach counts from it.
     """
     if not isinstance(knowledge, Knowledge):
         raise InputError("knowledge must be an unfold.Knowledge, such as Knowledge(Group(4)).")
     count, size = len(channels), max(1, room.usual // tries)
     groups, band = group_numbers(channels, knowledge), knowledge.band
+    if groups is not None:
+        require_common_start(model, start, groups)
+    start = start if improves else None
     require_subcarriers(channels, start, band)
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
         pieces = [slice(k, min(k + size, count)) for k in range(0, count, size)]

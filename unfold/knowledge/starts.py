@@ -4,12 +4,16 @@ They travel with the data, so that they reach the right scenario however the cha
 drawn, spread over the band or thinned.
 """
 
+import torch
+from torch import Tensor
+
 from unfold.channels.chunk import DERIVED, Chunk, Positions
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.knowledge.settings import Band
 from unfold.model.model import HELD, Model
 from unfold.model.parts import Source
 from unfold.model.records import BY_SUBCARRIER, Records
+from unfold.sets.declaration import START_TOLERANCE
 
 START = f"{DERIVED}start/"  # followed by a variable's name, this names its start in the data
 
@@ -25,6 +29,21 @@ def require_subcarriers(data: Source, start: Positions | None, band: Band) -> No
                 f"{values.shape[1]} subcarriers, and band.subcarriers is {band.subcarriers}. "
                 "Set that, or give only the arrays, as solution.positions has them."
             )
+
+
+def require_common_start(model: Model, start: Positions | None, groups: Tensor) -> None:
+    """A group has one layout, and so one start: that of its first member. `groups` is [B]."""
+    if not start:
+        return
+    places = torch.arange(len(groups), device=groups.device)
+    firsts = places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
+    for name in model.shared():
+        if torch.allclose(start[name], start[name][firsts], rtol=0, atol=START_TOLERANCE):
+            continue
+        cause = f"The channels of a group share {name!r}, but were given different values for it"
+        if name in model.reaches():
+            raise InputError(f"{cause}, to hold or to count a reach from. Give each group one.")
+        warn(f"{cause} as a start. That of each group's first channel is used.")
 
 
 def carrying_start(model: Model, data: Source, start: Positions | None) -> Source:

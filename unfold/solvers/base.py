@@ -82,7 +82,7 @@ class Solver(ABC):
         # Without one, a solver that cannot improve on a start refuses it in `improve_chunk`.
         improves = is_warm and (self.takes_start or not model.reaches())
         room, tries = room_for(model, source), self.layouts_per_channel()
-        waiting = batches(model, source, knowledge, room, tries, given if improves else None)
+        waiting = batches(model, source, knowledge, room, tries, given, improves)
         collected, failure, redone = Collector(len(source)), None, 0
         with torch.no_grad(), self.threading(source):
             while waiting:

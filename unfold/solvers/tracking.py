@@ -26,6 +26,7 @@ class Tracking(Solver):
 
     A step starts from the layout of the one before, and the problem's `reach` counts from there.
     The first starts from `start`, or from the start layout. `Solution.moved` is per step.
+    It takes no `hold`, and no groups.
     """
 
     solver: Solver
@@ -49,7 +50,9 @@ class Tracking(Solver):
         model, channels, _, _ = posed(problem, channels)
         known, collected = knowledge or Knowledge(), Collector(len(channels))
         if hold:
-            raise InputError("Tracking holds nothing. Give the array a reach of 0 instead.")
+            raise InputError(
+                "Tracking holds nothing. Drop hold; an array stays put with a reach of 0."
+            )
         if not model.reaches() or group_numbers(channels, known) is not None:
             raise InputError("Tracking needs problem.reach, and channels that are not in groups.")
         last = self._first(problem, channels, start)
