@@ -154,6 +154,8 @@ class Model:
 
     def holding(self, names: Collection[str]) -> Self:
         """With these variables held. H is made of a link's sides, so those get a reach of 0."""
+        if not names:
+            return self
         pinned = {k: replace(self.variables[k], reach=0.0) for k in self.sides if k in names}
         held = self.held | (set(names) - pinned.keys())
         return replace(self, variables={**self.variables, **pinned}, held=held)

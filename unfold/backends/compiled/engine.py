@@ -103,13 +103,13 @@ class CompiledEngine(Engine):
         return self._reached(job)
 
     def _network(self, run: Run) -> jobs.Network:
-        setup, (first, refiner, policy, reflexes) = self.setup, self.setup.schedules
+        setup, weights = self.setup, [_weights(each) for each in self.setup.schedules.present()]
         # Only a segmented program's float32 value is always the objective itself.
         has_value = self.routine.programs.is_segmented and self.model.definition.metric is None
         records = [_record_of(stage, k / len(run.plan)) for k, stage in enumerate(run.plan)]
         return jobs.Network(
-            weights=tuple(map(_weights, (first, refiner, policy, reflexes or first))),
-            has_reflexes=reflexes is not None,
+            weights=(*weights[: c.REFLEXES], weights[-1]),
+            has_reflexes=setup.schedules.reflexes is not None,
             plan=np.array(records, jobs.STAGE),
             steps=setup.steps,
             is_guarded=setup.is_guarded,

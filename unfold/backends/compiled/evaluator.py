@@ -12,7 +12,7 @@ from unfold.backends.compiled.scene import Scene, Tuning, neutral_tuning, with_o
 from unfold.backends.compiled.variables import Variable
 from unfold.backends.compiler.instructions import Header, Output, Programs
 from unfold.backends.machine.interpreter import Code, code_of, field
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.making import assign, band
 from unfold.kernels.lanes.matrix import Matrix
 from unfold.kernels.lanes.numbers import Real
@@ -129,7 +129,7 @@ def moved(evaluator: Evaluator, layout: Matrix, variable: Variable, m: int) -> N
         segmented.move(evaluator.programs.direction, evaluator.scene, variable, m, point)
 
 
-@unit
+@kernel
 def probe(
     evaluator: Evaluator, layout: Matrix, variable: Variable, m: int, tuning: Tuning, slopes: Matrix
 ) -> Real:

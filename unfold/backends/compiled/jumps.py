@@ -104,12 +104,16 @@ def _draw(
     """Fill `points` with the element's own, and then with the candidates after those `taken`."""
     width, drawn = variable.width, empty(own, 1, variable.width + 1)
     assign(points, own)
+    is_common = not any_lane(~(firsts[0, 0] == numbers_of(firsts)[0]))  # as in a single pass
     for g in range(1, points.rows):
-        for lane in range(WIDTH):
+        for lane in range(1 if is_common else WIDTH):
             row = (int(numbers_of(firsts)[lane]) + taken + g - 1) % CANDIDATES
             begin = variable.first_tried + row * drawn.cols
             for k in range(drawn.cols):
-                numbers_of(drawn)[k * WIDTH + lane] = table.tried[0, begin + k]
+                if is_common:
+                    drawn[0, k] = zero_of(own) + table.tried[0, begin + k]
+                else:
+                    numbers_of(drawn)[k * WIDTH + lane] = table.tried[0, begin + k]
         is_offset = drawn[0, width]
         for k in range(width):
             point, at = drawn[0, k] + is_offset * own[0, k], variable.first + k

@@ -38,6 +38,12 @@ def _slots_of(code: Code, scene: Scene, index: int) -> Matrix:
 
 
 @kernel
+def _first_slope(code: Code) -> int:
+    """Where the program lists the slots of its gradient. Those of the new state follow."""
+    return field(code, Header.OUTPUTS_AT) + _SCORES
+
+
+@kernel
 def _fill_variables(code: Code, slots: Matrix, scene: Scene, layout: Matrix, index: int) -> None:
     for number in range(len(scene.variables)):
         variable = scene.variables[number]
@@ -87,7 +93,7 @@ def _weigh(code: Code, scene: Scene) -> None:
         weigh_by_quantile(scene.pool, qualities, 0, scene.weights)
 
 
-@unit
+@kernel
 def run_all(code: Code, scene: Scene, layout: Matrix, tuning: Tuning) -> None:
     """Every segment that depends on the variables or the state."""
     elements = field(code, Header.ELEMENTS)
@@ -103,22 +109,24 @@ def gradient(code: Code, scene: Scene, layout: Matrix, tuning: Tuning) -> tuple[
     """See `evaluator.gradient`."""
     run_all(code, scene, layout, tuning)
     _weigh(code, scene)
-    zero, inputs = zero_of(layout), field(code, Header.GRADIENTS)
+    zero, inputs, first_slope = zero_of(layout), field(code, Header.GRADIENTS), _first_slope(code)
     total, undefined = filled(layout, zero, layout.rows, 1), zero
     for index in range(scene.pool.scenarios):
-        own, check = _slots_of(code, scene, index), zero
+        memory, check = entries_of(_slots_of(code, scene, index)), zero
         for k in range(inputs):
-            check += output(code, own, _SCORES + k)
+            check += memory[code[first_slope + k]]
         counts, weight = 0.0 * check == 0.0, scene.weights[index, 0]
         undefined += where(counts, zero, 1 / scene.pool.scenarios)
         for number in range(len(scene.variables)):
             variable = scene.variables[number]
+            at, source = (
+                variable.first + index * variable.stride,
+                first_slope + variable.first_input,
+            )
             for k in range(variable.inputs):
-                slope = output(code, own, _SCORES + variable.first_input + k)
-                at = variable.first + index * variable.stride + k
-                entries_of(total)[at] += where(counts, slope * weight, 0.0)
+                entries_of(total)[at + k] += where(counts, memory[code[source + k]] * weight, 0.0)
         for k in range(scene.state.cols):
-            scene.state[index, k] = output(code, own, _SCORES + inputs + k)
+            scene.state[index, k] = memory[code[first_slope + inputs + k]]
     return total, _weighted(code, scene, _OBJECTIVE), undefined
 
 
@@ -146,13 +154,13 @@ def probe(code: Code, scene: Scene, variable: Variable, m: int, slopes: Matrix) 
     for k in range(m * variable.width, (m + 1) * variable.width):
         slope = _weighted(code, scene, _SCORES + variable.first_input + k)
         entries_of(slopes)[variable.first + k] = slope
-    for index in range(scene.pool.scenarios):
-        own, weight = _slots_of(code, scene, index), scene.weights[index, 0]
-        for number in range(len(scene.variables)):
-            free = scene.variables[number]
-            for k in range(0 if free.jumps else free.inputs):
-                slope = output(code, own, _SCORES + free.first_input + k) * weight
-                at = free.first + index * free.stride + k
-                is_later_part = index > 0 and free.stride == 0  # of a variable that all share
-                entries_of(slopes)[at] = slope + entries_of(slopes)[at] if is_later_part else slope
+    for number in range(len(scene.variables)):
+        free = scene.variables[number]
+        source, is_shared = _first_slope(code) + free.first_input, free.stride == 0
+        for index in range(0 if free.jumps else scene.pool.scenarios):
+            memory, weight = entries_of(_slots_of(code, scene, index)), scene.weights[index, 0]
+            own = entries_of(band(slopes, free.first + index * free.stride, free.inputs))
+            for k in range(free.inputs):
+                slope = memory[code[source + k]] * weight
+                own[k] = slope + own[k] if is_shared and index > 0 else slope
     return _weighted(code, scene, _OBJECTIVE)
