@@ -137,7 +137,9 @@ class CompiledEngine(Engine):
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        parts = np.split(rows, self.table.variables["first"][1:], 1)
+        parts = [
+            rows[:, first:end] for first, end in self.table.variables[["first", "end"]].tolist()
+        ]
         pairs = zip(self.starts.items(), parts, strict=True)
         return {k: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (k, start), x in pairs}
 
@@ -178,7 +180,8 @@ def _link_job(model: Model, chunk: Any) -> jobs.LinkJob:
     is_diagonal, log_snr = False, 0.0
     for k, (name, side) in enumerate(model.sides.items()):
         own = chunk.wavevectors[name]
-        own = torch.nn.functional.pad(own, (0, own.shape[-1] % 2))  # to whole complex numbers
+        if own.shape[-1] % 2:  # the near field's curvature becomes a second complex number
+            own = torch.nn.functional.pad(own, (0, 1))
         antennas[k], paths[k] = model.count(name), own.shape[-2]
         rows[k], cols[k] = own.shape[1:-1].numel(), own.shape[-1] // 2
         vectors.append(as_rows(own))
