@@ -3,7 +3,6 @@
 The user writes the objective and a rule for the resources. `posed` turns those into a `Model`.
 """
 
-import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,7 +18,7 @@ from unfold.channels.chunk import Positions
 from unfold.channels.model import Channels, as_tensor
 from unfold.channels.plausibility import check_snr
 from unfold.channels.ports import are_known_at
-from unfold.channels.propagation import Link, Propagation, opposite
+from unfold.channels.propagation import Link, Propagation
 from unfold.constants import SETTLED, SETTLING_ROUNDS
 from unfold.errors import InputError, require_count, require_number, warn
 from unfold.formats.points import with_files_read
@@ -28,21 +27,12 @@ from unfold.geometry.region import Region
 from unfold.geometry.settings import for_side, region_from
 from unfold.limits import MAX_ANTENNAS, require_result_size
 from unfold.model.derivatives import Partials, Resources, by_autograd
+from unfold.model.link_model import link_model
 from unfold.model.members import is_shipped, naming_hidden_methods, overrides
 from unfold.model.model import Model
-from unfold.model.parts import (
-    Assurances,
-    Definition,
-    Inequalities,
-    ResourceRule,
-    RowPlacer,
-    Side,
-    Variable,
-)
-from unfold.model.scaling import LinkUnits
 from unfold.model.shortcuts import Shortcuts
 from unfold.model.task import Hold, Posing, held_values
-from unfold.sets.declaration import START_TOLERANCE, Form
+from unfold.sets.declaration import START_TOLERANCE
 from unfold.tensors import chosen
 
 _SAMPLED = 256  # channels from which the effective SNR is judged
@@ -388,47 +378,4 @@ class Problem(ABC):
 
 def model_of(problem: Problem) -> Model:
     """The record of a problem, with nothing held."""
-    shortcuts, starts, reaches = problem.shortcuts, problem.start_layouts(), problem.reaches()
-    variables, sides = {}, {}
-    for side in problem.moving:
-        form, region = Form((problem.count(side), 2), False, 2), problem.region_of(side)
-        start, reach = starts[side], reaches.get(side)
-        variables[side] = Variable(form, region, start, is_shared=True, reach=reach)
-        sides[side] = Side(problem.count(opposite(side)), problem.power_per_user)
-
-    def written(method: str) -> Any:
-        return getattr(problem, method) if overrides(problem, Problem, method) else None
-
-    def state() -> bytes:
-        outlines = [each.domain.outline for each in variables.values()]
-        return pickle.dumps((type(problem), vars(problem), outlines))
-
-    definition = Definition(
-        objective=problem.objective,
-        higher_is_better=problem.higher_is_better,
-        constraints=(Inequalities(problem.name, problem.constraints),) * problem.constrained,
-        metric=written("metric"),
-        quality=problem.quality,
-        partials=shortcuts.partials or written("partials"),
-        best_metric=problem.best_metric,
-    )
-    rule = ResourceRule(
-        problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
-    )
-    ours = Assurances(
-        is_sound=True, is_small=True, compiles_exactly=True, kernel=shortcuts.kernel, state=state
-    )
-    return Model(
-        task=problem,
-        reader=problem,
-        variables=variables,
-        definition=definition,
-        units=LinkUnits(is_shipped(problem), problem.depends_on_snr),
-        constraint_method="correction",
-        may_be_unattainable=problem.may_be_unattainable,
-        assurances=ours if is_shipped(problem) else Assurances(),
-        sides=sides,
-        resources=rule,
-        row_placer=RowPlacer(problem.placement_model, shortcuts.ridge()),
-        shortcuts=shortcuts,
-    )
+    return link_model(problem, Problem)

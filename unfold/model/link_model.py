@@ -1,0 +1,67 @@
+"""From a `Problem` to a model: its sides become variables, and its methods the model's parts."""
+
+import pickle
+from typing import Any
+
+from unfold.channels.propagation import opposite
+from unfold.model.members import is_shipped, overrides
+from unfold.model.model import Model
+from unfold.model.parts import (
+    Assurances,
+    Definition,
+    Inequalities,
+    ResourceRule,
+    RowPlacer,
+    Side,
+    Variable,
+)
+from unfold.model.scaling import LinkUnits
+from unfold.sets.declaration import Form
+
+
+def link_model(problem: Any, base: type) -> Model:
+    """With nothing held. `base` is `Problem`, whose defaults do not count as written."""
+    shortcuts, starts, reaches = problem.shortcuts, problem.start_layouts(), problem.reaches()
+    variables, sides = {}, {}
+    for side in problem.moving:
+        form, region = Form((problem.count(side), 2), False, 2), problem.region_of(side)
+        start, reach = starts[side], reaches.get(side)
+        variables[side] = Variable(form, region, start, is_shared=True, reach=reach)
+        sides[side] = Side(problem.count(opposite(side)), problem.power_per_user)
+
+    def written(method: str) -> Any:
+        return getattr(problem, method) if overrides(problem, base, method) else None
+
+    def state() -> bytes:
+        outlines = [each.domain.outline for each in variables.values()]
+        return pickle.dumps((type(problem), vars(problem), outlines))
+
+    definition = Definition(
+        objective=problem.objective,
+        higher_is_better=problem.higher_is_better,
+        constraints=(Inequalities(problem.name, problem.constraints),) * problem.constrained,
+        metric=written("metric"),
+        quality=problem.quality,
+        partials=shortcuts.partials or written("partials"),
+        best_metric=problem.best_metric,
+    )
+    rule = ResourceRule(
+        problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
+    )
+    ours = Assurances(
+        is_sound=True, is_small=True, compiles_exactly=True, kernel=shortcuts.kernel, state=state
+    )
+    return Model(
+        task=problem,
+        reader=problem,
+        variables=variables,
+        definition=definition,
+        units=LinkUnits(is_shipped(problem), problem.depends_on_snr),
+        constraint_method="correction",
+        may_be_unattainable=problem.may_be_unattainable,
+        assurances=ours if is_shipped(problem) else Assurances(),
+        sides=sides,
+        resources=rule,
+        row_placer=RowPlacer(problem.placement_model, shortcuts.ridge()),
+        shortcuts=shortcuts,
+    )
