@@ -108,9 +108,7 @@ def _best_lanes(model: Model, reached: Reached, run: Run) -> Reached:
     if run.ceiling is not None:
         eligible = eligible & ~(reached.score.objective > run.ceiling.repeat_interleave(run.tries))
     worst = Rank(*reached.residual.new_tensor([torch.inf, -torch.inf]))
-    rank = reached.score.rank(model).where(eligible, worst)
-    best = rank.order(run.tries)[:, 0]
-    rows = best + run.tries * torch.arange(len(best), device=best.device)
+    rows = reached.score.rank(model).where(eligible, worst).winners(run.tries)
     return map_tensors(lambda x: x[rows], reached)
 
 

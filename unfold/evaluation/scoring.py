@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.backends.compiler.builders import builder_for
+from unfold.backends.compiler.builders import SegmentedBuilder, builder_for
 from unfold.channels.chunk import Positions, merged, repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
@@ -141,10 +141,11 @@ class Comparison:
 
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
+        is_translated = builder_for(self.model) is SegmentedBuilder
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
-                if hasattr(self.solvers[name], "backend") and builder_for(self.model).is_segmented:
+                if hasattr(self.solvers[name], "backend") and is_translated:
                     self.solve(name, _TRANSLATED_CHANNELS)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"

@@ -23,10 +23,13 @@ class Pool(NamedTuple):
         """Which member is the quantile, if the worst is number 1."""
         return max(1, math.ceil((self.quantile or 0) * members - 1e-9))
 
+    def members_among(self, scenarios: int) -> int:
+        """In a thinned sample that does not divide evenly, each scenario counts as a member."""
+        return self.members if scenarios % self.members == 0 else scenarios
+
     def by_member(self, values: Tensor) -> Tensor:
-        """[B, members] from [B, S]. In a thinned sample, each scenario counts as a member."""
-        whole = values.shape[1] % self.members == 0
-        return values.view(len(values), self.members, -1).mean(2) if whole else values
+        """[B, members] from [B, S]."""
+        return values.view(len(values), self.members_among(values.shape[1]), -1).mean(2)
 
     def value(self, values: Tensor) -> Tensor:
         """[B] from `values` [B, S], of which higher is better."""

@@ -60,6 +60,11 @@ class Rank:
         violations = self.violation.view(-1, size).gather(1, by_quality)
         return by_quality.gather(1, violations.argsort(dim=1, stable=True))
 
+    def winners(self, size: int) -> Tensor:
+        """The index of the best in each run of `size`, [runs]."""
+        places = self.order(size)[:, 0]
+        return places + size * torch.arange(len(places), device=places.device)
+
     def best(self) -> tuple["Rank", Tensor]:
         """In each row of [B, G], the best and its place. The first wins a tie."""
         is_least = self.violation == self.violation.amin(1, keepdim=True)

@@ -56,8 +56,7 @@ class CompiledEngine(Engine):
         self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
         self.is_generated = not self.routine.programs.is_hand_written
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
-        pool = model.pool
-        members = pool.members if chunk.scenarios % pool.members == 0 else chunk.scenarios
+        pool, members = model.pool, model.pool.members_among(chunk.scenarios)
         is_quantile, rank = pool.quantile is not None, pool.place_of_quantile(members)
         self.pool = PoolSizes(chunk.scenarios, members, is_quantile, rank, pool.least_weight)
         extras = self.routine.pack(merged(chunk.extras) if chunk.is_pooled else chunk.extras)
@@ -137,9 +136,8 @@ class CompiledEngine(Engine):
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        parts = [
-            rows[:, first:end] for first, end in self.table.variables[["first", "end"]].tolist()
-        ]
+        bounds = self.table.variables[["first", "end"]].tolist()
+        parts = [rows[:, first:end] for first, end in bounds]
         pairs = zip(self.starts.items(), parts, strict=True)
         return {k: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (k, start), x in pairs}
 

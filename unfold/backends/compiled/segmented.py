@@ -119,10 +119,8 @@ def gradient(code: Code, scene: Scene, layout: Matrix, tuning: Tuning) -> tuple[
         undefined += where(counts, zero, 1 / scene.pool.scenarios)
         for number in range(len(scene.variables)):
             variable = scene.variables[number]
-            at, source = (
-                variable.first + index * variable.stride,
-                first_slope + variable.first_input,
-            )
+            at = variable.first + index * variable.stride
+            source = first_slope + variable.first_input
             for k in range(variable.inputs):
                 entries_of(total)[at + k] += where(counts, memory[code[source + k]] * weight, 0.0)
         for k in range(scene.state.cols):

@@ -22,8 +22,6 @@ from unfold.network.constraints import handling_of
 class WholeBuilder(Recording):
     """Programs of H and the positions, which run whole. The kernels do the chain rule for H."""
 
-    is_segmented = False
-
     def __init__(self, model: Model, args: Arguments) -> None:
         super().__init__(model, args)
         self.updated = self.settled = self.stand_in = None
@@ -76,8 +74,6 @@ class WholeBuilder(Recording):
 
 class SegmentedBuilder(Recording):
     """Programs of the variables alone. The direction, of the Lagrangian, is cut into `segments`."""
-
-    is_segmented = True
 
     def __init__(self, model: Model, args: Arguments) -> None:
         super().__init__(model, args)

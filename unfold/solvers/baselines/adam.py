@@ -95,5 +95,4 @@ class Adam(Solver):
         return starts
 
     def _winners(self, best: Population) -> Positions:
-        first = best.rank.order(self.starts)[:, 0]
-        return take(best.kept, first + self.starts * torch.arange(len(first), device=first.device))
+        return take(best.kept, best.rank.winners(self.starts))
