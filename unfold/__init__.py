@@ -35,10 +35,14 @@ from unfold.problems.sum_rate import SumRate
 from unfold.sets.antennas import Antennas
 from unfold.sets.ball import Ball
 from unfold.sets.box import Box
+from unfold.sets.choice import Choice
 from unfold.sets.cone import Cone
+from unfold.sets.order import Order
+from unfold.sets.path import Path
 from unfold.sets.phases import Phases
 from unfold.sets.points import Points
 from unfold.sets.simplex import Simplex
+from unfold.sets.subset import Subset
 from unfold.solvers.baselines.adam import Adam
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
@@ -69,6 +73,7 @@ __all__ = [
     "Box",
     "Capacity",
     "Channels",
+    "Choice",
     "Classical",
     "Cone",
     "Disc",
@@ -88,7 +93,9 @@ __all__ = [
     "MaxMin",
     "MinPower",
     "Nulling",
+    "Order",
     "Panel",
+    "Path",
     "Phases",
     "PlanarArray",
     "Points",
@@ -103,6 +110,7 @@ __all__ = [
     "Simplex",
     "Solution",
     "Status",
+    "Subset",
     "SumRate",
     "System",
     "Tracking",

@@ -36,6 +36,9 @@ QUANTILE_SOFTNESS, SMALLEST_WIDTH = 0.15, 1e-12
 # Placement works in float32, where a point on the rim of a reach may seem this far outside.
 REACH_SLACK = 1e-5
 
+# Of the projection on a track's step: how often its tensions are updated, and their limit.
+TENSION_ROUNDS, LARGEST_TENSION = 12, 1e6
+
 # The learned `smoothing` and `blend` where no layer gives any, as when a result is scored.
 NEUTRAL_TUNING = (1.0, 0.5)
 

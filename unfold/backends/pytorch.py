@@ -43,6 +43,8 @@ class _Stages:
         start = run.start or take(start_positions(model, channels), owner)
         self.population = Population(start, ceiling if run.ceiling is None else run.ceiling[owner])
         self.evaluator = Evaluator(model, self.chunk, setup.allows_stand_in)
+        if run.multipliers is not None:
+            self.evaluator.resume(run.multipliers)
         policy = self.learned[c.POLICY]
         self.placement = PlacementLayers(setup, self.evaluator, channels, run, policy)
         self.reflexes = None
@@ -54,8 +56,8 @@ class _Stages:
     def reached(self) -> Reached:
         population, run, elements = self.population, self.run, self.model.jumping_elements()
         zeros = population.ceiling.new_zeros(len(self.chunk), elements + 1, c.DRAWS)
-        for index, stage in enumerate(run.plan):
-            draws = zeros if run.draws is None else run.draws[:, index]
+        for done, index in enumerate(run.indices):
+            stage, draws = run.plan[index], zeros if run.draws is None else run.draws[:, done]
             population.keep_fittest(stage.survivors)
             layers, z = self.learned[stage.schedule], population.kept
             layers = polished(layers, draws[:, -1]) if stage.polishes else layers
@@ -67,6 +69,7 @@ class _Stages:
             self._descend(z, layers[:, :, : self.setup.layers_in(stage)], is_first=index == 0)
             self.course.append((population.relaxed, population.champion))
         positions, nowhere = population.champion, population.has_champion & False
+        units = {k: self.setup.units(self.chunk.domains[k], x) for k, x in positions.items()}
         return Reached(
             positions=positions,
             score=score(self.model, self.chunk, positions),
@@ -75,6 +78,7 @@ class _Stages:
             without_gradient=sum(self.undefined, nowhere.long()) > c.MOSTLY * len(self.undefined),
             doubted=nowhere,
             course=self.course if run.history else [],
+            outlook=None if run.part is None else self.evaluator.outlook(positions, units),
         )
 
     def _descend(self, start: Positions, coefficients: Tensor, is_first: bool) -> None:

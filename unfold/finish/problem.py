@@ -80,7 +80,8 @@ def smoothly_moving(model: Model, chunk: Chunk) -> list[str]:
 def size_refusal(model: Model, chunk: Chunk) -> str:
     """What makes the dense matrices too large, or nothing."""
     names, size = smoothly_moving(model, chunk), coordinates_in(model, chunk)
-    spaced = max((model.count(x) for x in names if model.domain_of(x).min_distance), default=0)
+    arrays = {x: model.domain_of(x) for x in names if model.domain_of(x).min_distance}
+    spaced = max((model.count(name) // x.slots for name, x in arrays.items()), default=0)
     if size > MAX_FINISHED:
         return f"it has {size} free real numbers, and the limit is {MAX_FINISHED}"
     if spaced > MAX_ANTENNAS:  # each pair is a constraint

@@ -15,6 +15,7 @@ from unfold.constants import AT_BOUND, FEASIBILITY_TOLERANCE
 # A narrow set far from 0 must still take its own values after rounding, so a tolerance always
 # includes this share of the value. For a start, 0.02 x 1e-5 is about float32's precision.
 _ROUNDING_SHARE = 0.02
+_ROUNDING = 1e-14  # relative
 _SHORTEST = 1e-9  # share of a natural length, so that a number that is 0 can still move
 # A power may lie decades below the others. Its typical move is at most this many times itself.
 OWN_SIZES = 30.0
@@ -25,7 +26,10 @@ class Domain(ABC):
 
     kind: ClassVar[str]  # its own name, by which the kernels and checkpoints know the set
     jumps: ClassVar[bool] = False  # whether placement layers move its elements, besides the steps
-    min_distance: float = 0.0  # between two elements
+    is_position: ClassVar[bool] = False  # an array, points or a path, and no beam, power or switch
+    is_decision: ClassVar[bool] = False  # see `sets.decisions`
+    min_distance: float = 0.0  # between two elements of one slot
+    slots: int = 1  # see `sets.slots`
 
     @abstractmethod
     def confine(self, values: Tensor, /) -> Tensor:
@@ -53,6 +57,19 @@ class Domain(ABC):
     @abstractmethod
     def scattered(self, draws: Tensor) -> Tensor:
         """Points all over the set, from `draws` [B, elements, width] in [-1, 1)."""
+
+    def projected(self, previous: Tensor, targets: Tensor) -> Tensor:
+        """P1-b: a point of the set near `targets`. A spacing needs the feasible `previous` one."""
+        return self.confine(targets)
+
+    def repaired(self, values: Tensor) -> Tensor:
+        """Points of the set near any `values`. Those that lie in it keep their digits."""
+        confined = self.confine(values)
+        return values.where((confined - values).abs() <= _ROUNDING * values.abs(), confined)
+
+    def by_slot(self, values: Tensor) -> Tensor:
+        """[B x slots, elements of one slot, width]."""
+        return values.reshape(len(values) * self.slots, -1, values.shape[2])
 
     def is_feasible(self, values: Tensor, /, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
         """Whether each channel's value lies in the set, [B]. The `tolerance` is relative."""
@@ -91,6 +108,11 @@ class Domain(ABC):
         It finds them as `variable.run`, counted in real numbers, and as `variable.size`.
         """
         return 1, self.min_distance
+
+    @property
+    def region(self) -> Any:
+        """The `Region` in which an array's antennas stand, or None for any other set."""
+        return None
 
     @property
     def discrete(self) -> bool:

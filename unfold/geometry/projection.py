@@ -74,8 +74,8 @@ def project_from(previous: Tensor, targets: Tensor, panel: Domain) -> Tensor:
     The first sweep starts at the targets, so an antenna can take a place that another has just
     left. Where it runs out of room or loses to `previous`, a sweep from `previous` replaces it.
     """
-    if not isinstance(panel, Region):  # without a spacing, the nearest point is the answer
-        return panel.confine(targets)
+    if not isinstance(panel, Region):
+        return panel.projected(previous, targets)
     layouts, placed = sweep(panel.clip(targets), targets, panel.min_distance, panel)
     closer = _squared_distance(layouts, targets) <= _squared_distance(previous, targets)
     retry = (~(placed & closer)).nonzero()[:, 0]

@@ -34,7 +34,7 @@ class Region(Domain):
     """
 
     kind = "antennas"
-    jumps = True
+    jumps = is_position = True
 
     @property
     @abstractmethod
@@ -44,6 +44,10 @@ class Region(Domain):
     @abstractmethod
     def contains(self, layouts: Tensor, tolerance: float = CONSTRUCTION_TOLERANCE) -> Tensor:
         """Whether each point of `layouts` [..., 2] is inside, [...]."""
+
+    @property
+    def region(self) -> "Region":
+        return self
 
     @property
     def extent(self) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from unfold.geometry.domain import Domain
 from unfold.geometry.projection import project
 from unfold.geometry.region import Region, pair_distances
 
-_REPAIR_ROUNDS, _ROUNDING = 30, 1e-14
+_REPAIR_ROUNDS = 30
 
 
 def repulsion(layouts: Tensor, min_distance: float) -> Tensor:
@@ -23,8 +23,7 @@ def repulsion(layouts: Tensor, min_distance: float) -> Tensor:
 def repaired(layouts: Tensor, panel: Domain) -> Tensor:
     """Feasible layouts [B, n, 2]. Giving way together first spares the projection long jumps."""
     if not isinstance(panel, Region):
-        confined = panel.confine(layouts)  # which would round a value that lies in the set anew
-        return layouts.where((confined - layouts).abs() <= _ROUNDING * layouts.abs(), confined)
+        return panel.repaired(layouts)
     broken = (~panel.is_feasible(layouts)).nonzero()[:, 0]
     if len(broken) == 0:
         return layouts

@@ -14,7 +14,12 @@ _SCATTERED_TRIES = 8
 
 
 def warn_of_undefined_start(model: Model, chunk: Chunk, start: Positions) -> None:
-    """No gradient leads away from a NaN, so most solvers would stay there."""
+    """No gradient leads away from a NaN, so most solvers would stay there.
+
+    Decisions do leave it, since they try other values.
+    """
+    if model.decisions():
+        return
     args = chunk.at(start).args
     resources = model.resources.update(args, None)
     objective, _, constraints = model.user_scores(args, resources)

@@ -122,8 +122,16 @@ class Model:
         return tuple(name for name in self.variables if name not in self.held)
 
     def jumping(self) -> list[str]:
-        """Those of them that placement layers move: the arrays and points."""
+        """Those of them that placement layers move: arrays without slots, and points."""
         return [name for name in self.moving if self.domain_of(name).jumps]
+
+    def positional(self) -> list[str]:
+        """Those that say where something stands: the arrays, points and paths."""
+        return [name for name in self.moving if self.domain_of(name).is_position]
+
+    def decisions(self) -> list[str]:
+        """Those of a finite set; see `sets.decisions`."""
+        return [name for name in self.moving if self.domain_of(name).is_decision]
 
     def jumping_elements(self) -> int:
         """The number of antennas and points in all of those."""
@@ -143,7 +151,7 @@ class Model:
 
     def arrays(self) -> dict[str, Region]:
         """The region of each array, held or not."""
-        return {k: x.domain for k, x in self.variables.items() if isinstance(x.domain, Region)}
+        return {k: x.domain.region for k, x in self.variables.items() if x.domain.region}
 
     def reaches(self) -> dict[str, float]:
         """The reach of each moving array that has one, in wavelengths."""

@@ -53,7 +53,7 @@ def table_of(system: Any) -> dict[str, Variable]:
         if size > most:
             raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
     for name, (form, domain) in rows.items():
-        given, start = variables[name], named(name, lambda x: x.first())
+        given, start = variables[name], named(name, lambda x: x.checked_start())
         reach = getattr(given, "reach", None)
         table[name] = Variable(form, domain, start, given.is_shared, reach, given.start is not None)
     return table
@@ -86,6 +86,8 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
                 f"{what} lies outside its set, so "
                 f"{'no result is feasible' if name in held else 'it is moved inside'}."
             )
+        elif domain.is_decision:  # one that was rounded to float32 becomes the very option
+            return domain.confine(values.flatten(0, -3)).view(values.shape)
         return values
 
     records = replace(records, derived={})

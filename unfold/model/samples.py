@@ -1,5 +1,7 @@
 """Values and channels at which a model's code is tried out. They are the same in every call."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ def values_near_start(model: Model, count: int, device: torch.device) -> Positio
         noise = torch.randn(count, *start.shape, generator=generator, device="cpu")
         domain = model.domain_of(name)
         moved = start + 0.1 * domain.units(start) * noise
-        values[name] = (moved if domain.min_distance else domain.confine(moved)).to(device)
+        values[name] = _inside(domain, start.expand_as(moved), moved).to(device)
     return values
 
 
@@ -49,5 +51,12 @@ def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
     for name, layouts in start_positions(model.single, some).items():
         domain = some.domains[name] if name in model.shared() else model.single.domain_of(name)
         moved = layouts + 0.1 * irregular_like(layouts) * domain.units(layouts).max()
-        positions[name] = moved if domain.min_distance else domain.confine(moved)
+        positions[name] = _inside(domain, layouts, moved)
     return some.at(positions).args
+
+
+def _inside(domain: Any, start: Tensor, moved: Tensor) -> Tensor:
+    """No decision is near another, and one that switches all off would hide the most."""
+    if domain.is_decision:
+        return domain.fullest(start)
+    return moved if domain.min_distance else domain.confine(moved)

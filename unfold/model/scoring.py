@@ -87,11 +87,16 @@ def is_feasible(chunk: Chunk, positions: Positions, bound: bool = True) -> Tenso
     verdicts = [
         domain.is_feasible(positions[name])
         if bound or not domain.min_distance
-        else smallest_gap(positions[name]) >= domain.min_distance - FEASIBILITY_TOLERANCE
+        else _is_spaced(domain, positions[name])
         for name, domain in chunk.domains.items()
     ]
     every = torch.ones(len(chunk), dtype=torch.bool, device=chunk.device)
     return torch.stack([every, *verdicts]).all(0)
+
+
+def _is_spaced(domain: Any, layouts: Tensor) -> Tensor:
+    gaps = smallest_gap(domain.by_slot(layouts)).view(len(layouts), -1)
+    return gaps.amin(1) >= domain.min_distance - FEASIBILITY_TOLERANCE
 
 
 def residual(r: Positions, z: Positions) -> Tensor:

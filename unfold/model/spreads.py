@@ -78,7 +78,9 @@ def _scales_of(model: Model, chunk: Chunk, scattered: Scattered) -> Tensor:
 
 
 def _nudged(model: Model, variables: Positions) -> Positions:
-    return {k: x + _TINY_MOVE * model.domain_of(k).natural_lengths(x) for k, x in variables.items()}
+    smooth = {name: x for name, x in variables.items() if name not in model.decisions()}
+    moves = {name: model.domain_of(name).natural_lengths(x) for name, x in smooth.items()}
+    return variables | {name: x + _TINY_MOVE * moves[name] for name, x in smooth.items()}
 
 
 def scores_at(model: Model, chunk: Chunk, variables: Positions) -> Tensor:

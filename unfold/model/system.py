@@ -44,7 +44,7 @@ class System(ABC):
 
     @abstractmethod
     def variables(self) -> dict[str, Declaration]:
-        """Each name's set: Antennas, Points, Ball, Phases, Box, Simplex or Cone."""
+        """Each name's set: such as Antennas, Path, Ball, Phases, Box, Simplex or Choice."""
 
     @abstractmethod
     def objective(self, x: Values, data: Any) -> Tensor:

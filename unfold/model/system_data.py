@@ -1,6 +1,7 @@
 """Between a system's own `x` and `data`, and the flat real tensors that solvers work on."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +11,11 @@ from unfold.channels.chunk import Arguments, Chunk, Positions
 from unfold.channels.ports import are_known_at
 from unfold.errors import InputError, warn
 from unfold.geometry.layouts import half_wavelength_line
-from unfold.geometry.region import Region
 from unfold.model.derivatives import Resources, require_one_per_channel
 from unfold.model.model import HELD
 from unfold.model.parts import Definition, Equalities, Function, Inequalities, Variable
 from unfold.model.records import Recipe, Records
+from unfold.model.singular import NanWhereSingular
 
 _MOST_PATHS = 256  # beyond it a tensor of the data is hardly a list of paths
 
@@ -52,7 +53,9 @@ class SystemCode:
             name: row.form.declared(positions[name] if name in positions else extras[HELD + name])
             for name, row in self.variables.items()
         }
-        return getattr(self.system, method)(x, self.recipe.data(extras))
+        has_decisions = any(row.domain.is_decision for row in self.variables.values())
+        with NanWhereSingular() if has_decisions else nullcontext():
+            return getattr(self.system, method)(x, self.recipe.data(extras))
 
     def _one_per_channel(self, method: str) -> Function:
         def checked(args: Arguments, resources: Resources) -> Tensor:
@@ -106,10 +109,11 @@ class SystemReader:
         )
 
     def compact(self, name: str, layout: Callable[[int], Tensor]) -> Tensor:
-        """Points stay at their start. An array keeps its spacing, and a line stays on its line."""
+        """Points and paths stay at their start. An array keeps its spacing, and its line."""
         variable = self.variables[name]
-        region, count = variable.domain, len(variable.start)
-        if not isinstance(region, Region):
+        region, slots = variable.domain.region, variable.domain.slots
+        count = len(variable.start) // slots
+        if region is None:
             if count > 1 and not variable.has_own_start:
                 warn(
                     f"The fixed baseline leaves all Points of {name!r} at the centre of their box. "
@@ -118,7 +122,7 @@ class SystemReader:
             return variable.start
         points = half_wavelength_line(count) if min(region.extent) == 0 else layout(count)
         points = points.flip(1) if region.extent[0] == 0 else points
-        return points * max(1, 2 * region.min_distance)
+        return points.repeat(slots, 1) * max(1, 2 * region.min_distance)
 
     def saved_as(self, name: str) -> str:
         return name

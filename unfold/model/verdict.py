@@ -4,6 +4,7 @@ A constraint c <= 0 counts as met if c is at most 1e-6 in its own unit, and also
 what it changes by when the variables move by their natural lengths. The first alone would pass any
 constraint in watts. The second is measured at the solution, by moving each variable by 1e-6 of its
 natural length. That also shows a constraint's rounding errors, so they never count as a violation.
+A decision has no small move, and makes one whole change instead.
 """
 
 from collections.abc import Iterator
@@ -55,15 +56,30 @@ def _allowance(model: Model, chunk: Chunk, variables: Positions, resources: Reso
 
     before = constraints(variables, resources)
     total = torch.zeros_like(before)
-    lengths = {name: model.domain_of(name).natural_lengths(x) for name, x in variables.items()}
-    for moved in _small_moves(variables, lengths):
-        total = total.hypot((constraints(moved, resources) - before).nan_to_num(0, 0, 0))
+    decisions = {name: x for name, x in variables.items() if model.domain_of(name).is_decision}
+    others = {name: x for name, x in variables.items() if name not in decisions}
+    lengths = {name: model.domain_of(name).natural_lengths(x) for name, x in others.items()}
+    for moved in _small_moves(others, lengths):
+        change = constraints(variables | moved, resources) - before
+        total = total.hypot(change.nan_to_num(0, 0, 0))
+    for moved in _changed_decisions(model, decisions):
+        change = CONSTRAINT_TOLERANCE * (constraints(variables | moved, resources) - before)
+        total = total.maximum(change.abs().nan_to_num(0, 0, 0))
     # A problem's resources are variables too, and each entry's natural length is its own size.
     smooth = {name: x for name, x in resources.items() if x.is_floating_point() or x.is_complex()}
     for moved in _small_moves(smooth, smooth):
         change = constraints(variables, resources | moved) - before
         total = total.hypot(change.nan_to_num(0, 0, 0))
     return total
+
+
+def _changed_decisions(model: Model, decisions: Positions) -> Iterator[Positions]:
+    """One decision after one of its set's moves. Of very many moves, some are picked evenly."""
+    for name, values in decisions.items():
+        domain = model.domain_of(name)
+        count = domain.moves_in(values.shape[1])
+        for number in torch.linspace(0, count - 1, min(count, _MOST_TRIALS)).round().long():
+            yield {name: domain.moved(values, number.to(values.device).expand(len(values)))}
 
 
 def _small_moves(

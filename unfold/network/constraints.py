@@ -47,6 +47,10 @@ class Unconstrained:
         """What `lagrangian` starts from, for `constraints` [B, C]."""
         return {}
 
+    def unpacked(self, numbers: Tensor) -> Named:
+        """The same, from all of them side by side along the last axis."""
+        return {}
+
     def lagrangian(
         self, objective: Tensor, constraints: Tensor, multipliers: Named, tuning: Tuning
     ) -> tuple[Tensor, Named]:
@@ -97,6 +101,11 @@ class Multipliers(Unconstrained):
     def first_multipliers(self, constraints: Tensor) -> Named:
         zeros = constraints.new_zeros(constraints.shape)
         return _Terms(zeros, zeros, zeros, zeros[:, :1])._asdict()
+
+    def unpacked(self, numbers: Tensor) -> Named:
+        by_constraint = _Terms._fields[:-1]  # all but the excess
+        count = (numbers.shape[-1] - 1) // len(by_constraint)
+        return _Terms(*numbers.split([count] * len(by_constraint) + [1], -1))._asdict()
 
     def lagrangian(
         self, objective: Tensor, constraints: Tensor, multipliers: Named, tuning: Tuning

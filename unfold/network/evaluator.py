@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
+from unfold.channels.chunk import Arguments, Chunk, Positions, joined, merged, take
 from unfold.channels.propagation import Link, oriented
 from unfold.model.memory import most_rows
 from unfold.model.model import GradientRule, Memory, Model, Slopes, Tuning
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces
 from unfold.network.constraints import handling_of
+from unfold.network.plan import Outlook
 from unfold.tensors import concatenate, map_tensors
 
 
@@ -52,6 +53,29 @@ class Evaluator:
         """The value [B] on which steps descend, if it is known, and its gradient."""
         value, gradient, self.memory = self._at(self.chunk, positions, self.memory, tuning)
         return value, gradient
+
+    @torch.no_grad()
+    def outlook(self, positions: Positions, units: Positions) -> Outlook:
+        """From `positions`, with each variable's `units`. It leaves no trace in the memory."""
+        args, domains = self.chunk.at(positions).args, self.chunk.domains
+        merit, gradient, _ = self._at(self.chunk, positions, self.memory, Tuning.neutral(args))
+        slopes = {k: domains[k].along(positions[k], x) * units[k] for k, x in gradient.items()}
+        first = self.model.single.constraints(self.model.separated(args, {})[0], {})
+        multipliers = self.memory.multipliers or self.handling.first_multipliers(first)
+        packed = torch.cat(list(multipliers.values()), -1) if multipliers else first
+        return Outlook(
+            merit=args.ones() * (torch.nan if merit is None else merit),
+            slope=joined(slopes).nan_to_num(0, 0, 0).norm(dim=1),
+            multipliers=packed.reshape(len(self.chunk), packed.numel() // len(self.chunk)),
+        )
+
+    def resume(self, multipliers: Tensor) -> None:
+        """Go on from the `multipliers` of an outlook."""
+        each = multipliers.unflatten(
+            1, (self.chunk.scenarios, multipliers.shape[1] // self.chunk.scenarios)
+        )
+        named = self.handling.unpacked(each if self.chunk.is_pooled else each[:, 0])
+        self.memory = Memory(multipliers=named or None)
 
     def after_step(self, positions: Positions) -> Positions:
         """Where a step to `positions` ends, with the constraints in mind."""

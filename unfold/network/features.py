@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from unfold.channels.statistics import path_statistics
-from unfold.geometry.region import Region
 from unfold.model.model import Model
 from unfold.network.coefficients import FEATURE_CENTRES, FEATURE_LIMIT, FEATURE_SCALES
 
@@ -43,13 +42,14 @@ def fixed_features(model: Model, names: Sequence[str]) -> list[list[float]]:
 
 
 def _of_variable(model: Model, name: str) -> dict[str, float]:
-    domain, count = model.domain_of(name), model.count(name)
+    domain = model.domain_of(name)
+    count = model.count(name) // domain.slots
     known = {SET_FLAG + domain.kind: 2.0, SET_FLAG + model.variables[name].role: 2.0}
-    if not isinstance(domain, Region):
+    if domain.region is None:
         return known | {"size": 0.5 * math.log(count / 6)}
     if name in model.sides:
         known["imbalance"] = 1.5 * math.log(model.sides[name].others / count)
-    (width, height), distance = domain.extent, domain.min_distance
+    (width, height), distance = domain.region.extent, domain.min_distance
     crowding = count / ((width / distance + 1) * (height / distance + 1))
     longest = max(width, height, distance)
     return known | {

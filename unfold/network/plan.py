@@ -32,6 +32,11 @@ class Stage(NamedTuple):
         """With every element kicked, which makes the lanes of a channel independent."""
         return self._replace(kick=_EVERY_ELEMENT, noise=_FRESH_NOISE)
 
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it was made by `fresh`."""
+        return self.kick == _EVERY_ELEMENT
+
 
 class Run(NamedTuple):
     """A plan, from a feasible start. Each channel has `tries` lanes in a row."""
@@ -44,6 +49,24 @@ class Run(NamedTuple):
     perturbation: Tensor | None = None  # added to the raw coefficients, [lanes, variables, all]
     ceiling: Tensor | None = None  # [B], which the result's objective is not to exceed
     history: bool = False
+    seed: int = 0  # of the tries
+    # Only these stages, which may be none. `draws` are then theirs, and the result has an outlook.
+    part: range | None = None
+    multipliers: Tensor | None = None  # those of an earlier `Outlook`, to go on from
+
+    @property
+    def indices(self) -> range:
+        """Of the stages that are run."""
+        return range(len(self.plan)) if self.part is None else self.part
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What further steps would go on from, for each lane."""
+
+    merit: Tensor  # the value on which they descend: the objective, and what constraints add to it
+    slope: Tensor  # the length of its gradient along the sets, in their units
+    multipliers: Tensor  # [lanes, numbers]: for each scenario in turn, as `unpacked` takes them
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +80,4 @@ class Reached:
     without_gradient: Tensor  # most of its gradients were not finite
     doubted: Tensor  # compiled code may have chosen badly, so that PyTorch is to solve it again
     course: list[tuple[Positions, Positions]]  # r and z along the way, if a history was asked for
+    outlook: Outlook | None = None  # after a part of a plan

@@ -38,10 +38,18 @@ class Population:
         self.relaxed = {name: chosen(wins, x, self.relaxed[name]) for name, x in r.items()}
 
     def keep_fittest(self, survivors: int) -> None:
-        """In each POPULATION lanes, lane k takes the layout of rank k modulo `survivors`."""
-        if survivors >= POPULATION:
-            return
-        order = self.rank.order(POPULATION)
-        lanes = torch.arange(order.numel(), device=order.device).view_as(order)
-        rows = (order[:, lanes[0] % survivors] + lanes[:, :1]).flatten()
-        self.kept, self.rank = take(self.kept, rows), self.rank[rows]
+        """See `fittest_lanes`."""
+        if (rows := fittest_lanes(self.rank, survivors)) is not None:
+            self.kept, self.rank = take(self.kept, rows), self.rank[rows]
+
+
+def fittest_lanes(rank: Rank, survivors: int) -> Tensor | None:
+    """In each POPULATION lanes, lane k takes that of rank k modulo `survivors`.
+
+    These are the lanes to take from, or None if all stay.
+    """
+    if survivors >= POPULATION:
+        return None
+    order = rank.order(POPULATION)
+    lanes = torch.arange(order.numel(), device=order.device).view_as(order)
+    return (order[:, lanes[0] % survivors] + lanes[:, :1]).flatten()

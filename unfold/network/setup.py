@@ -3,7 +3,7 @@
 It is decided once for a chunk of channels, and both backends follow it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from unfold.network import coefficients as c
 from unfold.network.plan import Stage
 from unfold.network.ranking_choice import ranking_for
 from unfold.network.schedule import Schedules
+from unfold.network.tries.sieve import Sieve, hand_set_sieve
 from unfold.network.visit import Placing, Ranking
 
 _LATTICES = 32  # shifted against each other, so that no two stages try the same points
@@ -32,6 +33,7 @@ class Setup(NamedTuple):
     steps: int  # in a penalty layer; 0 where placement sees every point of the region
     is_guarded: bool  # every layer's result is a candidate, and not only a stage's last
     placing: Placing
+    sieve: Callable[[Tensor], Tensor]  # scores the tries of decisions; see `tries.sieve`
     allows_stand_in: bool = True  # False works in PyTorch only
 
     @property
@@ -72,14 +74,19 @@ def _sites(domain: Region, density: float) -> Tensor:
 
 
 def setup_for(
-    model: Model, chunk: Chunk, schedules: Schedules, steps: int, points: int = 0
+    model: Model,
+    chunk: Chunk,
+    schedules: Schedules,
+    steps: int,
+    points: int = 0,
+    sieve: Sieve | None = None,
 ) -> Setup:
     """For a network with these schedules, which has learned to look ahead from `points` points."""
     ranking, is_small_pool = ranking_for(model, chunk), chunk.scenarios <= _MOST_EVALUATED
     has_plain_gradient = model.single.shortcuts.stand_in is None and not model.constrained
     if ranking == Ranking.METRIC and points and has_plain_gradient and is_small_pool:
         ranking = Ranking.GRADIENT
-    discrete = any(domain.discrete for domain in chunk.domains.values())
+    discrete = any(x.discrete and not x.is_decision for x in chunk.domains.values())
     most_scenarios = _MOST_EVALUATED if ranking == Ranking.METRIC else _MOST_SCENARIOS
     placing = Placing(
         ranking=ranking.value,
@@ -93,7 +100,7 @@ def setup_for(
     )
     # Without jumps, a stage that overshoots would be repeated as it was.
     is_guarded = discrete or model.constrained or not model.jumping()
-    return Setup(schedules, steps, is_guarded, placing)
+    return Setup(schedules, steps, is_guarded, placing, sieve or hand_set_sieve())
 
 
 def expansion_share(model: Model, name: str) -> float:

@@ -115,7 +115,8 @@ class PenaltyLayers:
         move = torch.addcmul(self._velocity[name] * layer["momentum"], descent, size, value=-1)
         moved = domain.confine(torch.addcmul(r, move, units))
         if domain.min_distance:
-            moved = torch.addcmul(moved, repulsion(moved, domain.min_distance), layer["repulsion"])
+            apart = repulsion(domain.by_slot(moved), domain.min_distance).view(moved.shape)
+            moved = torch.addcmul(moved, apart, layer["repulsion"])
             # The penalty in proximal form, which is stable for any rho.
             kept = 1 / (1 + 2 * size * layer["rho"])
             moved = domain.confine(torch.lerp(self.z[name], moved, kept))

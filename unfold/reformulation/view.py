@@ -87,6 +87,9 @@ class Reformulated(View):
         seen = self._translation.view_model(surveys)
         self.model = pooled(seen, model.pool, chunk.scenarios) if chunk.is_pooled else seen
         first = start or start_positions(model, chunk)
+        decisions = {name: first[name] for name in model.decisions()}
+        if start is None:  # where all is switched off, there is nothing to measure
+            first |= {name: chunk.domains[name].fullest(x) for name, x in decisions.items()}
         flat = sized(seen, self._translation.substitutions, _flat(model, chunk, first))
         shape, domains = chunk.leading_shape, chunk.domains
         added = {k: x.unflatten(0, shape) for k, x in flat.extras.items() if k not in chunk.extras}
@@ -94,7 +97,7 @@ class Reformulated(View):
             k: domains[k] if k in model.shared() else self.model.domain_of(k) for k in seen.moving
         }
         self.chunk = replace(chunk.with_extras(added), domains=domains)
-        self.start = self._jittered(self._joined(self.model, flat.positions, first))
+        self.start = self._jittered(self._joined(self.model, flat.positions, first)) | decisions
         if isinstance(seen.units, ViewUnits):
             self.chunk = seen.units.measured_near(self.model, self.chunk, self.start)
 
@@ -126,7 +129,7 @@ class Reformulated(View):
         """A start with a symmetry, such as all 0, often has no gradient."""
         moved = dict(positions)
         for name, x in positions.items():
-            if not (domain := self.chunk.domains[name]).jumps:
+            if not (domain := self.chunk.domains[name]).is_position:
                 moved[name] = domain.confine(x + _JITTER * domain.units(x) * irregular_like(x[0]))
         return moved
 

@@ -25,6 +25,7 @@ class Form(NamedTuple):
     shape: tuple[int, ...]
     is_complex: bool
     width: int
+    has_slots: bool = False  # on its first axis; a value without that axis serves all slots
 
     @property
     def elements(self) -> int:
@@ -56,8 +57,13 @@ class Form(NamedTuple):
         return self.inside(what, each, len(each)).unflatten(0, (count, -1)).squeeze(1)
 
     def inside(self, what: str, given: Any, count: int = 1) -> Tensor:
-        """`numbers` [count, elements, width], checked, from a value for each channel or for all."""
+        """`numbers` [count, elements, width], checked, from a value for each channel or for all.
+
+        A single number stands for every entry.
+        """
         values = as_tensor(what, given)
+        if values.ndim == 0 or (self.has_slots and values.shape == self.shape[1:]):
+            values = values.expand(self.shape)
         if values.shape not in (self.shape, (1, *self.shape), (count, *self.shape)):
             each = f", or {[count, *self.shape]} for each channel" * (count > 1)
             raise InputError(
@@ -87,7 +93,7 @@ class Declaration(ABC):
     def usual_start(self) -> Tensor:
         """[elements, width], which need not lie in the set yet."""
 
-    def first(self) -> Tensor:
+    def checked_start(self) -> Tensor:
         """The start [elements, width]."""
         if self.start is None:
             return repaired(self.usual_start()[None], self.domain())[0]

@@ -1,28 +1,40 @@
 """Complex numbers of modulus 1. The projection divides each by its modulus."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfold.errors import require_count
 from unfold.geometry.domain import Domain
+from unfold.limits import MAX_OPTIONS
+from unfold.sets.choice import Options
 from unfold.sets.declaration import Declaration, Form, checked_shape
 from unfold.sets.vectors import dot, normal_from, of_length_one
 
 
 @dataclass(frozen=True, eq=False)
 class Phases(Declaration):
-    """Complex numbers [*shape] of modulus 1, such as a surface's coefficients. They start at 1."""
+    """Complex numbers [*shape] of modulus 1, such as a surface's coefficients. They start at 1.
+
+    With `bits`, each is one of the 2^bits phases exp(2 pi j k / 2^bits), as in a `Choice`.
+    """
 
     shape: Any
     start: Any = None
+    bits: int | None = field(default=None, kw_only=True)
 
     def form(self) -> Form:
         return Form(checked_shape(self.shape), True, 2)
 
     def domain(self) -> Domain:
-        return Circles()
+        if self.bits is None:
+            return Circles()
+        count = 2 ** require_count("bits", self.bits, most=MAX_OPTIONS.bit_length() - 1)
+        angles = torch.arange(count, dtype=torch.float64, device="cpu") * (2 * torch.pi / count)
+        options = torch.stack([angles.cos(), angles.sin()], 1)
+        return Options(options.where(options.abs() > 1e-15, 0))  # so that -1 and j are exact
 
     def usual_start(self) -> Tensor:
         return self.form().filled([1, 0])

@@ -44,7 +44,7 @@ class Space(Intervals):
     """Points that share one box."""
 
     kind = "points"
-    jumps = True
+    jumps = is_position = True
 
     def natural_lengths(self, values: Tensor) -> Tensor:
         return (self.high - self.low).to(values) / 6

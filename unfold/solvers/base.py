@@ -189,7 +189,7 @@ def repaired_start(model: Model, channels: Source, start: Positions) -> Position
         domain = model.domain_of(name)
         if domain.min_distance:
             what = f"The start's {name}_positions"
-            check_layout(what, given.numpy(force=True), domain.min_distance)
+            check_layout(what, domain.by_slot(given).numpy(force=True), domain.min_distance)
         pieces = given.detach().flatten(0, -3).split(chunk_size(model, channels))
         inside = torch.cat([repaired(piece, domain) for piece in pieces])
         layouts[name] = inside.reshape(given.shape)

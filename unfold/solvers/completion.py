@@ -72,7 +72,7 @@ def with_best_rest(
     model: Model, chunk: Chunk, positions: Positions, settings: FinishSettings
 ) -> Positions:
     """The same arrays and points, and the other variables at the optimum nearest their values."""
-    rest, seen = _holding(model, chunk, {name: positions[name] for name in model.jumping()})
+    rest, seen = _holding(model, chunk, {name: positions[name] for name in model.positional()})
     start = settled_outcome(rest, seen, {name: positions[name] for name in rest.moving})
     return positions | finished(rest, seen, start, (), settings).positions
 
@@ -84,14 +84,14 @@ def _holding(model: Model, chunk: Chunk, given: Positions) -> tuple[Model, Chunk
 
 
 def free_starts(view: View, tries: int, scattered: int, seed: int) -> Positions:
-    """For each of `tries` lanes a channel, the view's variables that do not jump.
+    """For each of `tries` lanes a channel, the view's variables that are no positions.
 
     They have their usual start, but for the last `scattered` lanes.
     """
     model, chunk = view.model, view.chunk
     random, starts = ChannelRandom(chunk.identity, seed, stream=_STREAM), {}
     for name, start in (view.start or repeated(model.start_layouts(), chunk)).items():
-        if not (domain := model.domain_of(name)).jumps:
+        if not (domain := model.domain_of(name)).is_position:
             draws = 2 * random.uniform(scattered, *start.shape[1:]).flatten(0, 1) - 1
             values = start[:, None].repeat(1, tries, 1, 1)
             values[:, tries - scattered :] = domain.scattered(draws).unflatten(0, (len(values), -1))

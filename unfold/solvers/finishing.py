@@ -160,7 +160,7 @@ def _attempted(
 
 def _skip_below(model: Model, settings: FinishSettings) -> float:
     """Where no layout is to be chosen, the optimum is all that is asked for: every digit counts."""
-    usual = _NO_NEED if model.jumping() else 0.0
+    usual = _NO_NEED if model.positional() else 0.0
     return usual if settings.skip_below is None else settings.skip_below
 
 

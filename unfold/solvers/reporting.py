@@ -157,7 +157,9 @@ def solution_of(
     if start is None and model.reaches():
         start = {name: x.to(feasible.device) for name, x in model.start_layouts().items()}
     moves = [
-        (x - start[name]).norm(dim=2) for name, x in positions.items() if start and name in start
+        (x.flatten(1, -2) - start[name]).norm(dim=2)
+        for name, x in positions.items()
+        if start and name in start
     ]
     return Solution(
         positions=positions,

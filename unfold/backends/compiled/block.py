@@ -52,7 +52,7 @@ def _exact_scene(job: Job, scratch: Matrix, lanes: Lanes) -> Scene:
     second = load(scratch, like, given.wavevectors, lanes, 2 * rows[0] * cols[0], rows[1], cols[1])
     core = load(scratch, like, given.core, lanes, 0, count * given.sizes.paths[0], given.core_cols)
     extras = load(scratch, zero, job.extras, lanes, 0, count, job.extras.shape[1] // count)
-    state = filled(scratch, zero, count, job.state_size)
+    state = load(scratch, zero, job.multipliers, Lanes(lanes.first, 1), 0, count, job.state_size)
     weights = filled(scratch, zero + 1 / count, count, 1)
     link, no_slots = Link(given.sizes, core, (first, second)), empty(scratch, 0, 1)
     return Scene(job.pool, link, extras, state, weights, no_slots, job.table.variables)
@@ -104,7 +104,7 @@ def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
         anisotropy[side, 0] = skew * (table.units[at] * table.units[at + 1])  # none on a line
         for k, statistic in enumerate((log(power) + job.link.log_snr, entropy, log(spread))):
             measured[side, k] = (statistic - FEATURE_CENTRES[k]) * FEATURE_SCALES[k]
-    for index in range(count):
+    for index in range(count if job.network.first_stage < job.network.end_stage else 0):
         inputs = features(band(measured, index, 1), table.features[index])
         for schedule in range(schedules):
             coefficients(inputs, weights[schedule], learned_in(job, learned, index, schedule))

@@ -5,6 +5,7 @@ among the threads, and reads the results back as tensors.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,23 @@ from unfold.backends.compiled.link import LinkSizes
 from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiled.schedule import Weights
 from unfold.backends.compiled.table import kernel_table
+from unfold.backends.compiled.tabulated import CompiledTable
 from unfold.backends.compiler.instructions import Output
+from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, fastest_form, routine_for
 from unfold.backends.machine.verification import verify
-from unfold.channels.chunk import Chunk, Positions, merged
+from unfold.channels.chunk import Arguments, Chunk, Positions, merged
 from unfold.channels.propagation import oriented
 from unfold.kernels.threads import share_out
 from unfold.model.model import Model
 from unfold.model.samples import sample_arguments
 from unfold.model.scoring import Score
 from unfold.network import coefficients as c
-from unfold.network.plan import Reached, Run, Stage
+from unfold.network.plan import Outlook, Reached, Run, Stage
 from unfold.network.schedule import Schedule
 from unfold.network.setup import Setup
+from unfold.network.tries.bench import Tabulated
 
 _VERIFIED_CHANNELS = 3
 _COARSE_ERROR, _SMALLEST_COARSE = 0.03, 1e-30  # from which float32 counts as having lost a value
@@ -74,8 +78,9 @@ class CompiledEngine(Engine):
         domains = self.chunk.domains.items()
         anchors = self._rows({name: domain.tether[0] for name, domain in domains if domain.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
-        draws = len(run.plan) * (self.setup.placing.elements + 1) * c.DRAWS
+        draws = len(run.indices) * (self.setup.placing.elements + 1) * c.DRAWS
         course = self.setup.course_length(run.plan) * 2 * numbers
+        outlook = jobs.MULTIPLIERS + self.routine.sizes.state * self.pool.scenarios
         job = jobs.Job(
             table=self.table,
             link=self.link,
@@ -86,6 +91,7 @@ class CompiledEngine(Engine):
             state_size=self.routine.sizes.state,
             tries=run.tries,
             start=start if run.start is None else self._rows(run.start),
+            multipliers=_rows_or(run.multipliers, np.empty((1, 0))),
             anchors=anchors,
             ceiling=_rows_or(run.ceiling, np.full((1, 1), np.inf)),
             draws=_rows_or(run.draws, np.zeros((1, draws))),
@@ -95,11 +101,18 @@ class CompiledEngine(Engine):
             course=np.empty((lanes, course if run.history else 0)),
             layouts=np.empty((lanes, numbers)),
             scores=np.empty((lanes, jobs.RESULTS)),
+            outlook=np.empty((lanes, 0 if run.part is None else outlook)),
             resources=np.empty((lanes, self._wanted_resources * self.pool.scenarios)),
         )
         is_long = gradients * self.routine.sizes.variables * self.pool.scenarios > _LONG_RUN
         share_out(forward, job, lanes, is_long=is_long)
         return self._reached(job)
+
+    def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:
+        try:
+            return CompiledTable(function, like)
+        except UnsupportedError:
+            return super().tabulated(function, like)
 
     def _network(self, run: Run) -> jobs.Network:
         setup, weights = self.setup, [_weights(each) for each in self.setup.schedules.present()]
@@ -110,6 +123,8 @@ class CompiledEngine(Engine):
             weights=(*weights[: c.REFLEXES], weights[-1]),
             has_reflexes=setup.schedules.reflexes is not None,
             plan=np.array(records, jobs.STAGE),
+            first_stage=run.indices.start,
+            end_stage=run.indices.stop,
             steps=setup.steps,
             is_guarded=setup.is_guarded,
             ranks_coarsely=has_value and not setup.is_guarded and run.ceiling is None,
@@ -118,9 +133,10 @@ class CompiledEngine(Engine):
 
     def _gradients_in(self, run: Run) -> int:
         """About how many one lane takes."""
-        setup, placements = self.setup, sum(stage.policy_row is not None for stage in run.plan)
+        setup, stages = self.setup, [run.plan[index] for index in run.indices]
+        placements = sum(stage.policy_row is not None for stage in stages)
         probes = placements * setup.placing.elements * setup.placing.points
-        return sum(map(setup.layers_in, run.plan)) * setup.steps + probes
+        return sum(map(setup.layers_in, stages)) * setup.steps + probes
 
     @property
     def _wanted_resources(self) -> int:
@@ -164,7 +180,14 @@ class CompiledEngine(Engine):
             without_gradient=columns[jobs.UNDEFINED] > c.MOSTLY,
             doubted=is_lost & self.is_generated,
             course=list(zip(entries[::2], entries[1::2], strict=True)),
+            outlook=_outlook_in(torch.from_numpy(job.outlook)),
         )
+
+
+def _outlook_in(table: Tensor) -> Outlook | None:
+    if not table.shape[1]:
+        return None
+    return Outlook(table[:, jobs.MERIT], table[:, jobs.SLOPE], table[:, jobs.MULTIPLIERS :])
 
 
 def _rows_or(given: Tensor | None, default: Any) -> Any:

@@ -12,9 +12,9 @@ from unfold.backends.compiled.pool import largest_in, pooled
 from unfold.backends.compiled.population import Population, keep_fittest, new_population, offer
 from unfold.backends.compiled.projection import is_feasible
 from unfold.backends.compiled.scene import neutral_tuning
-from unfold.backends.compiled.sets import project_all
+from unfold.backends.compiled.sets import along, project_all
 from unfold.backends.compiled.steps import Motion, expand, polish, step, tuning_of
-from unfold.backends.compiled.variables import bounds_of, pairs_of
+from unfold.backends.compiled.variables import bounds_of, pairs_in, pairs_of
 from unfold.backends.compiler.instructions import Output
 from unfold.kernels.caching import entry, kernel, unit
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
@@ -32,16 +32,17 @@ _LARGEST, _SCORES = Output.LARGEST.value, Output.SCORES.value
 def forward(job: Job, buffer: Array, begin: int, end: int, cancelled: Array) -> None:
     """Solve these lanes, with `buffer` as scratch bytes, unless `cancelled[0]` is set meanwhile."""
     plan, elements = job.network.plan, job.network.placing.elements
+    stages = max(1, job.network.end_stage - job.network.first_stage)
     for first in range(begin, end, WIDTH):
         scratch = open_scratch(buffer)
         block, zero = open_block(job, scratch, first), single(zero_of(scratch))
         ceiling = load(scratch, zero_of(scratch), job.ceiling, Lanes(first, job.tries), 0, 1, 1)
         population = new_population(block.z, ceiling[0, 0])
         undefined, position = zero, mark(scratch)
-        for index in range(len(plan)):
+        for index in range(job.network.first_stage, job.network.end_stage):
             if cancelled[0]:
                 return
-            at = index * (elements + 1) * c.DRAWS
+            at = (index - job.network.first_stage) * (elements + 1) * c.DRAWS
             draws = load(scratch, zero, job.draws, Lanes(first, 1), at, elements + 1, c.DRAWS)
             keep_fittest(population, plan[index].survivors)
             assign(block.z, population.kept)
@@ -54,7 +55,9 @@ def forward(job: Job, buffer: Array, begin: int, end: int, cancelled: Array) -> 
             undefined += _descend(job, block, population, index, layers)
             _record(job, first, index - len(plan), population.relaxed, population.champion)
             release(scratch, position)
-        _report(job, block, population, double(undefined) * (1 / len(plan)))
+        if job.outlook.shape[1]:
+            _look_out(job, block, population.champion)
+        _report(job, block, population, double(undefined) * (1 / stages))
 
 
 @unit
@@ -165,7 +168,9 @@ def _report(job: Job, block: Block, population: Population, undefined: Real) -> 
         if variable.is_array:
             points, relaxed = pairs_of(z, variable), pairs_of(population.relaxed, variable)
             anchors = pairs_of(block.anchors, variable)
-            feasible *= is_feasible(points, anchors, bounds_of(table, variable))
+            for slot in range(variable.slots):
+                layout = pairs_in(z, variable, slot)
+                feasible *= is_feasible(layout, anchors, bounds_of(table, variable))
             for m in range(variable.count):
                 residual = maximum(residual, abs2(relaxed[m, 0] - points[m, 0]))
     result[_LARGEST, 0], result[jobs.RESIDUAL, 0] = largest_in(values, _LARGEST), sqrt(residual)
@@ -180,3 +185,19 @@ def _report(job: Job, block: Block, population: Population, undefined: Real) -> 
     store(job.scores, block.first, 0, result)
     store(job.resources, block.first, 0, resources)
     store(job.layouts, block.first, 0, z)
+
+
+@unit
+def _look_out(job: Job, block: Block, z: Matrix) -> None:
+    """Write the `Outlook` from z into the job."""
+    table, point = job.table, in_single(z)
+    store(job.outlook, block.first, jobs.MULTIPLIERS, block.coarse.scene.state)
+    gradient, value, _ = evaluator.gradient(block.coarse, point, neutral_tuning(point))
+    outlook, square = empty(point, jobs.MULTIPLIERS, 1), zero_of(point)
+    for number in range(len(table.variables)):
+        along(table, table.variables[number], point, gradient)
+    for k in range(gradient.rows):
+        slope = gradient[k, 0] * table.units[k]
+        square += slope * slope
+    outlook[jobs.MERIT, 0], outlook[jobs.SLOPE, 0] = value, sqrt(square)
+    store(job.outlook, block.first, 0, outlook)

@@ -14,6 +14,7 @@ from unfold.network.visit import Placing
 
 # The columns of `Job.scores` after a program's own.
 RESIDUAL, FEASIBLE, UNDEFINED, COARSE_OBJECTIVE, RESULTS = range(Output.SCORES, Output.SCORES + 5)
+MERIT, SLOPE, MULTIPLIERS = range(3)  # the columns of `Job.outlook`; the last is the first of many
 
 # A `Stage` as a record, with the share of the stages that come before it.
 STAGE = np.dtype(
@@ -40,6 +41,8 @@ class Network(NamedTuple):
     weights: tuple[Weights, ...]  # of the four `Schedules`
     has_reflexes: bool  # if not, the last of those is not read
     plan: Array  # of STAGE
+    first_stage: int  # those from here up to `end_stage` are run
+    end_stage: int
     steps: int
     is_guarded: bool
     ranks_coarsely: bool  # by the float32 value that steps descend on, which costs far less
@@ -58,6 +61,7 @@ class Job(NamedTuple):
     state_size: int  # numbers of one scenario's resources or multipliers
     tries: int
     start: Array  # [lanes or 1, numbers], feasible
+    multipliers: Array  # [lanes, scenarios x state_size] to go on from, or [1, 0]
     anchors: Array  # [B or 1, numbers], from which a reach counts
     ceiling: Array  # [B or 1, 1]
     draws: Array  # [lanes or 1, stages x (elements + 1) x DRAWS]
@@ -67,4 +71,5 @@ class Job(NamedTuple):
     course: Array  # out, [lanes, course length x 2 x numbers] if so: r and z
     layouts: Array  # out, [lanes, numbers]
     scores: Array  # out, [lanes, RESULTS]
+    outlook: Array  # out, [lanes, MULTIPLIERS + their number], or [lanes, 0] if none is wanted
     resources: Array  # out, [lanes, scenarios x as many of their numbers as are wanted]

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 from unfold.backends.compiled.reflexes import Rule, clamp, reacting
-from unfold.backends.compiled.regions import confine
 from unfold.backends.compiled.scene import Tuning
-from unfold.backends.compiled.sets import along, confine_to_set
-from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
+from unfold.backends.compiled.sets import along, confine_array, confine_to_set
+from unfold.backends.compiled.variables import Table, Variable, pairs_of
 from unfold.constants import COINCIDENT, GRADIENT_RANGE
 from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.columns import dot
@@ -204,13 +203,12 @@ def _move(
     if variable.is_array:
         points = pairs_of(column, variable)
         z = pairs_of(motion.z, variable)
-        anchors = pairs_of(motion.anchors, variable)
-        bounds, keep = bounds_of(table, variable), 1.0 / (1.0 + 2.0 * rule.step * rule.rho)
-        confine(points, anchors, bounds)
-        apart = _repel(points, repulsion, variable.size)
+        keep = 1.0 / (1.0 + 2.0 * rule.step * rule.rho)
+        confine_array(table, variable, column, motion.anchors)
+        apart = _repel(points, points.rows // variable.slots, repulsion, variable.size)
         for m in range(variable.count):
             points[m, 0] = z[m, 0] + keep * (apart[m, 0] - z[m, 0])
-        confine(points, anchors, bounds)
+        confine_array(table, variable, column, motion.anchors)
     else:
         confine_to_set(table, variable, column)
     for k in range(variable.first, variable.end):
@@ -218,13 +216,13 @@ def _move(
 
 
 @kernel
-def _repel(layout: Matrix, strength: Real, min_distance: float) -> Matrix:
+def _repel(layout: Matrix, per_slot: int, strength: Real, min_distance: float) -> Matrix:
     """See `geometry.repulsion`."""
     result = copy(layout)
     for m in range(layout.rows):
-        for k in range(m):
+        for k in range(m - m % per_slot, m):
             offset = layout[m, 0] - layout[k, 0]
-            if layout.rows <= _ALWAYS_REPELLED or any_lane(abs2(offset) < min_distance**2):
+            if per_slot <= _ALWAYS_REPELLED or any_lane(abs2(offset) < min_distance**2):
                 distance = maximum(sqrt(abs2(offset)), COINCIDENT * min_distance)
                 push = 0.5 * min_distance / distance - 0.5
                 is_close = abs2(offset) < min_distance**2

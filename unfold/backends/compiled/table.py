@@ -12,12 +12,13 @@ from unfold.backends.compiled.variables import VARIABLE, Table
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.channels.chunk import Chunk
 from unfold.geometry.candidates import candidates_in
-from unfold.geometry.region import Region, clearance, corners_of
+from unfold.geometry.region import clearance, corners_of
 from unfold.model.model import Model
 from unfold.network.features import fixed_features
 from unfold.network.setup import Setup, expansion_share
 from unfold.network.visit import Ranking
 from unfold.sets.catalogue import LANE_FORMS
+from unfold.sets.slots import Slotted
 
 
 class _Variable(NamedTuple):
@@ -67,6 +68,7 @@ def _table_of(variables: tuple[_Variable, ...]) -> Table:
         fields = {
             "form": FORMS.index(LANE_FORMS[domain.kind]),
             "jumps": domain.jumps,
+            "is_decision": domain.is_decision,
             "first": numbers,
             "end": numbers + count * width,
             "count": count,
@@ -80,9 +82,14 @@ def _table_of(variables: tuple[_Variable, ...]) -> Table:
             "expansion": variable.expansion,
             "reach": variable.reach,
             "has_reach": math.isfinite(variable.reach),
+            "slots": domain.slots,
+            "step": math.inf,
         }
-        if isinstance(domain, Region):
-            outline, listed = domain.outline, sum(map(len, outlines))
+        if isinstance(domain, Slotted):
+            fixes_first, fixes_last = domain.fixed_ends
+            fields |= {"step": domain.step, "fixes_first": fixes_first, "fixes_last": fixes_last}
+        if (region := domain.region) is not None:
+            outline, listed = region.outline, sum(map(len, outlines))
             corners, ports = corners_of(outline), outline.ports
             fields |= {"is_array": True, "clearance": clearance(domain.min_distance)}
             fields |= {"radius": outline.radius, "is_polygon": len(outline.corners) > 0}

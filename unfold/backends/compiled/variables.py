@@ -7,6 +7,7 @@ import numpy as np
 from unfold.backends.compiled.regions import Bounds, Box
 from unfold.kernels.caching import kernel
 from unfold.kernels.lanes.exchange import Array
+from unfold.kernels.lanes.making import band
 from unfold.kernels.lanes.matrix import Matrix, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from
 
@@ -16,6 +17,7 @@ VARIABLE = np.dtype(
         ("form", np.int64),  # which of the sets' lane forms it has
         ("jumps", np.int64),  # 1 for antennas and points
         ("is_array", np.int64),  # 1 for antennas, which keep a spacing
+        ("is_decision", np.int64),
         ("first", np.int64),  # its first number in the column
         ("end", np.int64),  # one past its last
         ("count", np.int64),  # elements
@@ -27,6 +29,11 @@ VARIABLE = np.dtype(
         ("first_input", np.int64),
         ("inputs", np.int64),
         ("stride", np.int64),
+        # For a variable with slots. Any other has one slot, and an infinite step.
+        ("slots", np.int64),
+        ("step", np.float64),
+        ("fixes_first", np.int64),
+        ("fixes_last", np.int64),
         # For placement.
         ("first_element", np.int64),  # among all antennas and points
         ("first_tried", np.int64),  # where its candidates or lattices begin
@@ -66,15 +73,28 @@ def pairs_of(column: Matrix, variable: Variable) -> Matrix:
 
 
 @kernel
+def pairs_in(column: Matrix, variable: Variable, slot: int) -> Matrix:
+    """Those of one slot."""
+    per_slot = variable.count // variable.slots
+    return band(pairs_of(column, variable), slot * per_slot, per_slot)
+
+
+@kernel
 def bounds_of(table: Table, variable: Variable) -> Bounds:
     """An array's region."""
+    return bounds_within(table, variable, variable.reach)
+
+
+@kernel
+def bounds_within(table: Table, variable: Variable, reach: float) -> Bounds:
+    """The same with another reach."""
     x, z, first_port = variable.first, variable.first + 1, variable.first_port
     return Bounds(
         box=Box(table.low[x], table.low[z], table.high[x], table.high[z]),
         min_distance=variable.size,
         clearance=variable.clearance,
         radius=variable.radius,
-        reach=variable.reach,
+        reach=reach,
         is_polygon=variable.is_polygon != 0,
         corners=table.outlines[variable.first_corner : first_port],
         ports=table.outlines[first_port : first_port + variable.ports],

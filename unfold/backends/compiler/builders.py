@@ -1,13 +1,15 @@
-"""The ways to build programs: two for the network, and one for the finishing layer.
+"""The ways to build programs: two for the network, one for the finishing layer, and one for tries.
 
 A builder records the model's functions when it is made, which is quick. `built` does the slow rest,
 and is skipped if the same recording has been built before.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold.backends.compiler.code import Wanted
 from unfold.backends.compiler.derivative import gradient
@@ -143,6 +145,22 @@ class TermsBuilder(Recording):
         scores[Output.OBJECTIVE] = objective.re.item()
         slopes = gradient(graph, lagrangian.re.item(), replayed.moved)
         program = replayed.program(scores, slopes, further.re.ravel())
+        return replayed.built(Programs.of(program, program, program))
+
+
+class TableBuilder(Recording):
+    """One program that gives the values [1, N] of any `function`, as its new state."""
+
+    def __init__(self, function: Callable[[Arguments], Tensor], args: Arguments) -> None:
+        super().__init__("The objective", args)
+        with self.tape.recording():
+            values = function(self.args)
+        self.outputs = self.kept(values)
+
+    def built(self) -> Built:
+        replayed = Replayed(self, Graph(written_out=True))
+        values = replayed.read(self.outputs).re.ravel()
+        program = replayed.program(np.full(Output.SCORES, ZERO), state=values)
         return replayed.built(Programs.of(program, program, program))
 
 

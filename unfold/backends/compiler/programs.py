@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from unfold.backends.compiler.builders import TermsBuilder, builder_for
+from unfold.backends.compiler.builders import TableBuilder, TermsBuilder, builder_for
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.compiler.recording import Built, entries_in
 from unfold.channels.chunk import Arguments
@@ -38,10 +39,19 @@ def programs_for(model: Model, args: Arguments) -> Built:
 
 def program_for_terms(problem: SmoothProblem, args: Arguments) -> Built:
     """The same for the finishing layer."""
+    return _single_program(TermsBuilder, problem, args)
+
+
+def program_for_table(function: Callable[[Arguments], Tensor], args: Arguments) -> Built:
+    """The same for any function [B, N]."""
+    return _single_program(TableBuilder, function, args)
+
+
+def _single_program(builder: Any, source: Any, args: Arguments) -> Built:
     inputs = entries_in(args.positions), entries_in(args.extras)
     with torch.inference_mode(False), _lock:
-        recorded = TermsBuilder(problem, args)
-        return _remembered((TermsBuilder, inputs, recorded.fingerprint()), recorded.built)
+        recorded = builder(source, args)
+        return _remembered((builder, inputs, recorded.fingerprint()), recorded.built)
 
 
 def _remembered(key: Any, make: Callable[[], Built]) -> Built:

@@ -12,8 +12,8 @@ from unfold.solvers.outcome import Outcome, settled_outcome
 class FixedArray(Solver):
     """A centred half-wavelength line along x, whatever the panel, with the best resources.
 
-    A system's points stay at their start, and its other variables are optimised from several
-    starts, on this `backend`.
+    A system's points and paths stay at their start, and its other variables are optimised from
+    several starts, on this `backend`.
     """
 
     backend = "auto"
@@ -32,7 +32,7 @@ class FixedArray(Solver):
         return settled_outcome(model, chunk, positions, self.bound_to_panel)
 
     def _positions(self, model: Model, chunk: Chunk) -> Positions:
-        layouts = {name: model.reader.compact(name, self._layout) for name in model.jumping()}
+        layouts = {name: model.reader.compact(name, self._layout) for name in model.positional()}
         positions = repeated(layouts, chunk)
         for name, domain in chunk.domains.items():
             if domain.tether is not None and domain.tether[1] == 0:  # it is held

@@ -1,0 +1,105 @@
+"""Zeros and ones, with a given number of ones. The projection takes the largest entries."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, require_count
+from unfold.sets.decisions import Decisions
+from unfold.sets.declaration import Declaration, Form, checked_shape
+
+
+@dataclass(frozen=True, eq=False)
+class Subset(Declaration):
+    """Zeros and ones [*shape], as float64, with `count` ones along the last axis.
+
+    `count` may be a pair (least, most). With 1, each row picks one entry: `Subset((5, 3), 1)` gives
+    each of five users one of three access points. At the start the ones are dealt out in turn: each
+    row has the next `count` places, or the next `most`.
+    """
+
+    shape: Any
+    count: Any
+    start: Any = None
+
+    def form(self) -> Form:
+        if not (shape := checked_shape(self.shape)):
+            raise InputError("A Subset needs an axis to choose from. Give it a shape such as 8.")
+        return Form(shape, False, 1)
+
+    def domain(self) -> "Selections":
+        size = self.form().shape[-1]
+        counts = self.count if isinstance(self.count, tuple | list) else [self.count] * 2
+        if len(counts) != 2:
+            raise InputError(f"count must be a number or a pair (least, most), not {self.count!r}.")
+        least, most = (require_count("count", each, 0) for each in counts)
+        if not least <= most <= size:
+            raise InputError(
+                f"count is {self.count!r}, but the last axis has {size} entries. Give at most that "
+                "many, and the smaller number first."
+            )
+        return Selections(size, least, most)
+
+    def usual_start(self) -> Tensor:
+        domain = self.domain()
+        rows = torch.arange(self.form().elements // domain.group, device="cpu")[:, None]
+        turns = (torch.arange(domain.group, device="cpu") - rows * domain.most) % domain.group
+        return (turns < domain.most).double().view(-1, 1)
+
+
+class Selections(Decisions):
+    """Each `group` elements have from `least` to `most` ones.
+
+    The first moves exchange a one and a zero. If the count may vary, further ones flip an entry.
+    """
+
+    kind = "subset"
+
+    def __init__(self, group: int, least: int, most: int) -> None:
+        self.group, self.least, self.most = group, least, most
+        self._exchanges = max(ones * (group - ones) for ones in range(least, most + 1))
+        self.moves = self._exchanges + (group if least < most else 0)
+
+    @property
+    def members(self) -> int:  # type: ignore[override]
+        return sum(math.comb(self.group, ones) for ones in range(self.least, self.most + 1))
+
+    def _largest(self, copies: Tensor, counts: Tensor | int) -> Tensor:
+        places = copies.argsort(dim=1, descending=True, stable=True).argsort(1)
+        return (places < counts).to(copies)
+
+    def _nearest(self, copies: Tensor) -> Tensor:
+        wanted = (copies > 0.5).sum(1, keepdim=True)
+        return self._largest(copies, wanted.clamp(self.least, self.most))
+
+    def _moved(self, copies: Tensor, moves: Tensor) -> Tensor:
+        is_one, moves = copies[:, :, 0] > 0, moves[:, None]
+        ones = is_one.sum(1, keepdim=True).clamp_min(1)
+        zeros = (~is_one).sum(1, keepdim=True).clamp_min(1)
+        leaves = is_one & (is_one.cumsum(1) - 1 == moves % ones)
+        enters = ~is_one & ((~is_one).cumsum(1) - 1 == moves // ones % zeros)
+        flips = torch.arange(self.group, device=copies.device) == moves - self._exchanges
+        changes = torch.where(moves < self._exchanges, leaves | enters, flips)
+        # A changed entry outweighs the others, which give way if the count would leave its range.
+        return self._nearest((is_one + changes * (2 - 4 * is_one))[:, :, None].to(copies))
+
+    def listed(self) -> Tensor:
+        parts = []
+        for ones in range(self.least, self.most + 1):
+            places = list(combinations(range(self.group), ones))
+            rows = torch.zeros(len(places), self.group, dtype=torch.float64, device="cpu")
+            parts.append(rows.scatter(1, torch.tensor(places, dtype=torch.long, device="cpu"), 1))
+        return torch.cat(parts)[:, :, None]
+
+    def fullest(self, values: Tensor) -> Tensor:
+        return self.confine(values + 1)
+
+    def scattered(self, draws: Tensor) -> Tensor:
+        """Each count is equally likely. The draws' last digits say which, and their order where."""
+        copies = self.copies(draws).flatten(0, 1)
+        counts = self.least + (copies[:, :1] * 2**20 % 1 * (self.most - self.least + 1)).long()
+        return self._largest(copies, counts).reshape(draws.shape)
