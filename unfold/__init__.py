@@ -16,6 +16,7 @@ from unfold.formats.adapters import from_deepmimo, from_sionna
 from unfold.formats.conventions import Format
 from unfold.formats.files import load_channels, save_channels
 from unfold.formats.points import load_ports
+from unfold.geometry.matching import match_antennas
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
 from unfold.geometry.shapes import Disc, Polygon, Ports
@@ -125,6 +126,7 @@ __all__ = [
     "load_channels",
     "load_ports",
     "load_solver",
+    "match_antennas",
     "plane_waves",
     "project",
     "project_point",
