@@ -30,6 +30,7 @@ trainer:
   devices: 1  # more train by DDP
   num_nodes: 1
   method: evolution  # or backprop
+  parts: all  # or sieve, which changes no result on a system without decisions
 
 channels:
   count: null  # a fixed set of this many, from channels.seed; by default fresh ones in every step

@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
 from unfold.backends.pytorch import TorchEngine
-from unfold.backends.trying import TryingEngine, for_steps, needs_tries
+from unfold.backends.trying import with_tries
 from unfold.channels.chunk import Chunk
 from unfold.errors import InputError, require_choice, warn
 from unfold.finish.oracle import Oracle, TorchOracle
@@ -19,14 +19,6 @@ BACKENDS = ("auto", "compiled", "torch")
 
 def engine_for(backend: str, model: Model, chunk: Chunk, setup: Setup) -> Engine:
     """Compiled, where `backend` and the model allow that. Decisions and slots get their tries."""
-    if not needs_tries(model):
-        return _backend_for(backend, model, chunk, setup)
-    return TryingEngine(
-        _backend_for(backend, for_steps(model, chunk.scenarios), chunk, setup), model
-    )
-
-
-def _backend_for(backend: str, model: Model, chunk: Chunk, setup: Setup) -> Engine:
     on_cpu = chunk.device.type == "cpu"
     if require_choice("backend", backend, BACKENDS) == "compiled" and not on_cpu:
         raise InputError("The kernels run on a CPU. Use backend=auto, or device=cpu.")
@@ -34,14 +26,14 @@ def _backend_for(backend: str, model: Model, chunk: Chunk, setup: Setup) -> Engi
         from unfold.backends.compiled.engine import CompiledEngine  # loads Numba
 
         try:
-            return CompiledEngine(setup, model, chunk)
+            return with_tries(CompiledEngine, setup, model, chunk)
         except UnsupportedError as cause:
             message = f"{type(model.task).__name__} cannot be compiled, because of {cause}."
             if backend == "compiled":
                 raise InputError(f"{message} Rewrite that, or use backend=auto.") from None
             advice = "It runs in PyTorch, which is slower; backend=torch hides this warning."
             warn(f"{message} {advice}")
-    return TorchEngine(setup, model, chunk)
+    return with_tries(TorchEngine, setup, model, chunk)
 
 
 def oracles_for(backend: str, problem: SmoothProblem) -> list[tuple[Oracle, Tensor]]:

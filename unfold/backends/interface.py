@@ -53,7 +53,3 @@ class Engine(ABC):
             return torch.cat([piece(rows) for rows in every.split(most)]).unflatten(0, shape)
 
         return at_tries
-
-    def around(self, other: "Engine") -> "Engine":
-        """`other`, with any layers that this one adds to its backend's."""
-        return other

@@ -1,97 +1,108 @@
 """The loop over a plan's stages for a model with decisions or slots, around either backend.
 
 Before each stage the layers of `network.tries` change those variables. The backend then runs that
-one stage on what they give, and each lane keeps the best.
+one stage on what they give, and each lane keeps the best. Many coarse phases, or a long schedule,
+are first solved as continuous variables, and rounded.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
-from unfold.channels.chunk import Arguments
-from unfold.model.derivatives import Resources
+from unfold.channels.chunk import Arguments, Chunk, Positions
+from unfold.errors import InputError
 from unfold.model.model import Model
-from unfold.model.parts import Function
-from unfold.model.pooled import pooled
 from unfold.model.scoring import start_positions
 from unfold.network.plan import Reached, Run
 from unfold.network.population import fittest_lanes
-from unfold.network.tries.bench import Bench, Tried, as_tries, side_by_side
+from unfold.network.setup import Setup
+from unfold.network.tries.bench import Bench, Tabulated, Tried, as_tries, side_by_side
 from unfold.network.tries.deciding import Deciding
+from unfold.network.tries.relaxing import (
+    relaxations,
+    relaxed,
+    roundings,
+    without_slopes,
+)
 from unfold.network.tries.routing import Routing
-from unfold.sets.slots import Slotted
 from unfold.tensors import map_tensors
 
-
-def needs_tries(model: Model) -> bool:
-    """Whether it has a variable that only the layers of tries can move far."""
-    domains = map(model.domain_of, model.moving)
-    return any(domain.is_decision or isinstance(domain, Slotted) for domain in domains)
+_SPARED_BY_RELAXING = 1 / 3  # the share of the stages that are left out after a relaxed run
 
 
-def for_steps(model: Model, scenarios: int) -> Model:
-    """Without a gradient in the decisions. It may be infinite there, as that of a root at 0."""
-    single, names = model.single, model.decisions()
-    if not names:
-        return model
-
-    def fixing(function: Function) -> Function:
-        def fixed(args: Arguments, resources: Resources) -> Tensor:
-            given = {name: args.positions[name] for name in names if name in args.positions}
-            values = args.positions | {name: x.detach() for name, x in given.items()}
-            found = function(args.replaced(positions=values), resources)
-            # With decisions alone, autograd would otherwise find nothing to follow.
-            return found + 0 * next(iter(given.values()))[:, 0, 0].view(-1, *[1] * (found.ndim - 1))
-
-        return fixed
-
-    own = single.definition
-    blocks = tuple(block._replace(values=fixing(block.values)) for block in own.constraints)
-    fixed = replace(
-        single, definition=own._replace(objective=fixing(own.objective), constraints=blocks)
-    )
-    return fixed if single is model else pooled(fixed, model.pool, scenarios)
+def with_tries(backend: type[Engine], setup: Setup, model: Model, chunk: Chunk) -> Engine:
+    """An engine of `backend`, with the layers of tries if the model needs them."""
+    if not any(model.domain_of(name).moves_by_tries for name in model.moving):
+        return backend(setup, model, chunk)
+    return TryingEngine(backend, setup, model, chunk)
 
 
 class TryingEngine(Engine):
-    """`backend` is an engine of `for_steps(model)`."""
+    """`inner` runs the stages. To it, decisions are variables that never move."""
 
-    def __init__(self, backend: Engine, model: Model) -> None:
-        super().__init__(backend.setup, backend.model, backend.chunk)
-        self.backend, self.whole_model, self.is_generated = backend, model, backend.is_generated
+    def __init__(self, backend: type[Engine], setup: Setup, model: Model, chunk: Chunk) -> None:
+        super().__init__(setup, model, chunk)
+        if all(model.domain_of(name).is_all_sites() for name in model.moving):
+            setup = setup._replace(steps=0)
+        self.inner = backend(setup, without_slopes(model, chunk.scenarios), chunk)
+        self.is_generated = self.inner.is_generated
 
-    def around(self, other: Engine) -> Engine:
-        return TryingEngine(other, self.whole_model)
+    def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:
+        return self.inner.tabulated(function, like)
 
-    def bench_for(self, run: Run) -> tuple[Bench, Tried]:
-        """And its lanes at the run's start."""
-        bench = Bench(self.backend, self.whole_model, run)
-        start = run.start or start_positions(self.model, bench.chunk)
-        return bench, bench.valued(as_tries(start), None).best()
+    @cached_property
+    def _relaxed(self) -> Engine | None:
+        """With some decisions made continuous. Code that makes no sense there does without."""
+        if not relaxations(self.model):
+            return None
+        model, chunk = relaxed(self.model, self.chunk)
+        try:
+            return with_tries(type(self.inner), self.setup, model, chunk)
+        except (UnsupportedError, InputError):
+            return None
 
     def run(self, run: Run) -> Reached:
-        bench, kept = self.bench_for(run)
-        layers: list[Any] = [Routing(bench), Deciding(bench)]
-        course = []
-        for index, stage in enumerate(run.plan):
-            if (lanes := fittest_lanes(kept.rank, stage.survivors)) is not None:
-                kept = map_tensors(lambda x, lanes=lanes: x[lanes], kept)
-            now, further = kept, []
-            with torch.no_grad():
-                if stage.kick:
-                    kicked = kept.positions
-                    for layer in layers:
-                        kicked = layer.kicked(kicked, stage)
-                    now = bench.valued(as_tries(kicked), kept.outlook.multipliers).best()
-                for layer in layers if index < max(1, len(run.plan) - 1) else ():
-                    now, tries = layer.apply(now, index)
-                    further += tries
-            tries = side_by_side(as_tries(now.positions), *further)
-            found = bench.staged(tries, now.outlook.multipliers, index).best().or_better(now)
-            kept = found if stage.is_fresh else found.or_better(kept)
-            entries = max(1, self.setup.layers_in(stage)) if index == 0 else 1
-            course += [(kept.positions, kept.positions)] * entries
-        return replace(kept.reached, course=course if run.history else [])
+        if run.part is not None:  # the caller makes tries of its own
+            return self.inner.run(run)
+        bench = Bench(self.inner, self.model, run)
+        start = run.start or start_positions(self.model, bench.chunk)
+        kept, first = bench.valued(as_tries(start), None).best(), 0
+        if self._relaxed is not None:
+            continuous = self._relaxed.run(run._replace(history=False)).positions
+            rounded = bench.valued(roundings(self.model, continuous), None).best()
+            kept = rounded if run.plan[0].is_fresh else rounded.or_better(kept)
+            first = int(_SPARED_BY_RELAXING * len(run.plan))
+        routing, deciding, course = Routing(bench), Deciding(bench), list[Positions]()
+        for index in range(first, len(run.plan)):
+            kept = _after_stage(routing, deciding, kept, index)
+            course.append(kept.positions)
+        # Stages that were left out, and the first stage's layers, show the first result.
+        course = course[:1] * (self.setup.course_length(run.plan) - len(course)) + course
+        return replace(kept.reached, course=[(z, z) for z in course] if run.history else [])
+
+
+def _after_stage(routing: Routing, deciding: Deciding, kept: Tried, index: int) -> Tried:
+    """Each lane's best, after the tries and then the stage of this `index`."""
+    bench, further = routing.bench, list[Positions]()
+    stage = bench.run.plan[index]
+    if (lanes := fittest_lanes(kept.rank, stage.survivors)) is not None:
+        kept = map_tensors(itemgetter(lanes), kept)
+    now, is_last = kept, 0 < index == len(bench.run.plan) - 1
+    with torch.no_grad():
+        if stage.kick:
+            kicked = as_tries(deciding.kicked(routing.kicked(kept.positions, stage), stage))
+            now = deciding.settled(bench.valued(kicked, kept.outlook.multipliers).best(), index)
+        if not (is_last and bench.engine.setup.steps):  # the last steps only refine what is there
+            now, elsewhere = routing.apply(now, index)
+            further = [as_tries(deciding.settled(each, index).positions) for each in elsewhere]
+            now = deciding.settled(now, index)
+            further += deciding.promising(now, index)
+    tries = side_by_side(as_tries(now.positions), *further)
+    found = bench.staged(tries, now.outlook.multipliers, index).best().or_better(now)
+    return found if stage.is_fresh else found.or_better(kept)

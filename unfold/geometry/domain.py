@@ -28,6 +28,7 @@ class Domain(ABC):
     jumps: ClassVar[bool] = False  # whether placement layers move its elements, besides the steps
     is_position: ClassVar[bool] = False  # an array, points or a path, and no beam, power or switch
     is_decision: ClassVar[bool] = False  # see `sets.decisions`
+    moves_by_tries: ClassVar[bool] = False  # decisions and slots do; see `network.tries`
     min_distance: float = 0.0  # between two elements of one slot
     slots: int = 1  # see `sets.slots`
 

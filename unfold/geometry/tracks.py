@@ -64,15 +64,20 @@ def _tridiagonal(before: Tensor, after: Tensor, right: Tensor) -> Tensor:
 
 def _walked(tracks: Tensor, step: float, has_goal: bool) -> Tensor:
     """Exactly feasible: slot by slot, each point comes within a step, and in reach of the goal."""
-    points, slots = [tracks[..., 0, :]], tracks.shape[-2]
+    first, goal, slots = tracks[..., 0, :], tracks[..., -1, :], tracks.shape[-2]
+    points = [_within(goal, first, (slots - 1) * step) if has_goal else first]
     for slot in range(1, slots - has_goal):
-        last, wanted = points[-1], tracks[..., slot, :]
-        point = torch.lerp(last, wanted, (step / _length(wanted - last)).clamp_max(1))
+        last = points[-1]
+        point = _within(last, tracks[..., slot, :], step)
         if has_goal:
-            goal, moves_left = tracks[..., -1, :], slots - 1 - slot
+            moves_left = slots - 1 - slot
             safe = last + (goal - last) / (moves_left + 1)
             near, far, reach = _length(goal - safe), _length(goal - point), moves_left * step
             share = ((reach - near) / (far - near).clamp_min(TINY)).clamp(0, 1)
             point = torch.lerp(safe, point, share).where(far > reach, point)
         points.append(point)
-    return torch.stack(points + [tracks[..., -1, :]] * has_goal, -2)
+    return torch.stack(points + [goal] * has_goal, -2)
+
+
+def _within(centres: Tensor, points: Tensor, radius: float) -> Tensor:
+    return torch.lerp(centres, points, (radius / _length(points - centres)).clamp_max(1))

@@ -32,7 +32,9 @@ def require_shared_variable(model: Model, knowledge: Knowledge, is_grouped: bool
     if not keys:
         return
     settings = " and ".join(keys)
-    cause = f"The {settings} settings change nothing: they decide Antennas and Points alone, and"
+    cause = (
+        f"The {settings} settings change nothing: they decide Antennas, Points and Paths alone, and"
+    )
     others = "The other variables are optimised for each true channel."
     if any(variable.is_shared for variable in model.variables.values()):
         warn(f"{cause} all of those stay where they are. {others}")

@@ -47,7 +47,7 @@ def require_common_start(model: Model, start: Positions | None, groups: Tensor) 
 
 
 def carrying_start(model: Model, data: Source, start: Positions | None) -> Source:
-    """`data` with the start of each variable other than Antennas and Points."""
+    """`data` with the start of each variable that scenarios do not share."""
     for name, values in (start or {}).items():
         if not model.variables[name].is_shared:
             data = data.with_values(START + name, values)

@@ -1,7 +1,7 @@
 """Runs a user's code so that a singular matrix gives NaN in its own channel, and raises nothing.
 
-Among the values of a decision some are often singular, such as every antenna switched off. They are
-then simply the worst.
+Tries are often singular, such as one with every antenna switched off, or with two at one place.
+They are then simply the worst.
 """
 
 from typing import Any

@@ -53,8 +53,8 @@ class SystemCode:
             name: row.form.declared(positions[name] if name in positions else extras[HELD + name])
             for name, row in self.variables.items()
         }
-        has_decisions = any(row.domain.is_decision for row in self.variables.values())
-        with NanWhereSingular() if has_decisions else nullcontext():
+        is_tried = any(row.domain.moves_by_tries for row in self.variables.values())
+        with NanWhereSingular() if is_tried else nullcontext():
             return getattr(self.system, method)(x, self.recipe.data(extras))
 
     def _one_per_channel(self, method: str) -> Function:

@@ -59,6 +59,7 @@ class Architecture:
     emphasis: Mapping[str, float] = field(default_factory=dict)  # on a feature's first weights
     reformulates: bool = False  # it runs on a system's `reformulation.view`
     finish: Coefficients | None = None  # the finishing layer's, if it learns them
+    learns_sieve: bool = False  # for the tries of decisions; if not, that is hand-set
 
     def hand_set(
         self, layers: int, refiner_layers: int, placements: int, hidden: int
@@ -102,7 +103,7 @@ GENERAL = Architecture(
     plan=_steps_around_jumps,
     emphasis=dict.fromkeys([*OF_THE_CHANNEL, "imbalance"], 0.0) | dict.fromkeys(_SETS, 2.0),
 )
-# Format 4: in variables that suit it, and with a schedule for the finishing layer.
+# Format 4: in variables that suit it, with a schedule for the finishing layer, and with a sieve.
 _ROLES = tuple(SET_FLAG + role for role in ("followed", "level", "ridge", "stretched"))
 REFORMULATING = replace(
     GENERAL,
@@ -111,6 +112,7 @@ REFORMULATING = replace(
     emphasis={**GENERAL.emphasis, **dict.fromkeys(_ROLES, 2.0)},
     reformulates=True,
     finish=FINISH_COEFFICIENTS,
+    learns_sieve=True,
 )
 PRESETS = {each.name: each for each in (PENALTY, PLACING, GENERAL, REFORMULATING)}
 

@@ -13,6 +13,7 @@ from unfold.sets.decisions import Decisions
 from unfold.sets.declaration import Declaration, Form, checked_shape
 
 _DISTANCES_AT_ONCE = 2**22
+_ON_CIRCLE = 1e-6  # options that were worked out in float32 still count
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,12 @@ class Options(Decisions):
     def __init__(self, options: Tensor) -> None:
         self.options, self.members, self.moves = options, len(options), len(options) - 1
         self.gap = float(torch.pdist(options).min()) if self.moves else 1.0
+
+    @property
+    def are_phases(self) -> bool:
+        """Whether there are several options, and all are complex numbers of modulus 1."""
+        is_on_circle = (self.options.norm(dim=1) - 1).abs().max() < _ON_CIRCLE
+        return self.options.shape[1] == 2 and self.members > 1 and bool(is_on_circle)
 
     def _indices(self, copies: Tensor) -> Tensor:
         options, size = self.options.to(copies), max(1, _DISTANCES_AT_ONCE // self.members)

@@ -23,7 +23,7 @@ class Decisions(Domain):
         gap: the least distance between two values of one element.
     """
 
-    is_decision = True
+    is_decision = moves_by_tries = True
     group: int
     members: int
     moves: int

@@ -16,6 +16,7 @@ from unfold.sets.box import checked_bounds
 from unfold.sets.declaration import Declaration, Form
 from unfold.sets.slots import Slotted, checked_slots, checked_step
 
+_PRECISION = 1e-15  # relative: beyond coordinates of 1e6, float64 cannot hold a step to 1e-9
 _ROUNDING = 1e-13  # relative: ends that are exactly as far apart as the steps allow are taken
 
 
@@ -115,8 +116,9 @@ class Ways(Slotted):
         return torch.clamp(shortened(inside, self.step, self.fixed_ends), *self.bounds(values))
 
     def is_feasible(self, values: Tensor, /, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
-        if tolerance > FEASIBILITY_TOLERANCE:  # that for a start, which may have been rounded
-            tolerance *= float(self.corners.abs().max())
+        size = float(self.corners.abs().max())
+        is_for_start = tolerance > FEASIBILITY_TOLERANCE  # which may have been rounded to float32
+        tolerance = tolerance * size if is_for_start else max(tolerance, _PRECISION * size)
         outside = (torch.clamp(values, *self.bounds(values)) - values).abs()
         return (outside <= tolerance).flatten(1).all(1) & self.keeps_step(values, tolerance)
 

@@ -18,7 +18,7 @@ class Slotted(Domain):
         step: how far each may move from one slot to the next. It may be infinite.
     """
 
-    is_position = True
+    is_position = moves_by_tries = True
     step: float
 
     @property

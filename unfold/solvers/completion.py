@@ -30,6 +30,8 @@ from unfold.tensors import concatenate
 # Boresights and phases have many local optima, so many short runs beat a few long ones.
 _STARTS, _LAYERS, _STEPS = 32, 4, 12
 _STAGES_OF_ALL, _STAGES_OF_THE_BEST = 2, 3
+# Decisions make tries in every stage. They get twice the stages, from a quarter of the starts.
+_DEEPER_WITH_DECISIONS = 2
 _EVALUATIONS_AT_ONCE = 4  # in memory, each of as many rows as `most_rows` allows
 _RUNNERS_UP = 1  # starts besides the best that are finished
 _STREAM = 3  # keeps these random numbers apart from a solver's own, which have the same seed
@@ -53,10 +55,13 @@ def _completed(model: Model, chunk: Chunk, given: Positions, bound: bool, backen
     view = Reformulated(rest, seen)
     setup = setup_for(view.model, view.chunk, _schedules(), _STEPS)
     engine = engine_for(backend, view.model, view.chunk, setup)
-    start = free_starts(view, _STARTS, _STARTS - 1, seed=0)
-    run = Run([Stage()] * _STAGES_OF_ALL, start, _STARTS)
+    factor = _DEEPER_WITH_DECISIONS if rest.decisions() else 1
+    tries = _STARTS // factor**2
+    run = Run(
+        [Stage()] * _STAGES_OF_ALL * factor, free_starts(view, tries, tries - 1, seed=0), tries
+    )
     first, others = best_and_others(engine, run, _RUNNERS_UP)
-    reached = best_of(engine, Run([Stage()] * _STAGES_OF_THE_BEST, first.positions))
+    reached = best_of(engine, Run([Stage()] * _STAGES_OF_THE_BEST * factor, first.positions))
     warn_of_redone(model, int((first.doubted | reached.doubted).sum()))
     others = list(map(view.outward, others))
     if own := carried_start(rest, seen):  # the user's start joins ours

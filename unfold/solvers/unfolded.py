@@ -24,6 +24,7 @@ from unfold.network.coefficients import PLACEMENT, POPULATION
 from unfold.network.plan import Run, Stage
 from unfold.network.schedule import Policy, Schedule, Schedules
 from unfold.network.setup import Setup, setup_for
+from unfold.network.tries.sieve import Sieve
 from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.base import Solver
 from unfold.solvers.finishing import FinishSettings, finished
@@ -82,6 +83,7 @@ class Unfolded(nn.Module, Solver):
         self.finish = None if finish is None else require_flag("finish", finish)
         table, features = self.architecture.finish, self.architecture.features
         self.finish_schedule = None if table is None else Schedule(1, hidden, table, features)
+        self.sieve = Sieve() if self.architecture.learns_sieve else None
 
     @property
     def has_free_depth(self) -> bool:
@@ -102,7 +104,12 @@ class Unfolded(nn.Module, Solver):
             setattr(self, name, getattr(other, name))
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
-        """Weights without a policy make this the pure method that they were trained as."""
+        """Weights without a policy make this the pure method that they were trained as.
+
+        Weights without a sieve leave this one's as it is.
+        """
+        if self.sieve is not None:
+            state_dict = self.sieve.state_dict(prefix="sieve.") | state_dict
         if "schedule.base" in state_dict and "policy.base" not in state_dict:
             self.drop_placement()
         return super().load_state_dict(state_dict, *args, **kwargs)
@@ -183,12 +190,12 @@ class Unfolded(nn.Module, Solver):
         """How it is applied to them."""
         placer, features, steps = self.architecture.placer, self.architecture.features, self.steps
         policy = self.policy or _hand_set_policy(2, features)  # the search places in any case
-        if self.places and all(domain.is_all_sites() for domain in chunk.domains.values()):
+        if self.places and all(x.is_all_sites() and x.region for x in chunk.domains.values()):
             # The policy has learned to foresee steps, and between ports there are none.
             policy, steps = _hand_set_policy(len(policy.base), features), 0
         schedules = Schedules(self.schedule, self.refiner, policy, self.reflexes)
         points = self.points if placer and placer.looks_ahead else 0
-        return setup_for(model, chunk, schedules, steps, points)
+        return setup_for(model, chunk, schedules, steps, points, self.sieve)
 
     def plan(self, warm: bool = False, fresh: bool = False) -> list[Stage]:
         """The stages from nothing, or from a `warm` start. `fresh` makes the first one random."""

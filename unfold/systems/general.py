@@ -11,6 +11,7 @@ from unfold import systems
 from unfold.errors import InputError, require_choice
 from unfold.model.members import vouch_for
 from unfold.model.system import System
+from unfold.systems.choices import Admission, Grouped, Selected, Stepped, Successive
 from unfold.systems.demands import Floored, PowerControl, Served, UnitResponse
 from unfold.systems.forms import Downlink, Guaranteed, TwoArrays
 
@@ -168,6 +169,15 @@ FAMILIES: dict[str, Callable[[_Dice], System]] = {
     "power_control": _power_control,
     "unit_response": _unit_response,
 }
+WITH_DECISIONS: dict[str, Callable[[_Dice], System]] = {
+    "admission": lambda d: Admission(**d.link(), **d.wholes(users=(5, 7)), floor=d.real(2, 8)),
+    "selected": lambda d: Selected(**d.link(), **d.wholes(antennas=(8, 14), chains=(3, 5))),
+    "grouped": lambda d: Grouped(
+        **d.link(), **d.wholes(antennas=(2, 4), users=(4, 6), bands=(2, 3))
+    ),
+    "successive": lambda d: Successive(**d.link(), **d.wholes(antennas=(2, 4), users=(4, 6))),
+    "stepped": lambda d: Stepped(**d.link(), antennas=d.whole(4, 8), phases=d.one_of(2, 4, 8)),
+}
 # How often each is drawn, if not once.
 _WEIGHTS = dict.fromkeys(("raw", "two_arrays", "ris", "pinching"), 2)
 _WEIGHTS |= dict.fromkeys(("high_snr", "least_power", "multicast", "power_control"), 2)
@@ -177,20 +187,27 @@ _WEIGHTS |= dict.fromkeys(("high_snr", "least_power", "multicast", "power_contro
 class General(Downlink):
     """Its variations are of all `FAMILIES` but those that are `left_out`.
 
-    Itself, it is a raw downlink.
+    With `decisions` they are of the `WITH_DECISIONS` instead. Itself, it is a raw downlink.
     """
 
     left_out: Any = ()
+    decisions: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if {require_choice("family", name, FAMILIES) for name in self.left_out} == FAMILIES.keys():
+        known = self._families.keys()
+        if {require_choice("family", name, known) for name in self.left_out} == known:
             raise InputError("All families are left out. Keep at least one.")
+
+    @property
+    def _families(self) -> dict[str, Callable[[_Dice], System]]:
+        return WITH_DECISIONS if self.decisions else FAMILIES
 
     def variation(self, generator: torch.Generator) -> System:
         dice = _Dice(generator)
-        names = [name for name in FAMILIES for _ in range(_WEIGHTS.get(name, 1))]
-        return FAMILIES[dice.one_of(*(x for x in names if x not in self.left_out))](dice)
+        names = [name for name in self._families for _ in range(_WEIGHTS.get(name, 1))]
+        return self._families[dice.one_of(*(x for x in names if x not in self.left_out))](dice)
 
 
 vouch_for([General, Downlink, Guaranteed, TwoArrays, Served, Floored, PowerControl, UnitResponse])
+vouch_for([Admission, Grouped, Selected, Stepped, Successive])

@@ -19,9 +19,10 @@ from unfold.solvers.search import KICK, NOISE
 from unfold.solvers.unfolded import Unfolded
 from unfold.tensors import concatenate
 from unfold.training.scenarios import TrainingScenario
+from unfold.training.sieve import sieve_loss
 from unfold.training.trial import Trial
 
-_FINISHED_CHANNELS = 8
+_FINISHED_CHANNELS, _SIFTED_CHANNELS = 8, 64
 _FINISH_NOISE = 4.0  # times the network's: the finish hardly feels a small change
 _USUAL_COST = 0.01  # of `finishing_costs`: larger differences count no more than this one
 
@@ -92,6 +93,15 @@ def finish_loss(solver: Unfolded, scenario: TrainingScenario, noise: float) -> T
         weights = (up - down).nan_to_num(0).div(_USUAL_COST).clamp(-1, 1)
         total = total + (weights.to(raw)[:, None] * draws * raw).sum(1).mean().cpu()
     return total
+
+
+def decisions_loss(solver: Unfolded, scenario: TrainingScenario) -> Tensor:
+    """The sieve's loss, on a few channels. It is 0 for a model that has no use for a sieve."""
+    rng, total = np.random.default_rng([scenario.seed, 3]), torch.zeros((), dtype=torch.float64)
+    if not scenario.problem.posed(scenario.channels).model.decisions():
+        return total
+    losses = (sieve_loss(trial, rng) for trial in _trials(solver, scenario.first(_SIFTED_CHANNELS)))
+    return sum((each for each in losses if each is not None), total)
 
 
 def _trials(solver: Unfolded, scenario: TrainingScenario) -> list[Trial]:

@@ -14,7 +14,7 @@ from unfold.network.coefficients import COEFFICIENTS
 from unfold.solvers.base import Solver
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.unfolded import Unfolded
-from unfold.training.gradients import finish_loss, search_loss, surrogate_loss
+from unfold.training.gradients import decisions_loss, finish_loss, search_loss, surrogate_loss
 from unfold.training.progress import Progress
 from unfold.training.scenarios import Scenarios, TrainingScenario
 from unfold.training.settings import TrainerSettings
@@ -72,7 +72,11 @@ class ScheduleTraining(LightningModule):
     def _losses(self, scenario: TrainingScenario, with_finish: bool) -> tuple[Tensor, Tensor]:
         noise, searched = self.settings.noise, self.scenarios.settings.refiner_channels
         with self.solver.threading(scenario.channels):
+            of_sieve = decisions_loss(self.solver, scenario)
+            if self.settings.parts == "sieve":
+                return of_sieve, of_sieve.detach()
             surrogate, loss = surrogate_loss(self.solver, scenario, noise, self.settings.method)
+            surrogate = surrogate + of_sieve
             if searched:
                 surrogate = surrogate + search_loss(self.solver, scenario, noise, searched)
             if with_finish:  # it has few weights, and takes long
@@ -111,7 +115,8 @@ class ScheduleTraining(LightningModule):
     def _groups(self) -> list[dict[str, Any]]:
         """Reflexes have so many coefficients that adapting them at full rate follows the noise."""
         weights = dict(self.named_parameters())
-        slow = [weights.pop(x) for x in list(weights) if self.solver.reflexes and "base" not in x]
+        adapting = [x for x in weights if "base" not in x and not x.startswith("sieve.")]
+        slow = [weights.pop(name) for name in adapting if self.solver.reflexes]
         rate = _SLOW_ADAPTATION * self.settings.learning_rate
         return [{"params": list(weights.values())}, *[{"params": slow, "lr": rate}] * bool(slow)]
 

@@ -17,7 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from unfold.errors import require_count, require_device, require_flag, warn
+from unfold.errors import InputError, require_count, require_device, require_flag, warn
 from unfold.files import digest, require_folder
 from unfold.formats.records import save_data
 from unfold.knowledge.settings import Knowledge
@@ -72,6 +72,8 @@ def train(
     held_out = scenarios.validation(trainer.validation_channels)
     first_quality = quality_of(model, held_out)
     _warn_if_futile(model, held_out)
+    if trainer.parts == "sieve":
+        _require_sieve(model, [held_out, *scenarios.training(0)])
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
     config = _config(model, trainer, scenarios)
     config[CODE_VALUES] = code_values(problem, held_out.channels)
@@ -99,11 +101,25 @@ def train(
 
 def _warn_if_futile(model: Unfolded, scenario: TrainingScenario) -> None:
     problem = scenario.problem.posed(scenario.channels).model
-    if model.places and all(problem.domain_of(name).is_all_sites() for name in problem.moving):
+    if problem.decisions() == [*problem.moving]:
+        warn(
+            "Training changes little or nothing here: with decisions alone, a try is simply "
+            "valued. Use the usual model, and raise effort for better results."
+        )
+    elif model.places and all(problem.domain_of(name).is_all_sites() for name in problem.moving):
         warn(
             "Training changes nothing here: on so few ports the hand-set placement sees them all, "
             "and no learned step is taken. Use the usual model, and raise effort for better "
             "layouts."
+        )
+
+
+def _require_sieve(model: Unfolded, scenarios: list[TrainingScenario]) -> None:
+    has_decisions = any(x.problem.posed(x.channels).model.decisions() for x in scenarios)
+    if model.sieve is None or not has_decisions:
+        raise InputError(
+            "trainer.parts=sieve needs a system with decisions, and a model that has a sieve. "
+            "Leave it out, or set upgrade=true for an older model."
         )
 
 
@@ -125,13 +141,13 @@ def _report_gain(model: Unfolded, held_out: TrainingScenario, first_quality: Any
 def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> dict[str, Any]:
     """What a resumed run must share. A setting that format 1 lacks is None at its default."""
     problem, channels, known = scenarios.problem, scenarios.channels, scenarios.knowledge
-    method = None if trainer.method == TrainerSettings.method else trainer.method
+    later = {name: getattr(trainer, name) for name in ("method", "parts")}
+    later = {k: None if x == getattr(TrainerSettings, k) else x for k, x in later.items()}
     drawn = scenarios.sampler and scenarios.validation(2).channels
     return {
         "problem": {"name": problem.name, **asdict(problem)},
         "seed": scenarios.seed,
-        "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"}
-        | {"method": method},
+        "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"} | later,
         "data": asdict(scenarios.settings),
         "backend": model.backend,
         "channels": channels and digest(channels.tensors()),

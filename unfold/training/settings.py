@@ -29,6 +29,7 @@ class TrainerSettings:
         accelerator: "cpu", "cuda" or "auto". Only the CPU has been tested.
         devices, num_nodes: processes on each machine, and machines. Several train by DDP.
         method: "evolution", or "backprop" through the penalty layers in PyTorch.
+        parts: "all", or "sieve" for that alone, which sifts the tries of decisions.
     """
 
     max_steps: int = 300
@@ -41,6 +42,7 @@ class TrainerSettings:
     devices: int = 1
     num_nodes: int = 1
     method: str = "evolution"
+    parts: str = "all"
 
     def __post_init__(self) -> None:
         require_count("trainer.max_steps", self.max_steps, 0)
@@ -49,6 +51,7 @@ class TrainerSettings:
         for name in ("learning_rate", "noise"):
             require_positive(f"trainer.{name}", getattr(self, name))
         require_choice("trainer.method", self.method, ("evolution", "backprop"))
+        require_choice("trainer.parts", self.parts, ("all", "sieve"))
         require_flag("trainer.progress_bar", self.progress_bar)
         require_device("trainer.accelerator", self.accelerator)
 

@@ -71,13 +71,21 @@ def _under_tension(variable: Variable, targets: Matrix) -> Matrix:
 
 
 @kernel
+def _bring_within(track: Matrix, centre: int, slot: int, radius: float) -> None:
+    share = minimum(radius / _distance(track, centre, track, slot), 1.0)
+    for axis in range(track.cols):
+        track[slot, axis] = track[centre, axis] + share * (track[slot, axis] - track[centre, axis])
+
+
+@kernel
 def _walk(variable: Variable, track: Matrix) -> None:
     goal, safe = track.rows - 1, empty(track, 1, track.cols)
+    if variable.fixes_last:
+        _bring_within(track, goal, 0, goal * variable.step)
     for slot in range(1, track.rows - variable.fixes_last):
-        share = minimum(variable.step / _distance(track, slot - 1, track, slot), 1.0)
+        _bring_within(track, slot - 1, slot, variable.step)
         for axis in range(track.cols):
             last = track[slot - 1, axis]
-            track[slot, axis] = last + share * (track[slot, axis] - last)
             safe[0, axis] = last + (track[goal, axis] - last) * (1 / (goal - slot + 1))
         if variable.fixes_last:
             near, far = _distance(safe, 0, track, goal), _distance(track, slot, track, goal)

@@ -83,7 +83,7 @@ class Bench:
         """As they stand."""
         return self._ran(tries, multipliers, self.run._replace(part=range(0), draws=None))
 
-    def refined(self, tries: Positions, multipliers: Tensor, index: int) -> Tried:
+    def refined(self, tries: Positions, multipliers: Tensor | None, index: int) -> Tried:
         """After the steps of one stage, as if that were number `index` of the plan."""
         plan = [Stage()] * len(self.run.plan)
         run = self.run._replace(plan=plan, part=range(index, index + 1), draws=None)
@@ -126,10 +126,13 @@ class Bench:
 
     def merit(self, args: Arguments) -> Tensor:
         """`Outlook.merit` of single scenarios, in PyTorch."""
-        single, handling = self.model.single, handling_of(self.model)
-        constraints = single.constraints(args, {})
+        single = self.model.single
+        return self.merit_from(args, single.objective(args, {}), single.constraints(args, {}))
+
+    def merit_from(self, args: Arguments, objective: Tensor, constraints: Tensor) -> Tensor:
+        """The same, where those two are known."""
+        handling = handling_of(self.model)
         multipliers = handling.unpacked(args.extras[_MULTIPLIERS])
-        objective = single.objective(args, {})
         return handling.lagrangian(objective, constraints, multipliers, Tuning.neutral(args))[0]
 
 

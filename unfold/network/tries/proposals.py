@@ -12,6 +12,7 @@ from torch import Tensor
 from unfold.constants import TINY
 from unfold.sets.decisions import Decisions
 
+GRADIENT_DRAWS = 3
 _GOLDEN_SECTION = 0.6180339887498949
 _REACHES = (0.5, 40.0)  # of a gradient step's longest move, in gaps between the options
 
@@ -47,14 +48,20 @@ def scattered(domain: Decisions, draws: Tensor) -> Tensor:
 def along_gradient(domain: Decisions, values: Tensor, gradient: Tensor, draws: Tensor) -> Tensor:
     """The projection of a gradient step, of which only the most promising changes are kept.
 
-    `draws` [rows, tries, 2] set the step's length and the number of changes, each log-uniformly. So
-    one try can change many entries, and the user's code still sees options alone.
+    `draws` [rows, tries, GRADIENT_DRAWS] set the step's length and the number of changes, each
+    log-uniformly. So one try can change many entries, and the user's code sees options alone. In
+    every second try a complex gradient is first turned, which finds another common phase.
     """
     count, gradient = draws.shape[1], gradient.nan_to_num(0, 0, 0)
     gradient = gradient / (gradient.abs().amax((1, 2), keepdim=True) + TINY)
-    reach, share = draws.flatten(0, 1).T
+    reach, share, turn = draws.flatten(0, 1).T
     reach = domain.gap * _REACHES[0] * (_REACHES[1] / _REACHES[0]) ** reach
     old, slopes = _repeated(values, count), _repeated(gradient, count)
+    if values.shape[2] == 2:
+        is_turned = (torch.arange(count, device=values.device) % 2).repeat(len(values)) > 0
+        factors = torch.exp(1j * torch.pi * (turn - 0.5) * is_turned)
+        slopes = torch.view_as_real(torch.view_as_complex(slopes) * factors[:, None])
+        share = share.masked_fill(is_turned, 1)
     new = domain.confine(old - reach[:, None, None] * slopes)
     old, new, slopes = map(domain.copies, (old, new, slopes))
     has_changed = (new != old).flatten(2).any(2)

@@ -5,19 +5,28 @@ small net also looks at how much their gradient has grown, as the policy of the 
 """
 
 import math
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
 
 import torch
 from torch import Tensor, nn
 
-from unfold.constants import TINY
 from unfold.model.ranking import Rank
 from unfold.network.choice import normalised
 from unfold.network.coefficients import CUE_STEP, LARGEST_CUE
 
 _HIDDEN = 16
 _HAND_SET_CUE = 1.0  # its weight beside the gain's, which is 1
+
+
+@dataclass(frozen=True, eq=False)
+class Worth:
+    """Of some tries, [rows, tries]. `Outlook` explains the last two."""
+
+    rank: Rank
+    merit: Tensor
+    slope: Tensor
 
 
 class Sign(IntEnum):
@@ -34,16 +43,15 @@ class Sign(IntEnum):
     CONSTRAINED = 8
 
 
-def signs_of(
-    merit: Tensor, slope: Tensor, violation: Tensor, changes: Tensor, done: float, constrained: bool
-) -> Tensor:
-    """[rows, tries, signs]. The tensors are [rows, tries], and try 0 changes nothing."""
+def signs_of(worth: Worth, changes: Tensor, done: float, constrained: bool) -> Tensor:
+    """[rows, tries, signs]. Each try `changes` this many elements, and try 0 none."""
+    merit, slope, violation = worth.merit, worth.slope, worth.rank.violation
     gain, scale = normalised(Rank.of(-merit, torch.zeros_like(merit)), merit.isfinite())
     cue = (CUE_STEP * scale * slope).nan_to_num(0).clamp(0, LARGEST_CUE)
     signs = {
         Sign.GAIN: gain,
         Sign.CUE: cue,
-        Sign.VIOLATION: 1 - 1 / (1 + violation + TINY),
+        Sign.VIOLATION: 1 - 1 / (1 + violation),
         Sign.CHANGE: changes.double().log1p(),
         Sign.GAIN_HERE: gain[:, :1],
         Sign.CUE_HERE: cue[:, :1],

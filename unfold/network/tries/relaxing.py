@@ -1,0 +1,110 @@
+"""Two other forms of a model with decisions: with those fixed, and with some made continuous.
+
+Tries change few of many decisions at a time, and so end in a poor optimum. Two kinds mean something
+between their options: a phase, and a schedule, whose slots can be shared in time. Many of those are
+first solved as continuous variables, and rounded. The result is one more try, so code that makes no
+sense there loses nothing but time.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Arguments, Chunk, Positions
+from unfold.geometry.domain import Domain
+from unfold.geometry.lattice import even_sequence
+from unfold.model.derivatives import Resources
+from unfold.model.model import Model
+from unfold.model.parts import Function
+from unfold.model.pooled import pooled
+from unfold.network.tries.bench import as_tries
+from unfold.sets.choice import Options
+from unfold.sets.decisions import Decisions
+from unfold.sets.phases import Circles
+from unfold.sets.simplex import Simplices
+from unfold.sets.subset import Selections
+
+_MANY = 16  # phases, or slots of a schedule, in one variable
+_ROUNDINGS = 8
+
+
+def without_slopes(model: Model, scenarios: int) -> Model:
+    """With a gradient of 0 in the decisions. That of a root at 0 would stop all steps."""
+    single, names = model.single, model.decisions()
+    if not names:
+        return model
+
+    def fixing(function: Function) -> Function:
+        def fixed(args: Arguments, resources: Resources) -> Tensor:
+            detached = {name: args.positions[name].detach() for name in names}
+            found = function(args.replaced(positions=args.positions | detached), resources)
+            zero = 0 * args.positions[names[0]][:, 0, 0]  # autograd needs something to follow
+            return found + (zero if found.ndim == 1 else zero[:, None])
+
+        return fixed
+
+    own = single.definition
+    blocks = tuple(block._replace(values=fixing(block.values)) for block in own.constraints)
+    definition = own._replace(objective=fixing(own.objective), constraints=blocks)
+    return _like(model, replace(single, definition=definition), scenarios)
+
+
+def _like(model: Model, single: Model, scenarios: int) -> Model:
+    """`single`, pooled as `model` is."""
+    return single if model.single is model else pooled(single, model.pool, scenarios)
+
+
+def _relaxation(domain: Domain) -> Domain | None:
+    if isinstance(domain, Options) and domain.are_phases:
+        return Circles()
+    if isinstance(domain, Selections) and domain.least == domain.most == 1 < domain.group:
+        return Simplices(1.0, domain.group)
+    return None
+
+
+def relaxations(model: Model) -> dict[str, Domain]:
+    """The continuous set of each decision that is relaxed."""
+    many = [
+        x for x in model.decisions() if model.single.count(x) >= _MANY * model.domain_of(x).group
+    ]
+    return {name: x for name in many if (x := _relaxation(model.domain_of(name))) is not None}
+
+
+def relaxed(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
+    """The model and its chunk, with the `relaxations` in the place of their sets."""
+    variables, domains = model.single.variables, relaxations(model)
+    changed = {name: replace(variables[name], domain=x) for name, x in domains.items()}
+    single = replace(model.single, variables={**variables, **changed})
+    return _like(model, single, chunk.scenarios), replace(
+        chunk, domains={**chunk.domains, **domains}
+    )
+
+
+def roundings(model: Model, values: Positions) -> Positions:
+    """Tries [lanes, tries, ...] in the model's own sets, from `values` in the relaxed ones."""
+    tries = as_tries(values, _ROUNDINGS)
+    for name, relaxation in relaxations(model).items():
+        domain, own = model.domain_of(name), values[name].nan_to_num(0)
+        shares = torch.arange(_ROUNDINGS).to(own) / _ROUNDINGS
+        disturbed = _turned if isinstance(relaxation, Circles) else _drawn
+        targets = disturbed(domain, own, shares)
+        tries[name] = domain.confine(targets.flatten(0, 1)).view(targets.shape)
+    return tries
+
+
+def _turned(domain: Decisions, phases: Tensor, shares: Tensor) -> Tensor:
+    """All phases turn together, by each of these `shares` of the angle between two options."""
+    factors = torch.exp(2j * torch.pi * (shares - 0.5) / domain.members)
+    return torch.view_as_real(
+        torch.view_as_complex(phases.contiguous())[:, None] * factors[:, None]
+    )
+
+
+def _drawn(domain: Decisions, schedule: Tensor, shares: Tensor) -> Tensor:
+    """Each entry gets about its share of the slots. The first try rounds to the nearest instead."""
+    ends = domain.copies(schedule)[:, None, :, :, 0].cumsum(3)
+    draws = (shares[:, None, None] + even_sequence(ends.shape[2], 1).to(shares)) % 1
+    picks = (ends < draws).sum(3).clamp_max(domain.group - 1)
+    drawn = torch.nn.functional.one_hot(picks, domain.group).flatten(2)[..., None].to(schedule)
+    return torch.cat([schedule[:, None], drawn[:, 1:]], 1)
