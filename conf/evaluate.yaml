@@ -12,7 +12,7 @@ finish: null  # the finishing layer of the unfolded solvers; on for a system, of
 backend: auto  # compiled on a CPU, if the objective allows; or compiled, or torch
 device: cpu  # or cuda, or auto
 effort: 1.0  # of unfolded_search
-seed: 0  # of unfolded_search, pso, adam, selection and gibbs
+seed: 0  # of unfolded_search, pso, adam, relax_round, selection and gibbs
 start: null  # a solution file from whose positions classical and the unfolded solvers start
 
 hold: []  # variables, or sides, that stay at their start
@@ -63,6 +63,7 @@ adam:
   starts: 8
   steps: 300
   rate: 0.06
+
 mdd:
   tolerance: 1.0e-3
   max_iterations: 200
@@ -71,7 +72,14 @@ flexible:
   refinements: 12
 
 exhaustive:
-  budget: 1000000  # subsets of ports
+  budget: 1000000  # combinations of ports and decisions; one with a rest to optimise counts 500
+  interchangeable: false  # true tries each subset of a system's ports in one order only
+
+relax_round:
+  starts: 8
+  steps: 300
+  rate: 0.06
+  roundings: 32
 
 gibbs:
   rounds: 10

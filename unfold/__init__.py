@@ -45,11 +45,14 @@ from unfold.sets.points import Points
 from unfold.sets.simplex import Simplex
 from unfold.sets.subset import Subset
 from unfold.solvers.baselines.adam import Adam
+from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
+from unfold.solvers.baselines.greedy import Greedy
 from unfold.solvers.baselines.mdd import MDD
-from unfold.solvers.baselines.ports import Exhaustive, Gibbs, Greedy, Recursion
+from unfold.solvers.baselines.ports import Gibbs, Recursion
 from unfold.solvers.baselines.pso import PSO
+from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
 from unfold.solvers.checkpoint import load_solver
@@ -105,6 +108,7 @@ __all__ = [
     "Precoding",
     "Problem",
     "Recursion",
+    "RelaxRound",
     "Secrecy",
     "Selection",
     "Sensing",

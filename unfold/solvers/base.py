@@ -120,7 +120,8 @@ class Solver(ABC):
         if self.needs_link and not model.sides:
             raise NotApplicableError(
                 f"{type(self).__name__} works on the H of a Problem. For a System, use unfolded, "
-                "unfolded_search, classical, adam, pso, upa or fpa."
+                "unfolded_search, classical, adam, pso, upa or fpa, and for its decisions "
+                "also exhaustive, greedy or relax_round."
             )
         to_improve = start if improves else None
         if not model.moving:

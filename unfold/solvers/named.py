@@ -11,11 +11,14 @@ from unfold.model.parts import Source
 from unfold.model.task import Hold, Task, require_task
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.adam import Adam
+from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
+from unfold.solvers.baselines.greedy import Greedy
 from unfold.solvers.baselines.mdd import MDD
-from unfold.solvers.baselines.ports import Exhaustive, Gibbs, Greedy, Recursion
+from unfold.solvers.baselines.ports import Gibbs, Recursion
 from unfold.solvers.baselines.pso import PSO
+from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
 from unfold.solvers.checkpoint import load_solver
@@ -35,6 +38,7 @@ UNTRAINED: dict[str, Callable[..., Solver]] = {
     "flexible": Flexible,
     "exhaustive": Exhaustive,
     "greedy": Greedy,
+    "relax_round": RelaxRound,
     "recursion": Recursion,
     "gibbs": Gibbs,
 }

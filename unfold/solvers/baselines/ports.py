@@ -1,4 +1,4 @@
-"""Baselines for discrete ports: `exhaustive`, `greedy`, `recursion` and `gibbs`."""
+"""What the baselines for a Problem's ports share, and two of them: `recursion` and `gibbs`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import take
-from unfold.channels.propagation import oriented
 from unfold.channels.randomness import ChannelRandom
 from unfold.constants import FEASIBILITY_TOLERANCE
 from unfold.errors import NotApplicableError, require_count, require_number
@@ -23,14 +22,16 @@ from unfold.solvers.baselines.candidates import Candidates, Choice
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.tensors import chosen, concatenate
 
+PORT_SLACK = FEASIBILITY_TOLERANCE / 10  # by which two ports may miss a spacing or a step
 _MOST_ENTRIES = 2**20  # of H between all ports
 _ENTRIES_AT_ONCE = 2**23
-_ABSENT = 1e-3  # the amplitude of an antenna that greedy has not placed; 0 would make H singular
 _UNDEFINED = 1e300  # the violation of a port without a metric, which still beats a forbidden one
 _NEAR = 1e-3  # if all ports break a constraint, those this near the least violation set the noise
 
 
-class _PortSolver(Solver):
+class PortSolver(Solver):
+    """A solver that chooses among the ports of a Problem."""
+
     def layouts_per_channel(self) -> int:
         return 128
 
@@ -38,13 +39,14 @@ class _PortSolver(Solver):
         name, parts = type(self).__name__.lower(), []
         channels = torch.arange(len(chunk), device=chunk.device)
         for rows in channels.split(_channels_at_once(model, chunk, name)):
-            ports = _Ports(model, chunk.select(rows), name)
+            ports = PortTable(model, chunk.select(rows), name)
             parts.append(ports.positions(self.choose(ports)))
         positions = concatenate(parts)
         positions = {s: project(x, chunk.domains[s]) for s, x in positions.items()}
         return settled_outcome(model, chunk, positions)
 
-    def choose(self, ports: "_Ports") -> Choice:
+    def choose(self, ports: "PortTable") -> Choice:
+        """The port of each antenna."""
         raise NotImplementedError
 
 
@@ -63,8 +65,8 @@ def _channels_at_once(model: Model, chunk: Any, solver: str) -> int:
     return max(1, _ENTRIES_AT_ONCE // entries)
 
 
-class _Ports(Candidates):
-    """With what spacing and reach allow."""
+class PortTable(Candidates):
+    """H between all ports, with what spacing and reach allow."""
 
     def __init__(self, model: Model, chunk: Any, solver: str) -> None:
         points = {s: torch.from_numpy(x.outline.ports) for s, x in chunk.domains.items()}
@@ -75,7 +77,7 @@ class _Ports(Candidates):
             )
         super().__init__(model, chunk, points)
         self.chunk = chunk
-        self.least = model.task.min_distance - FEASIBILITY_TOLERANCE / 10
+        self.least = model.task.min_distance - PORT_SLACK
         self.start = {
             side: distances(layouts, self.points[side][None]).argmin(2)
             for side, layouts in start_positions(model, chunk).items()
@@ -103,80 +105,13 @@ class _Ports(Candidates):
         return ranks
 
 
-@dataclass(frozen=True)
-class Exhaustive(_PortSolver):
-    """The best of all well-spaced subsets of the ports.
-
-    Args:
-        budget: the most subsets, of both sides together. With more, it does not apply.
-    """
-
-    budget: int = 1_000_000
-
-    def __post_init__(self) -> None:
-        require_count("budget", self.budget, most=50_000_000)
-
-    def choose(self, ports: _Ports) -> Choice:
-        if ports.model.reaches():
-            raise NotApplicableError("exhaustive takes no reach. Use gibbs.")
-        subsets = {side: self._subsets(ports, side) for side in ports.points}
-        shape, best = [len(x) for x in subsets.values()], []
-        self._afford(math.prod(shape))
-
-        def numbered(numbers: Tensor) -> Choice:
-            indices = zip(subsets.items(), torch.unravel_index(numbers, shape), strict=True)
-            return {side: each[index] for (side, each), index in indices}
-
-        parts = torch.arange(math.prod(shape), device=ports.device).split(2**16)
-        for channel in ports.channels.split(1):
-            ranks = concatenate([ports.rank(channel.expand(len(x)), numbered(x)) for x in parts])
-            best.append(ranks.in_rows(1).best()[1])
-        return numbered(torch.cat(best))
-
-    def _subsets(self, ports: _Ports, side: str) -> Tensor:
-        points, count = ports.points[side], ports.model.count(side)
-        index = torch.arange(len(points), device=ports.device)
-        subsets = index[:, None]
-        for size in range(2, count + 1):
-            grown, total = [], 0
-            for part in subsets.split(max(1, 2**22 // (len(points) * size))):
-                free = (distances(points[part], points[None]) >= ports.least).all(1)
-                free &= (index > part[:, -1:]) & (index < len(points) - (count - size))
-                parent, port = free.nonzero().T
-                grown.append(torch.cat([part[parent], port[:, None]], 1))
-                total += len(port)
-                self._afford(total if size == count else total // 8)
-            subsets = torch.cat(grown)
-        return subsets
-
-    def _afford(self, count: int) -> None:
-        if count > self.budget:
-            raise NotApplicableError(
-                f"exhaustive would value more than {self.budget} subsets. Raise exhaustive.budget."
-            )
-
-
-class Greedy(_PortSolver):
-    """Adds antennas one at a time, each at the free port that gives the best metric so far."""
-
-    def choose(self, ports: _Ports) -> Choice:
-        model, choice = ports.model, ports.start
-        for side in model.moving:
-            for antenna in range(model.count(side)):
-                present = torch.arange(model.count(side), device=ports.device) <= antenna
-                weights = oriented(torch.where(present, 1, _ABSENT)[:, None], side)
-                ranks = ports.ranks(choice, side, antenna, list(range(antenna)), weights)
-                choice[side][:, antenna] = ranks.best()[1]
-        return choice
-
-
-class Recursion(_PortSolver):
+class Recursion(PortSolver):
     """For one user and ports on a line: the largest summed |h|^2, exactly (arXiv:2403.16886).
 
     That is the optimum of any metric that grows with the user's received power.
     """
 
-    def choose(self, ports: _Ports) -> Choice:
+    def choose(self, ports: PortTable) -> Choice:
         model, side = ports.model, ports.model.moving[0]
         points = ports.points[side]
         on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
@@ -202,7 +137,7 @@ class Recursion(_PortSolver):
 
 
 @dataclass(frozen=True)
-class Gibbs(_PortSolver):
+class Gibbs(PortSolver):
     """Sequential updates with Gibbs sampling, after the idea of arXiv:2509.20987.
 
     A round moves each antenna in turn to its best free port, and then draws each antenna's port
@@ -227,7 +162,7 @@ class Gibbs(_PortSolver):
         outcome = super().solve_chunk(model, chunk, history)
         return replace(outcome, iterations=outcome.iterations + self.rounds)
 
-    def choose(self, ports: _Ports) -> Choice:
+    def choose(self, ports: PortTable) -> Choice:
         choice, random = ports.start, ChannelRandom(ports.chunk.core, self.seed)
         best, record = take(choice, ports.channels), ports.rank(ports.channels, choice)
         turns = [(side, m) for side in choice for m in range(ports.model.count(side))]

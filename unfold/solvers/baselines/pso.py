@@ -16,6 +16,7 @@ from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import rank_at, shown_metric, start_positions
 from unfold.solvers.base import Solver
+from unfold.solvers.baselines.relaxation import rounded, with_relaxed_sets
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.solution import History
 
@@ -28,6 +29,8 @@ class PSO(Solver):
 
     A particle holds all variables. Its fitness is the metric, less `penalty` times the summed
     overlap (in D) times the metric's spread in the first swarm. The best particles are repaired.
+    A decision moves in its relaxed set, and counts as the nearest member. With slots, the overlap
+    is their mean, and each move is projected on the step.
 
     Args:
         particles, iterations: the budget is their product, in evaluations of the metric.
@@ -83,7 +86,7 @@ class PSO(Solver):
             wins = now.beats(record)
             best, record = x.where(wins[:, :, None], best), now.where(wins, record)
             if history:
-                course.append(shown_metric(model, chunk, swarm.by_variable(leader)))
+                course.append(shown_metric(model, chunk, rounded(model, swarm.by_variable(leader))))
         top = record.order(self.particles)[:, :_REPAIRED]
         outcome = swarm.best_repaired(best[swarm.channels[:, None], top], start)
         if history:
@@ -105,13 +108,18 @@ class _Swarm:
     """Values particles [B, P, the numbers of all variables]."""
 
     def __init__(self, model: Model, chunk: Chunk) -> None:
-        self.model, self.chunk = model, chunk
+        self.model, self.users_chunk, self.chunk = model, chunk, with_relaxed_sets(chunk)
         self.channels = torch.arange(len(chunk), device=chunk.device)
-        self._spread, self.starts = chunk, model.start_layouts()
-        domains = [(model.domain_of(name), x.to(chunk.device)) for name, x in self.starts.items()]
-        self.units = torch.cat([domain.units(x).expand_as(x).flatten() for domain, x in domains])
-        free = [torch.full_like(x, not domain.jumps).flatten() for domain, x in domains]
-        self.is_free = torch.cat(free) > 0
+        self._spread, self.starts = self.chunk, model.start_layouts()
+        units, free, searched = [], [], [*model.positional(), *model.decisions()]
+        for name, start in self.starts.items():
+            x = start.to(chunk.device)
+            domain = (
+                self.chunk.domains[name] if name in model.decisions() else model.domain_of(name)
+            )
+            units.append(domain.units(x).expand_as(x).flatten())
+            free.append(torch.full_like(x, name not in searched).flatten())
+        self.units, self.is_free = torch.cat(units), torch.cat(free) > 0
 
     def by_variable(self, particles: Tensor) -> Positions:
         parts = particles.flatten(0, 1).split([x.numel() for x in self.starts.values()], 1)
@@ -145,17 +153,20 @@ class _Swarm:
             particles = self.each_variable(
                 lambda x, domain: domain.clip(x) if domain.min_distance else x, particles
             )
-        args = self.spread_over(particles).at(self.by_variable(particles)).args
+        values = rounded(self.model, self.by_variable(particles))
+        args = self.spread_over(particles).at(values).args
         return rank_at(self.model, args).in_rows(len(particles))
 
     def overlap(self, particles: Tensor) -> Tensor:
         total = particles.new_zeros(particles.shape[:2].numel())
         for name, layouts in self.by_variable(particles).items():
-            if distance := self.model.domain_of(name).min_distance:
-                total += (1 - pair_distances(layouts) / distance).clamp_min(0).sum((1, 2)) / 2
+            if (domain := self.model.domain_of(name)).min_distance:
+                gaps = pair_distances(domain.by_slot(layouts)) / domain.min_distance
+                total += (1 - gaps).clamp_min(0).sum((1, 2)).view(len(total), -1).mean(1) / 2
         return total.view(particles.shape[:2])
 
     def best_repaired(self, particles: Tensor, start: Tensor) -> Outcome:
         feasible = torch.cat([self.each_variable(repaired, particles), start[:, None]], 1)
         rows = self.channels * feasible.shape[1] + self.rank(feasible).best()[1]
-        return settled_outcome(self.model, self.chunk, take(self.by_variable(feasible), rows))
+        best = rounded(self.model, take(self.by_variable(feasible), rows))
+        return settled_outcome(self.model, self.users_chunk, best)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.backends.engines import BACKENDS
+from unfold.backends.trying import for_steps
 from unfold.channels.chunk import Chunk, Positions, joined
 from unfold.errors import require_choice, require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
@@ -15,11 +16,12 @@ from unfold.model.derivatives import require_one_per_channel
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
-from unfold.solvers.completion import completed, with_best_rest
+from unfold.solvers.completion import with_best_rest
 from unfold.solvers.finishing import FinishSettings, judged_score
 from unfold.solvers.outcome import Outcome, better_of
 from unfold.solvers.penalty.iteration import Iterate, run_penalty_method
 from unfold.solvers.penalty.line_search import Descent, largest_step
+from unfold.solvers.penalty.scenarios import completed_in_each_scenario, redecided
 
 _LARGEST_RHO = 1e30
 
@@ -38,9 +40,10 @@ class Classical(Solver):
     The paper's stopping rule can leave r infeasible, so the result is repaired;
     `Solution.residual` says how far r and z were apart before that.
 
-    A system's X is all its variables but the antennas and points. As in the paper, it is solved to
-    convergence in every outer iteration, here by the finishing layer's Newton steps. The result is
-    never worse than the start layout with its own X.
+    A system's X is all its variables but the antennas, points and paths. As in the paper, it is
+    solved to convergence in every outer iteration, here by the finishing layer's Newton steps. Its
+    decisions are also made anew each time. A path or an array with slots takes projected steps as
+    a whole. The result is never worse than the start layout with its own X.
 
     Args:
         rho: the first penalty factor, in the objective's unit per squared wavelength. By default
@@ -69,20 +72,24 @@ class Classical(Solver):
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         start = start_positions(model, chunk)
-        if _solves_X(model, chunk):
-            layouts = {name: start[name] for name in model.jumping()}
-            start = completed(model, chunk, layouts, backend=self.backend).positions
+        if _solves_X(model, chunk) or model.decisions():
+            layouts = {name: start[name] for name in model.positional()}
+            start = completed_in_each_scenario(model, chunk, layouts, self.backend)
         return self._from(model, chunk, start, history)
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
-        return self._from(model, chunk, start.positions, history)
+        first = redecided(model, chunk, start.positions, self.backend)
+        return self._from(model, chunk, first, history)
 
     def _from(self, model: Model, chunk: Chunk, start: Positions, history: bool) -> Outcome:
-        found = run_penalty_method(model, chunk, _LineSearchRule(self, model), start, history)
+        rule = _LineSearchRule(self, model, chunk.scenarios)
+        found = run_penalty_method(rule.stepped, chunk, rule, start, history)
         if not _solves_X(model, chunk):
             return found
         settings = FinishSettings.hand_set(self.backend, chunk)
         last = with_best_rest(model, chunk, found.positions, settings)
+        if model.positional():
+            last = redecided(model, chunk, last, self.backend)
         found = replace(found, positions=last, score=judged_score(model, chunk, last))
         first = replace(found, positions=start, score=judged_score(model, chunk, start))
         return better_of(model, first, found)
@@ -90,13 +97,19 @@ class Classical(Solver):
 
 def _solves_X(model: Model, chunk: Chunk) -> bool:
     """Whether there is an X for Newton's steps. That of a pool takes gradient steps."""
-    return model.jumping() != [*model.moving] and not chunk.is_pooled
+    return model.positional() != [*model.moving] and not chunk.is_pooled
+
+
+def _penalty_share(domain: Region) -> float:
+    """Of rho. A slot has only its share of the objective, and so gets that of the penalty."""
+    return 1 / domain.slots if domain.min_distance else 0.0
 
 
 class _LineSearchRule:
     may_leave_its_path = True
 
-    def __init__(self, options: Classical, model: Model) -> None:
+    def __init__(self, options: Classical, model: Model, scenarios: int) -> None:
+        self.stepped = for_steps(model, scenarios)  # without a gradient in the decisions
         self.options, self.model, self.max_iterations = options, model, options.max_iterations
         self.rho = model.task.classical_rho if isinstance(options.rho, _Unset) else options.rho
 
@@ -104,13 +117,21 @@ class _LineSearchRule:
         if iteration > 0:
             self.rho = min(self.rho * self.options.rho_growth, _LARGEST_RHO)
         # X comes first, as in the paper.
-        names = sorted(self.model.moving, key=lambda x: self.model.domain_of(x).jumps)
+        names = self.model.positional()
         if _solves_X(self.model, iterate.chunk):
             self._solve_X(iterate)
-            names = self.model.jumping()
+        else:
+            others = [*names, *self.model.decisions()]
+            names = [name for name in self.model.moving if name not in others] + names
+        if iteration > 0 and self.model.positional():  # the start has its decisions
+            iterate.r = redecided(self.model, iterate.chunk, iterate.r, self.options.backend)
+        if not names:  # no step follows that would value it
+            objective = self.model.objective(iterate.chunk.at(iterate.r).args, {})
+            iterate.memory.setdefault("value", objective)
+            iterate.memory["objective"] = objective
         for name in names:
-            rho = self.rho if self.model.domain_of(name).min_distance else 0.0
-            model, forward, resources = iterate.open_variable(self.model, name)
+            rho = self.rho * _penalty_share(self.model.domain_of(name))
+            model, forward, resources = iterate.open_variable(self.stepped, name)
             objective = model.objective(forward.args, resources)
             require_one_per_channel(self.model.name, "objective", objective, len(iterate.chunk))
             objective = objective.clone()
@@ -127,16 +148,13 @@ class _LineSearchRule:
         settings = FinishSettings.hand_set(self.options.backend, iterate.chunk)
         settings = settings._replace(skip_below=self.options.tolerance)
         iterate.r = with_best_rest(self.model, iterate.chunk, iterate.r, settings)
-        if not self.model.jumping():  # no step follows that would value it
-            objective = self.model.objective(iterate.chunk.at(iterate.r).args, {})
-            iterate.memory.setdefault("value", objective)
-            iterate.memory["objective"] = objective
 
     def project(self, z: Tensor, r: Tensor, domain: Region) -> Tensor:
         """The paper leaves the panel to r. Only ports must be imposed on z."""
         if not domain.min_distance:
             return r
-        return sweep(z, r, domain.min_distance, domain if domain.discrete else None)[0]
+        ports = domain.region if domain.discrete else None
+        return sweep(domain.by_slot(z), domain.by_slot(r), domain.min_distance, ports)[0].view_as(z)
 
     def has_finished(self, iterate: Iterate, iteration: int) -> Tensor:
         before = iterate.memory["value"]
@@ -148,6 +166,6 @@ class _LineSearchRule:
         return repaired(r, domain)
 
     def _penalty(self, iterate: Iterate) -> Tensor:
-        arrays = [name for name, domain in iterate.chunk.domains.items() if domain.min_distance]
-        offsets = {name: (x - iterate.z[name]) * (name in arrays) for name, x in iterate.r.items()}
+        roots = {name: _penalty_share(x) ** 0.5 for name, x in iterate.chunk.domains.items()}
+        offsets = {name: (x - iterate.z[name]) * roots[name] for name, x in iterate.r.items()}
         return self.rho * joined(offsets).square().sum(1)
