@@ -75,6 +75,9 @@ exhaustive:
   budget: 1000000  # combinations of ports and decisions; one with a rest to optimise counts 500
   interchangeable: false  # true tries each subset of a system's ports in one order only
 
+greedy:
+  passes: 1  # over a system's decisions and ports
+
 relax_round:
   starts: 8
   steps: 300

@@ -60,7 +60,9 @@ def fitting(kind, seen=None, **methods):
         return misfit(x["d"], data["A"], data["b"])
 
     data = drawn(A=(4, members[0].size), b=(4,))
-    values = np.array([misfit(members, A.numpy(), b.numpy()) for A, b in zip(*data.values())])  # noqa: B905
+    values = np.array(
+        [misfit(members, A.numpy(), b.numpy()) for A, b in zip(*data.values(), strict=True)]
+    )
     return system({"d": declared}, objective, **methods), data, members, values
 
 
@@ -151,7 +153,9 @@ def spaced(pairs):
 
 
 def least_misfit(layouts, data):
-    return [misfit(layouts, A.numpy(), b.numpy()).min() for A, b in zip(*data.values())]  # noqa: B905
+    return [
+        misfit(layouts, A.numpy(), b.numpy()).min() for A, b in zip(*data.values(), strict=True)
+    ]
 
 
 def test_exhaustive_tries_ports_in_every_order_unless_told():
@@ -211,6 +215,24 @@ def test_a_held_decision_stays_and_held_numbers_cost_no_budget():
     for name in ("exhaustive", "greedy", "relax_round"):
         with pytest.raises(NotApplicableError, match="needs a Choice"):
             QUICK[name].solve(sparse_fit(), data, hold=["on"])
+
+
+def test_a_trial_with_all_switched_off_does_not_weaken_the_others():
+    def objective(x, data):
+        received = (data["H"] * x["on"][:, None]) @ x["W"]
+        return 0.7 * x["on"].sum(1) - blocks.rate(blocks.sinr(received)).sum(1)
+
+    task = system({"on": unfold.Choice(7, [0, 1]), "W": unfold.Ball((7, 2), 10**0.5)}, objective)
+    data = {"H": torch.view_as_complex(drawn(H=(2, 7, 2))["H"] / 2**0.5)}
+    found, other = (unfold.solve(task, data, name).objective for name in ("exhaustive", "upa"))
+    assert (found <= other + 1e-6).all()
+
+
+def test_further_passes_end_where_no_single_entry_helps():
+    task, data, members, values = fitting("phases")
+    found = unfold.Greedy(passes=4).solve(task, data)
+    for own, objective, each in zip(found.variables["d"], found.objective, values, strict=True):
+        assert_close(objective, each[(members != own.numpy()).sum(1) <= 1].min())
 
 
 def serving():

@@ -19,8 +19,8 @@ from unfold.solvers.baselines.ports import PORT_SLACK, PortSolver, PortTable
 from unfold.solvers.baselines.trials import (
     Trials,
     Valued,
+    require_discrete,
     require_own_decisions,
-    require_something_discrete,
 )
 from unfold.solvers.outcome import Outcome
 from unfold.tensors import concatenate
@@ -76,7 +76,7 @@ class Exhaustive(PortSolver):
         if model.sides:
             return super().solve_chunk(model, chunk, history)
         names = [name for name in model.moving if model.domain_of(name).discrete]
-        require_something_discrete(names, model, "exhaustive")
+        require_discrete(names, "exhaustive", ", or Antennas on Ports")
         trials = Trials(model, chunk, names, self.backend)
         lists = self._lists(trials)
         total = math.prod(each.size for each in lists.values())

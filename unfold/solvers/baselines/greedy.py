@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.backends.engines import BACKENDS
 from unfold.channels.chunk import Chunk
 from unfold.channels.propagation import oriented
-from unfold.errors import require_choice
+from unfold.errors import require_choice, require_count
 from unfold.geometry.region import Region
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
@@ -20,8 +20,8 @@ from unfold.solvers.baselines.ports import PortSolver, PortTable
 from unfold.solvers.baselines.trials import (
     Trials,
     Valued,
+    require_discrete,
     require_own_decisions,
-    require_something_discrete,
 )
 from unfold.solvers.outcome import Outcome
 
@@ -37,23 +37,26 @@ class Greedy(PortSolver):
     its start, so that the user's code sees members of the sets alone.
 
     Args:
+        passes: over all of a system's decisions and ports. More than one refines the result.
         backend: for a system's other variables, as in `Unfolded`.
     """
 
+    passes: int = 1
     backend: str = "auto"
 
     needs_link = False
 
     def __post_init__(self) -> None:
+        require_count("passes", self.passes)
         require_choice("backend", self.backend, BACKENDS)
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         if model.sides:
             return super().solve_chunk(model, chunk, history)
         names = [k for k, x in chunk.domains.items() if x.discrete and (x.is_decision or x.jumps)]
-        require_something_discrete(names, model, "greedy")
+        require_discrete(names, "greedy", ", or Antennas on Ports without slots")
         growth = _Growth(Trials(model, chunk, names, self.backend))
-        for name in names:
+        for name in names * self.passes:
             growth.decide(name)
         return growth.trials.outcome(growth.now)
 

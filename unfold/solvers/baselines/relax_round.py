@@ -18,8 +18,8 @@ from unfold.solvers.baselines.relaxation import require_gradient, rounded
 from unfold.solvers.baselines.trials import (
     Trials,
     Valued,
+    require_discrete,
     require_own_decisions,
-    require_something_discrete,
 )
 from unfold.solvers.outcome import Outcome
 from unfold.tensors import chosen, concatenate
@@ -66,7 +66,7 @@ class RelaxRound(Solver):
         return 2 * self.starts
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
-        require_something_discrete(model.decisions(), model, "relax_round")
+        require_discrete(model.decisions(), "relax_round")
         require_gradient(model, chunk, "relax_round")
         trials = Trials(model, chunk, model.decisions(), self.backend)
         owners = trials.channels.repeat_interleave(self.starts)

@@ -6,6 +6,7 @@
 from dataclasses import dataclass
 from functools import cache
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from unfold.solvers.completion import _holding
 from unfold.solvers.finishing import judged_score
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.penalty.scenarios import completed_in_each_scenario
+from unfold.solvers.search import UnfoldedSearch
 from unfold.solvers.unfolded import Unfolded
 from unfold.tensors import concatenate, map_tensors
 
@@ -85,35 +87,47 @@ class Trials:
         return map_tensors(itemgetter(worst_first[lasts]), every)
 
     def outcome(self, best: Valued) -> Outcome:
-        """Where the network has placed something, beams and powers get their many starts last."""
-        if self._places and len(self._places) < len(self.rest):
-            given = {name: best.positions[name] for name in (*self.names, *self._places)}
-            again = completed_in_each_scenario(self.model, self.chunk, given, self.backend)
-            best = self.winners(self.channels, self._judged(self.chunk, again), best)
+        """Continuous positions have many local optima, so the winner's get a search as well."""
+        if self._places:
+            again = self._valued(self.chunk, best.positions, searches=True)
+            best = self.winners(self.channels, again, best)
         return settled_outcome(self.model, self.chunk, self._in_order(best.positions))
 
-    def _valued(self, chunk: Chunk, trials: Positions) -> Valued:
+    def _valued(self, chunk: Chunk, trials: Positions, searches: bool = False) -> Valued:
         if not self.rest:
             return Valued(self._in_order(trials), rank_at(self.model, chunk.at(trials).args))
+        found = self._optimised(*self._with_survey_row(chunk, trials), searches)
+        found = self._in_order({name: x[1:] for name, x in found.items()})
+        return Valued(found, judged_score(self.model, chunk, found).rank(self.model))
+
+    def _with_survey_row(self, chunk: Chunk, trials: Positions) -> tuple[Chunk, Positions]:
+        """With a further first row, in which as much as possible is switched on.
+
+        The view of all rows is chosen on the first of those whose data has the fewest zeros. A
+        trial that switches everything off would hide the beams from it.
+        """
+        surveyed = (chunk.identity == 0).sum(1).argmin(0, keepdim=True)
+        rows = torch.cat([surveyed, torch.arange(len(chunk), device=chunk.device)])
+        trials = take(trials, rows)
+        for name in self.model.decisions():
+            start = self.model.variables[name].start[None]
+            trials[name][:1] = self.model.domain_of(name).fullest(start)
+        return chunk.select(rows), trials
+
+    def _optimised(self, chunk: Chunk, trials: Positions, searches: bool) -> Positions:
+        """As for `upa`, or by the hand-set network with its placement if the rest has positions."""
         given = {name: trials[name] for name in self.names}
         start = {name: trials[name] for name in self.rest if name in trials}
-        if self._places:
-            return self._judged(chunk, given | self._placed(chunk, given, start))
-        carrying = chunk.with_extras({START + name: x for name, x in start.items()})
-        found = completed_in_each_scenario(self.model, carrying, given, self.backend)
-        return self._judged(chunk, found)
-
-    def _placed(self, chunk: Chunk, given: Positions, start: Positions) -> Positions:
-        """The `rest` by the hand-set network, with its placement and finishing layers."""
+        if not self._places:
+            carrying = chunk.with_extras({START + name: x for name, x in start.items()})
+            return completed_in_each_scenario(self.model, carrying, given, self.backend)
         network, (rest, seen) = _hand_set(self.backend), _holding(self.model, chunk, given)
+        solver = UnfoldedSearch(network) if searches else network
         if not start:
-            return network.solve_chunk(rest, seen, False).positions
+            return given | solver.solve_chunk(rest, seen, False).positions
         first = settled_outcome(rest, seen, start)
-        return better_of(rest, first, network.improve_chunk(rest, seen, first, False)).positions
-
-    def _judged(self, chunk: Chunk, positions: Positions) -> Valued:
-        positions = self._in_order(positions)
-        return Valued(positions, judged_score(self.model, chunk, positions).rank(self.model))
+        found = solver.improve_chunk(rest, seen, first, False)
+        return given | better_of(rest, first, found).positions
 
     def _in_order(self, positions: Positions) -> Positions:
         return {name: positions[name] for name in self.model.moving}
@@ -128,12 +142,11 @@ def require_own_decisions(model: Model, solver: str) -> None:
         )
 
 
-def require_something_discrete(names: list[str], model: Model, solver: str) -> None:
-    """That `solver` has found some variable to work on."""
+def require_discrete(names: list[str], solver: str, arrays: str = "") -> None:
+    """That `solver` has found some variable to work on. Besides decisions it takes `arrays`."""
     if not names:
-        ports = "" if solver == "relax_round" else ", or Antennas on Ports"
         raise NotApplicableError(
-            f"{solver} needs a Choice, Subset, Order or Phases with bits{ports}, and {model.name} "
+            f"{solver} needs a Choice, Subset, Order or Phases with bits{arrays}, and this task "
             "moves none. Use another solver."
         )
 
@@ -141,5 +154,5 @@ def require_something_discrete(names: list[str], model: Model, solver: str) -> N
 @cache
 def _hand_set(backend: str) -> Unfolded:
     with torch.inference_mode(False):
-        shape: dict = System.network_shape
+        shape: dict[str, Any] = System.network_shape
         return Unfolded(**shape, backend=backend).requires_grad_(False)
