@@ -57,7 +57,15 @@ def require_gradient(model: Model, chunk: Chunk, solver: str) -> None:
 
     for seed in range(_GRADIENT_PROBES):
         args = chunk.at(scattered_values(model, chunk, seed)).args
-        slopes = by_autograd(model.name, args, total, may_be_constant=True).positions
+        try:
+            slopes = by_autograd(model.name, args, total, may_be_constant=True).positions
+        except torch.linalg.LinAlgError:
+            continue
+        except RuntimeError as error:
+            raise NotApplicableError(
+                f"{solver} needs a gradient, and autograd cannot follow {model.name}. Write it "
+                "with torch operations, or use greedy or pso."
+            ) from error
         if not (flat := {name for name in flat if not slopes[name].nan_to_num(0).any()}):
             return
     cause = f"{model.name} has no gradient in {', '.join(map(repr, sorted(flat)))}"

@@ -84,10 +84,11 @@ class Classical(Solver):
     def _from(self, model: Model, chunk: Chunk, start: Positions, history: bool) -> Outcome:
         rule = _LineSearchRule(self, model, chunk.scenarios)
         found = run_penalty_method(rule.stepped, chunk, rule, start, history)
-        if not _solves_X(model, chunk):
+        last = found.positions
+        if _solves_X(model, chunk):
+            last = with_best_rest(model, chunk, last, FinishSettings.hand_set(self.backend, chunk))
+        elif not model.decisions():
             return found
-        settings = FinishSettings.hand_set(self.backend, chunk)
-        last = with_best_rest(model, chunk, found.positions, settings)
         if model.positional():
             last = redecided(model, chunk, last, self.backend)
         found = replace(found, positions=last, score=judged_score(model, chunk, last))
@@ -124,7 +125,8 @@ class _LineSearchRule:
             others = [*names, *self.model.decisions()]
             names = [name for name in self.model.moving if name not in others] + names
         if iteration > 0 and self.model.positional():  # the start has its decisions
-            iterate.r = redecided(self.model, iterate.chunk, iterate.r, self.options.backend)
+            backend = self.options.backend
+            iterate.r = redecided(self.model, iterate.chunk, iterate.r, backend, is_midway=True)
         if not names:  # no step follows that would value it
             objective = self.model.objective(iterate.chunk.at(iterate.r).args, {})
             iterate.memory.setdefault("value", objective)

@@ -6,7 +6,6 @@ import torch
 
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.model.model import Model
-from unfold.model.ranking import Rank
 from unfold.solvers.completion import completed
 from unfold.solvers.finishing import judged_score
 from unfold.tensors import chosen
@@ -29,16 +28,21 @@ def completed_in_each_scenario(
     return {name: x.reshape(count, -1, x.shape[2]) for name, x in found.items()} | given
 
 
-def redecided(model: Model, chunk: Chunk, positions: Positions, backend: str) -> Positions:
-    """The same arrays, points and paths, with decisions and X found anew where that is better."""
+def redecided(
+    model: Model, chunk: Chunk, positions: Positions, backend: str, is_midway: bool = False
+) -> Positions:
+    """The same arrays, points and paths, with decisions and X found anew where that is better.
+
+    Midway through the iteration the layout may break a constraint that later steps will mend. No
+    objective is then given up for it.
+    """
     if not model.decisions():
         return positions
     given = {name: positions[name] for name in model.positional()}
-    new = completed_in_each_scenario(model, chunk, given, backend)
-    wins = _rank(model, chunk, new).beats(_rank(model, chunk, positions))
-    return {name: chosen(wins, new[name], x) for name, x in positions.items()}
-
-
-def _rank(model: Model, chunk: Chunk, positions: Positions) -> Rank:
-    """Whatever the spacing, which the penalty method keeps only at its end."""
-    return judged_score(model, replace(chunk, domains={}), positions).rank(model)
+    found = completed_in_each_scenario(model, chunk, given, backend)
+    anywhere = replace(chunk, domains={})  # the penalty method keeps the spacing only at its end
+    new, old = (judged_score(model, anywhere, each) for each in (found, positions))
+    wins = new.rank(model).beats(old.rank(model))
+    if is_midway:
+        wins &= ~(new.objective > old.objective)
+    return {name: chosen(wins, found[name], x) for name, x in positions.items()}
