@@ -349,3 +349,35 @@ def test_training_the_sieve_changes_nothing_else(tmp_path):
     assert changed == set(Sieve().state_dict(prefix="sieve."))
     with pytest.raises(unfold.InputError, match="needs a system with decisions"):
         train(unfold.Capacity(2, 2), tmp_path / "other", trainer=trainer)
+
+
+class RawBeams(unfold.System):
+    """Three antennas serve two of six users. The rows of all others are 0."""
+
+    def variables(self):
+        return {"served": unfold.Subset(6, 2), "W": unfold.Ball((3, 6), 3.0)}
+
+    def objective(self, x, data):
+        return -blocks.rate(blocks.sinr((data["H"] * x["served"][:, :, None]) @ x["W"])).sum(1)
+
+
+def test_beams_follow_users_who_are_not_served_at_the_start():
+    H = responses(8, 18)["h"].view(8, 6, 3)
+    pairs = H[:, list(itertools.combinations(range(6), 2))]
+    gains = 1 / torch.linalg.inv(pairs @ pairs.mH).diagonal(dim1=2, dim2=3).real
+    zero_forcing = blocks.rate(4.5 * gains).sum(2).amax(1)
+    assert (unfold.solve(RawBeams(), {"H": H}).metric > zero_forcing).all()
+
+
+class LookedUp(unfold.System):
+    def variables(self):
+        return {"level": unfold.Choice(1, range(3)), "x": unfold.Box(1, -5, 5)}
+
+    def objective(self, x, data):
+        cost = torch.from_numpy(np.array([2.0, 0.5, 1.0])[x["level"].numpy().astype(int)])
+        return (cost + (x["x"] - data["target"]).square())[:, 0]
+
+
+def test_a_decision_may_be_looked_up_in_numpy():
+    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, "upa", backend="torch")
+    assert found.objective.tolist() == pytest.approx([0.5, 0.5])

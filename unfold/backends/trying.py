@@ -19,6 +19,7 @@ from unfold.channels.chunk import Arguments, Chunk, Positions
 from unfold.errors import InputError
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
+from unfold.model.slopes import without_slopes
 from unfold.network.plan import Reached, Run
 from unfold.network.population import fittest_lanes
 from unfold.network.setup import Setup
@@ -28,7 +29,6 @@ from unfold.network.tries.relaxing import (
     relaxations,
     relaxed,
     roundings,
-    without_slopes,
 )
 from unfold.network.tries.routing import Routing
 from unfold.tensors import map_tensors
@@ -50,7 +50,7 @@ class TryingEngine(Engine):
         super().__init__(setup, model, chunk)
         if all(model.domain_of(name).is_all_sites() for name in model.moving):
             setup = setup._replace(steps=0)
-        self.inner = backend(setup, without_slopes(model, chunk.scenarios), chunk)
+        self.inner = backend(setup, without_slopes(model), chunk)
         self.is_generated = self.inner.is_generated
 
     def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:

@@ -94,6 +94,11 @@ def pooled(single: Model, pool: Pool, count: int) -> Model:
     return Pooled(**kept | changed, each=each)
 
 
+def pooled_like(model: Model, single: Model) -> Model:
+    """`single`, with the scenarios of `model` if that has any."""
+    return pooled(single, model.pool, model.each.count) if isinstance(model, Pooled) else single
+
+
 def _with_copies(variable: Variable, count: int) -> Variable:
     """One copy after the other along the elements, unless the scenarios share the variable."""
     if variable.is_shared:

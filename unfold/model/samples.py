@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Arguments, Chunk, Positions, repeated
-from unfold.model.model import Model
+from unfold.model.model import HELD, Model
 from unfold.model.scoring import start_positions
 
 _LOOKED_AT = 64  # channels
@@ -52,7 +52,9 @@ def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
         domain = some.domains[name] if name in model.shared() else model.single.domain_of(name)
         moved = layouts + 0.1 * irregular_like(layouts) * domain.units(layouts).max()
         positions[name] = _inside(domain, layouts, moved)
-    return some.at(positions).args
+    held = {name: (model.domain_of(name), x) for name, x in model.held_values(some).items()}
+    fullest = {HELD + k: domain.fullest(x) for k, (domain, x) in held.items() if domain.is_decision}
+    return some.with_extras(fullest).at(positions).args
 
 
 def _inside(domain: Any, start: Tensor, moved: Tensor) -> Tensor:

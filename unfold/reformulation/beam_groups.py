@@ -45,8 +45,13 @@ class _Row:
     harming: set[_Beam] = field(default_factory=set)
     helps_a_constraint: bool = False
 
-    def is_same(self, use: Use, values: Tensor) -> bool:
-        """Another product may scale it. In one product, parallel rows are different receivers."""
+    def is_same(self, use: Use, number: int, values: Tensor, may_be_off: bool) -> bool:
+        """Another product may scale it. In one product, parallel rows are different receivers.
+
+        Rows that a decision has switched off are all 0, and can be told apart by their place alone.
+        """
+        if may_be_off and not values.any():
+            return use != self.use and number == self.number and not self.values.any()
         if use == self.use or len(values) != len(self.values):
             return torch.equal(values, self.values)
         overlap = torch.vdot(self.values, values).abs()
@@ -58,14 +63,20 @@ class _Row:
         return bool(self.harming) and not self.helping
 
 
-def beam_groups(meetings: Sequence[Meeting]) -> list[BeamGroup]:
-    """Rows of constraints come first, and avoided ones last. Of beams that overlap, one counts."""
+def beam_groups(meetings: Sequence[Meeting], may_be_off: bool = False) -> list[BeamGroup]:
+    """Rows of constraints come first, and avoided ones last. Of beams that overlap, one counts.
+
+    `may_be_off` says that the model has decisions.
+    """
     known: list[_Row] = []
     rows_of: dict[_Beam, set[int]] = {}  # places in `known`
     for meeting in sorted(meetings, key=lambda x: x.use.function == 0):
         if len(meeting.rows) > max(_MOST_ROWS, 2 * meeting.rows.shape[1]):
             continue
-        places, beams = _places_in(known, meeting), list(map(tuple, meeting.beams.tolist()))
+        places, beams = (
+            _places_in(known, meeting, may_be_off),
+            list(map(tuple, meeting.beams.tolist())),
+        )
         for (number, own), effect in zip(meeting.pairs.tolist(), meeting.effects, strict=True):
             row, beam = known[places[number]], beams[own]
             rows_of.setdefault(beam, set()).add(places[number])
@@ -82,11 +93,12 @@ def beam_groups(meetings: Sequence[Meeting]) -> list[BeamGroup]:
     return [_group([known[k] for k in members], own) for members, own in beams_of.items()]
 
 
-def _places_in(known: list[_Row], meeting: Meeting) -> list[int]:
+def _places_in(known: list[_Row], meeting: Meeting, may_be_off: bool) -> list[int]:
     """Of the meeting's rows. Those that are new are added."""
     places, use = [], meeting.use
     for number, values in enumerate(meeting.rows.detach()):
-        places.append(next((k for k, x in enumerate(known) if x.is_same(use, values)), len(known)))
+        same = (k for k, row in enumerate(known) if row.is_same(use, number, values, may_be_off))
+        places.append(next(same, len(known)))
         if places[-1] == len(known):
             known.append(_Row(use, number, values))
     return places

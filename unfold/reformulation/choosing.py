@@ -67,6 +67,7 @@ def _followed(model: Model, args: Arguments, surveys: list[Survey]) -> dict[str,
     Of two that conflict, the one that is declared later follows: a precoder usually stands last.
     """
     chosen, needed = dict[str, Followed](), set[str]()
+    may_be_off = any(each.domain.is_decision for each in model.variables.values())
     for name in reversed(_balls(model)):
         W = _flattened(args, name)
         meetings: list[Meeting] = []
@@ -76,8 +77,8 @@ def _followed(model: Model, args: Arguments, surveys: list[Survey]) -> dict[str,
                 if (own := _sources(meeting.rows, args.positions)).isdisjoint([name, *chosen]):
                     meetings.append(meeting)
                     sources |= own
-        if name not in needed and (groups := beam_groups(meetings)):
-            following = Following(functions_of(model), groups, len(W), has_rest=False)
+        if name not in needed and (groups := beam_groups(meetings, may_be_off)):
+            following = Following(functions_of(model), groups, len(W), False, may_be_off)
             following = replace(following, has_rest=_has_further_uses(model, args, name, following))
             chosen[name] = Followed(name, model.variables[name], following)
             needed |= sources

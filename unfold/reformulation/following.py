@@ -21,6 +21,7 @@ from unfold.reformulation.calls import Call, rewritten
 from unfold.reformulation.products import Use
 
 _SMALLEST_POWER = 1e-36  # of a row; float32 still holds it
+_OFF = 2 * _SMALLEST_POWER**0.5  # a row with no more strength than this is 0
 
 
 class _AllRowsSeenError(Exception):
@@ -39,6 +40,7 @@ class Following:
     groups: list[BeamGroup]
     size: int
     has_rest: bool
+    may_be_off: bool  # a decision may switch rows off, and on again later
 
     @property
     def _sizes(self) -> list[int]:
@@ -79,6 +81,9 @@ class Following:
         parts = []
         for group, A in zip(self.groups, channels, strict=True):
             own, has_floor = self.strengths([A]), group.has_floor.to(A.device)
+            if self.may_be_off:  # such a row will be about as strong as the others
+                typical = own.log().where(own > _OFF, torch.nan).nanmean(1, keepdim=True).exp()
+                own = own.where(own > _OFF, typical.nan_to_num(1))
             mean = (own.log() * has_floor).sum(1, keepdim=True) / has_floor.sum().clamp_min(1)
             parts.append(mean.exp().where(has_floor, own))
         return torch.cat(parts, 1)
@@ -86,6 +91,8 @@ class Following:
     def _scaled(self, channels: list[Tensor], usual: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each A with rows of length 1, and the rows' `usual` strengths over their present ones."""
         counts, present = [group.shape[0] for group in self.groups], self.strengths(channels)
+        if self.may_be_off:
+            present = present.where(present > _OFF, usual)
         parts = zip(
             channels, *(x[:, :, None].split(counts, 1) for x in (present, usual)), strict=True
         )

@@ -13,9 +13,10 @@ import torch
 from unfold.channels.chunk import Arguments, Chunk, Positions
 from unfold.model.model import Model
 from unfold.model.parts import Definition, Function
-from unfold.model.pooled import pooled
+from unfold.model.pooled import pooled_like
 from unfold.model.samples import irregular_like, sample_arguments
 from unfold.model.scoring import start_positions
+from unfold.model.slopes import without_slopes
 from unfold.reformulation.calls import Rule, Site, Survey, functions_of, rewritten, survey
 from unfold.reformulation.choosing import substitutions_for, with_random_balls
 from unfold.reformulation.extremes import rules_for_network, through_all_entries
@@ -83,9 +84,12 @@ class Reformulated(View):
 
     def __init__(self, model: Model, chunk: Chunk, start: Positions | None = None) -> None:
         super().__init__(model, chunk)
-        self._translation, surveys = _translation_for(model, chunk)
+        try:
+            self._translation, surveys = _translation_for(model, chunk)
+        except RuntimeError:  # as where a decision is looked up in NumPy
+            self._translation, surveys = _translation_for(without_slopes(model), chunk)
         seen = self._translation.view_model(surveys)
-        self.model = pooled(seen, model.pool, chunk.scenarios) if chunk.is_pooled else seen
+        self.model = pooled_like(model, seen)
         first = start or start_positions(model, chunk)
         decisions = {name: first[name] for name in model.decisions()}
         if start is None:  # where all is switched off, there is nothing to measure

@@ -51,7 +51,7 @@ def completed(
 
 
 def _completed(model: Model, chunk: Chunk, given: Positions, bound: bool, backend: str) -> Outcome:
-    rest, seen = _holding(model, chunk, given)
+    rest, seen = with_held(model, chunk, given)
     view = Reformulated(rest, seen)
     setup = setup_for(view.model, view.chunk, _schedules(), _STEPS)
     engine = engine_for(backend, view.model, view.chunk, setup)
@@ -77,12 +77,13 @@ def with_best_rest(
     model: Model, chunk: Chunk, positions: Positions, settings: FinishSettings
 ) -> Positions:
     """The same arrays and points, and the other variables at the optimum nearest their values."""
-    rest, seen = _holding(model, chunk, {name: positions[name] for name in model.positional()})
+    rest, seen = with_held(model, chunk, {name: positions[name] for name in model.positional()})
     start = settled_outcome(rest, seen, {name: positions[name] for name in rest.moving})
     return positions | finished(rest, seen, start, (), settings).positions
 
 
-def _holding(model: Model, chunk: Chunk, given: Positions) -> tuple[Model, Chunk]:
+def with_held(model: Model, chunk: Chunk, given: Positions) -> tuple[Model, Chunk]:
+    """The model of the other variables, and its chunk, which has the `given` values."""
     rest, held = model.holding(given), {HELD + name: x for name, x in given.items()}
     domains = {name: chunk.domains[name] for name in rest.moving}
     return rest, replace(chunk.with_extras(held), domains=domains)

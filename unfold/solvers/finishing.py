@@ -24,6 +24,7 @@ from unfold.finish.problem import SmoothProblem, coordinates_in, size_refusal, s
 from unfold.model.derivatives import by_autograd
 from unfold.model.model import Model
 from unfold.model.scoring import Score, is_feasible, score, shown_metric
+from unfold.model.slopes import without_slopes
 from unfold.model.verdict import verdict_on
 from unfold.network.finish_schedule import finish_schedule, hand_set_logarithms
 from unfold.solvers.outcome import Outcome, objective_ceiling
@@ -130,7 +131,7 @@ def _is_finishable(model: Model, chunk: Chunk) -> bool:
 
 def _is_differentiable(model: Model, chunk: Chunk, positions: Positions) -> bool:
     """A swarm also solves code that autograd cannot follow."""
-    first = torch.zeros(1, dtype=torch.long, device=chunk.device)
+    first, model = torch.zeros(1, dtype=torch.long, device=chunk.device), without_slopes(model)
 
     def total(args: Arguments) -> Tensor:
         return model.objective(args, {}) + model.constraints(args, {}).sum(1)
@@ -147,7 +148,7 @@ def _attempted(
 ) -> _Attempt:
     zeros = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device)
     moves = bool(smoothly_moving(model, chunk))
-    promise = gradient_promise(model, chunk, positions) if moves else zeros
+    promise = gradient_promise(without_slopes(model), chunk, positions) if moves else zeros
     start = _Candidates(positions, judged_score(model, chunk, positions), promise)
     is_close = (start.stationarity < _skip_below(model, settings)) & (start.score.violation == 0)
     rows = (~is_close & start.score.objective.isfinite()).nonzero()[:, 0]

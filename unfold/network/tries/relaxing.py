@@ -1,4 +1,4 @@
-"""Two other forms of a model with decisions: with those fixed, and with some made continuous.
+"""A model in which some decisions are continuous, and the way back to their options.
 
 Tries change few of many decisions at a time, and so end in a poor optimum. Two kinds mean something
 between their options: a phase, and a schedule, whose slots can be shared in time. Many of those are
@@ -11,13 +11,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, Positions
+from unfold.channels.chunk import Chunk, Positions
 from unfold.geometry.domain import Domain
 from unfold.geometry.lattice import even_sequence
-from unfold.model.derivatives import Resources
 from unfold.model.model import Model
-from unfold.model.parts import Function
-from unfold.model.pooled import pooled
+from unfold.model.pooled import pooled_like
 from unfold.network.tries.bench import as_tries
 from unfold.sets.choice import Options
 from unfold.sets.decisions import Decisions
@@ -27,32 +25,6 @@ from unfold.sets.subset import Selections
 
 _MANY = 16  # phases, or slots of a schedule, in one variable
 _ROUNDINGS = 8
-
-
-def without_slopes(model: Model, scenarios: int) -> Model:
-    """With a gradient of 0 in the decisions. That of a root at 0 would stop all steps."""
-    single, names = model.single, model.decisions()
-    if not names:
-        return model
-
-    def fixing(function: Function) -> Function:
-        def fixed(args: Arguments, resources: Resources) -> Tensor:
-            detached = {name: args.positions[name].detach() for name in names}
-            found = function(args.replaced(positions=args.positions | detached), resources)
-            zero = 0 * args.positions[names[0]][:, 0, 0]  # autograd needs something to follow
-            return found + (zero if found.ndim == 1 else zero[:, None])
-
-        return fixed
-
-    own = single.definition
-    blocks = tuple(block._replace(values=fixing(block.values)) for block in own.constraints)
-    definition = own._replace(objective=fixing(own.objective), constraints=blocks)
-    return _like(model, replace(single, definition=definition), scenarios)
-
-
-def _like(model: Model, single: Model, scenarios: int) -> Model:
-    """`single`, pooled as `model` is."""
-    return single if model.single is model else pooled(single, model.pool, scenarios)
 
 
 def _relaxation(domain: Domain) -> Domain | None:
@@ -76,9 +48,7 @@ def relaxed(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
     variables, domains = model.single.variables, relaxations(model)
     changed = {name: replace(variables[name], domain=x) for name, x in domains.items()}
     single = replace(model.single, variables={**variables, **changed})
-    return _like(model, single, chunk.scenarios), replace(
-        chunk, domains={**chunk.domains, **domains}
-    )
+    return pooled_like(model, single), replace(chunk, domains={**chunk.domains, **domains})
 
 
 def roundings(model: Model, values: Positions) -> Positions:

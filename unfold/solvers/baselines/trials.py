@@ -19,7 +19,7 @@ from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import rank_at
 from unfold.model.system import System
-from unfold.solvers.completion import _holding
+from unfold.solvers.completion import with_held
 from unfold.solvers.finishing import judged_score
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.penalty.scenarios import completed_in_each_scenario
@@ -96,23 +96,8 @@ class Trials:
     def _valued(self, chunk: Chunk, trials: Positions, searches: bool = False) -> Valued:
         if not self.rest:
             return Valued(self._in_order(trials), rank_at(self.model, chunk.at(trials).args))
-        found = self._optimised(*self._with_survey_row(chunk, trials), searches)
-        found = self._in_order({name: x[1:] for name, x in found.items()})
+        found = self._in_order(self._optimised(chunk, trials, searches))
         return Valued(found, judged_score(self.model, chunk, found).rank(self.model))
-
-    def _with_survey_row(self, chunk: Chunk, trials: Positions) -> tuple[Chunk, Positions]:
-        """With a further first row, in which as much as possible is switched on.
-
-        The view of all rows is chosen on the first of those whose data has the fewest zeros. A
-        trial that switches everything off would hide the beams from it.
-        """
-        surveyed = (chunk.identity == 0).sum(1).argmin(0, keepdim=True)
-        rows = torch.cat([surveyed, torch.arange(len(chunk), device=chunk.device)])
-        trials = take(trials, rows)
-        for name in self.model.decisions():
-            start = self.model.variables[name].start[None]
-            trials[name][:1] = self.model.domain_of(name).fullest(start)
-        return chunk.select(rows), trials
 
     def _optimised(self, chunk: Chunk, trials: Positions, searches: bool) -> Positions:
         """As for `upa`, or by the hand-set network with its placement if the rest has positions."""
@@ -121,7 +106,7 @@ class Trials:
         if not self._places:
             carrying = chunk.with_extras({START + name: x for name, x in start.items()})
             return completed_in_each_scenario(self.model, carrying, given, self.backend)
-        network, (rest, seen) = _hand_set(self.backend), _holding(self.model, chunk, given)
+        network, (rest, seen) = _hand_set(self.backend), with_held(self.model, chunk, given)
         solver = UnfoldedSearch(network) if searches else network
         if not start:
             return given | solver.solve_chunk(rest, seen, False).positions

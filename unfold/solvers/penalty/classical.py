@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unfold.backends.engines import BACKENDS
-from unfold.backends.trying import for_steps
 from unfold.channels.chunk import Chunk, Positions, joined
 from unfold.errors import require_choice, require_count, require_number, require_positive
 from unfold.geometry.projection import sweep
@@ -15,6 +14,7 @@ from unfold.geometry.repulsion import repaired
 from unfold.model.derivatives import require_one_per_channel
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
+from unfold.model.slopes import without_slopes
 from unfold.solvers.base import Solver
 from unfold.solvers.completion import with_best_rest
 from unfold.solvers.finishing import FinishSettings, judged_score
@@ -82,7 +82,7 @@ class Classical(Solver):
         return self._from(model, chunk, first, history)
 
     def _from(self, model: Model, chunk: Chunk, start: Positions, history: bool) -> Outcome:
-        rule = _LineSearchRule(self, model, chunk.scenarios)
+        rule = _LineSearchRule(self, model)
         found = run_penalty_method(rule.stepped, chunk, rule, start, history)
         last = found.positions
         if _solves_X(model, chunk):
@@ -109,8 +109,8 @@ def _penalty_share(domain: Region) -> float:
 class _LineSearchRule:
     may_leave_its_path = True
 
-    def __init__(self, options: Classical, model: Model, scenarios: int) -> None:
-        self.stepped = for_steps(model, scenarios)  # without a gradient in the decisions
+    def __init__(self, options: Classical, model: Model) -> None:
+        self.stepped = without_slopes(model)  # without a gradient in the decisions
         self.options, self.model, self.max_iterations = options, model, options.max_iterations
         self.rho = model.task.classical_rho if isinstance(options.rho, _Unset) else options.rho
 
