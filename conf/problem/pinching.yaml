@@ -10,3 +10,5 @@ index: 1.4
 loss_db_per_m: 0.08
 min_distance: 0.5
 snr_db: 90.0
+sites: null
+uplink: false

@@ -12,3 +12,4 @@ paths: 6
 near_far: 2.0
 path_loss_exponent: 2.8
 delay_spread_s: 1.0e-7
+bits: null

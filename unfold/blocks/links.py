@@ -114,14 +114,19 @@ def line_of_sight(rx: Tensor, tx: Tensor) -> Tensor:
     return _phasor(-distance) / (4 * math.pi * distance)
 
 
-def waveguide(lengths: Tensor, index: float = 1.4, loss_db: float = 0.0) -> Tensor:
+def waveguide(
+    lengths: Tensor, index: float = 1.4, loss_db: float = 0.0, on: Tensor | None = None
+) -> Tensor:
     """What each of N pinching antennas radiates of its waveguide's signal, complex [..., N].
 
     It is exp(-2 pi j index l) 10^(-loss_db l / 20) / sqrt(N), for the `lengths` l [..., N] from the
     feed in wavelengths, and `loss_db` per wavelength (Ding, Schober and Poor, arXiv 2412.02376).
+    With the switches `on` [..., N], of 0 or 1, only those that are on radiate and share the power.
     """
     fading = torch.exp(lengths * (-loss_db * math.log(10) / 20)) if loss_db else 1
-    return _phasor(-index * lengths) * (fading / math.sqrt(lengths.shape[-1]))
+    if on is None:
+        return _phasor(-index * lengths) * (fading / math.sqrt(lengths.shape[-1]))
+    return _phasor(-index * lengths) * fading * (on * on.sum(-1, keepdim=True).clamp_min(1).rsqrt())
 
 
 def coupling(points: Tensor, loss: float = 0.0) -> Tensor:

@@ -3,9 +3,11 @@
 from unfold.model.members import vouch_for
 from unfold.systems.cell_free import CellFree
 from unfold.systems.coupling import Coupling
+from unfold.systems.drone import Drone
 from unfold.systems.full_duplex import FullDuplex
 from unfold.systems.mu_mimo import MuMimo
 from unfold.systems.multicast import Multicast
+from unfold.systems.noma import Noma
 from unfold.systems.pinching import Pinching
 from unfold.systems.ris import Ris
 from unfold.systems.rotatable import Rotatable
@@ -25,6 +27,8 @@ SYSTEMS = {
     "coupling": Coupling,
     "multicast": Multicast,
     "swipt": Swipt,
+    "noma": Noma,
+    "drone": Drone,
 }
 vouch_for(SYSTEMS.values())
 
@@ -32,9 +36,11 @@ __all__ = [
     "SYSTEMS",
     "CellFree",
     "Coupling",
+    "Drone",
     "FullDuplex",
     "MuMimo",
     "Multicast",
+    "Noma",
     "Pinching",
     "Ris",
     "Rotatable",

@@ -17,16 +17,21 @@ from unfold.model.task import Hold, Posing
 
 @dataclass(kw_only=True)
 class CheckedSystem(System):
-    """A field is a count, a flag or a number as its type says. Only one in dB may be negative."""
+    """A field is a count, a flag or a number as its type says. Only one in dB may be negative.
+
+    One of the type `int | None` or `float | None` may also be None.
+    """
 
     def __post_init__(self) -> None:
         for each in fields(self):
             value = getattr(self, each.name)
+            if value is None and each.type in (int | None, float | None):
+                continue
             if each.type is bool:
                 require_flag(each.name, value)
-            elif each.type is int:
+            elif each.type in (int, int | None):
                 require_count(each.name, value, most=MAX_PATHS)
-            elif each.type is float:
+            elif each.type in (float, float | None):
                 require_number(each.name, value, *((-300, 300) if "_db" in each.name else (0,)))
 
 
@@ -85,6 +90,11 @@ class Multipath(CheckedSystem):
                 )
         check_snr(float(next(iter(given.values())).link_powers().median()), self.snr_db)
         return posing
+
+
+def watts_of(dbm: float) -> float:
+    """A power in dBm, in watts."""
+    return float(10 ** (dbm / 10 - 3))
 
 
 def has_unit_power(channels: Channels) -> bool:

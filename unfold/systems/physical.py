@@ -16,7 +16,7 @@ from unfold.model.task import Hold, Posing
 from unfold.sets.antennas import Antennas
 from unfold.sets.ball import Ball
 from unfold.sets.declaration import Declaration
-from unfold.systems.common import CheckedSystem
+from unfold.systems.common import CheckedSystem, watts_of
 
 
 @dataclass(kw_only=True)
@@ -58,7 +58,7 @@ class PhysicalDownlink(CheckedSystem):
     @property
     def noise_w(self) -> float:
         """In watts."""
-        return float(10 ** (self.noise_dbm / 10 - 3))
+        return watts_of(self.noise_dbm)
 
     @property
     def panel(self) -> Panel:

@@ -30,6 +30,7 @@ class Ris(Multipath):
         surface_side: above 0, the elements move on a panel of this side. Else they are a fixed
             grid.
         direct_db, reflected_db: the gain of the direct links, and that over one element.
+        bits: each phase is one of 2^bits evenly spaced ones. With None, phases are continuous.
     """
 
     antennas: int = 4
@@ -40,6 +41,7 @@ class Ris(Multipath):
     surface_side: float = 0.0
     direct_db: float = -8.0
     reflected_db: float = -23.0
+    bits: int | None = None
 
     metric_name = "sum rate (bit/s/Hz)"
     surface_ends = ("feed.rx", "reflected.tx")
@@ -47,7 +49,7 @@ class Ris(Multipath):
     def variables(self) -> dict[str, Declaration]:
         variables = {
             "bs": Antennas(self.antennas, Panel(self.side, self.side, self.min_distance)),
-            "phases": Phases(self.elements),
+            "phases": Phases(self.elements, bits=self.bits),
             "X": blocks.following_beams(self.users),
         }
         if self.surface_side:
