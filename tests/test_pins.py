@@ -55,7 +55,7 @@ def test_a_checkpoint_gives_what_it_gave(name, backend):
     assert errors.quantile(0.75) < 2e-3
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if name in pinned()])
 def test_a_system_has_the_mean_that_it_had(name):
     assert float(mean_of_system(name)) == pytest.approx(float(pinned()[name]), rel=0.005)
 

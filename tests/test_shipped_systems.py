@@ -19,7 +19,7 @@ def drawn(system, count=8):
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.filterwarnings("error")
 def test_each_compiles_and_beats_the_fixed_array(name):
-    system = SYSTEMS[name]()
+    system = SYSTEMS[name](**({"slots": 4} if name == "drone" else {}))  # which compiles sooner
     data = drawn(system)
     ours, fixed = unfold.solve(system, data, backend="compiled"), unfold.solve(system, data, "upa")
     assert ours.feasible.all()

@@ -27,6 +27,8 @@ def prepared(arguments: list[str]) -> list[str]:
             options.append(argument)
         elif found and found[2] in _PATH_KEYS and not _DELIBERATE.fullmatch(found[3]):
             overrides.append(f"{found[1]}{found[2]}={_quoted(found[3], sweeps)}")
+        elif found and found[2] == "hold" and found[3].startswith("{"):
+            overrides += ["~hold", f"+hold={found[3]}"]  # Hydra merges no mapping into a list
         else:
             overrides.append(argument)
     # An option whose value is optional would take the first override for it.

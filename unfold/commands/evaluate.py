@@ -2,7 +2,7 @@
 
 import re
 from copy import deepcopy
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -33,7 +33,7 @@ from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import warn_of_unconverged
 from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.evaluation.tables import format_table
-from unfold.files import require_folder
+from unfold.files import plain, require_folder
 from unfold.formats.conventions import Format
 from unfold.formats.files import read_channels
 from unfold.model.problem import Problem
@@ -196,7 +196,10 @@ def _sweep(settings: Settings) -> Sweep:
     def seed(value: Any) -> int:
         return at(value)["channels"]["seed"]
 
-    defaults = default_settings("evaluate")
+    # A sweep from before a problem gained a field ran with what is now that field's default.
+    own = fields(problem_class(settings["problem"]))
+    usual = {each.name: each.default for each in own if each.default is not MISSING}
+    defaults = default_settings("evaluate") | {"problem": plain(usual)}
     return Sweep(
         key, values, lambda value: _comparison(at(value)), seed, config, convergence, defaults
     )

@@ -29,6 +29,7 @@ _CHANNELS, _SCATTERED = 16, 4
 # the point changes by the share _SHAKE, plus the share _ROUNDING of itself.
 _SHAKE, _SAFETY, _ROUNDING = 1e-7, 10.0, 1e-10
 _SET_TOLERANCE = 1e-9
+_SET_ATTRIBUTES = ("step", "options", "least", "most")  # of slots, a Choice and a Subset
 _SETTINGS = ("metric_name", "higher_is_better", "classical_rho", "closed_form", "placement_model")
 
 
@@ -84,9 +85,11 @@ class _Code:
         model, starts = self.model, self.model.start_layouts()
         parts = {"variables": np.array(list(starts))}
         for name, layout in self._layouts(seed=0).items():
-            region, reach = model.domain_of(name), model.reaches().get(name, np.inf)
-            outline = getattr(region, "outline", ())
-            numbers = [layout[0].cpu(), region.min_distance, reach, *outline]
+            domain, reach = model.domain_of(name), model.reaches().get(name, np.inf)
+            outline = domain.region.outline if domain.region else ()
+            numbers = [layout[0].cpu(), domain.min_distance, reach, *outline]
+            # One scattered point need not show these.
+            numbers += [getattr(domain, x) for x in _SET_ATTRIBUTES if hasattr(domain, x)]
             parts[f"set of {name}"] = np.concatenate([np.ravel(x) for x in numbers])
             parts[f"start of {name}"] = starts[name].numpy(force=True)
         settings = {name: getattr(self.task, name, None) for name in _SETTINGS}

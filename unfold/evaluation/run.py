@@ -11,7 +11,8 @@ import torch
 from unfold.errors import require_flag
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
 from unfold.evaluation.folder import SETTINGS, replacing_results, require_no_results
-from unfold.evaluation.portraits import layouts_figure, schedule_figure
+from unfold.evaluation.placements import drawn_names, layouts_figure
+from unfold.evaluation.portraits import schedule_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import require_file_names, solution_arrays, write_rows
 from unfold.evaluation.scenes import PICTURES
@@ -137,7 +138,7 @@ def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Time
     if course := trace(comparison, runs):
         write_rows(folder / "convergence.csv", course)
     redraw(folder)
-    if any(model.domain_of(name).jumps for name in next(iter(solved(runs).values())).variables):
+    if drawn_names(model):
         write_figure(folder / "layouts", layouts_figure, model, solved(runs))
     if (draw := PICTURES.get(type(comparison.task))) is not None:
         write_figure(folder / "scene", draw, comparison.task, channels.as_given(), solved(runs))

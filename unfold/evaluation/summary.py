@@ -139,11 +139,17 @@ def convergence_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Ro
 
 
 def region_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
-    """The rows of regions.csv. A channel counts by the antenna that has the most regions."""
+    """The rows of regions.csv. A channel counts by the antenna that has the most regions.
+
+    With slots, an antenna counts once in each.
+    """
     rows = []
     for name, solution in solutions.items():
         counts = np.hstack(
-            [count_regions(x, model.domain_of(s)) for s, x in solution.positions.items()]
+            [
+                count_regions(x.flatten(0, -3), model.arrays()[side]).reshape(len(x), -1)
+                for side, x in solution.positions.items()
+            ]
         )
         rows += [
             {

@@ -89,7 +89,7 @@ class Drone(CheckedSystem):
         return {"users": blocks.draw_uniform(generator, -edge, edge, count, self.users, 2)}
 
     def channel(self, x: Values, data: Any) -> Tensor:
-        """H [B, slots, users, antennas], scaled so that |h w|^2 is an SNR for w in roots of watts."""
+        """H [B, slots, users, antennas], such that |h w|^2 is an SNR for w in roots of watts."""
         apart_m = data["users"][:, None] - x["path"][:, :, None]
         distances_m = (apart_m.square().sum(3, keepdim=True) + self.height_m**2).sqrt()
         snr_at_1m = 10 ** (self.gain_at_1m_db / 10) / watts_of(self.noise_dbm)

@@ -33,8 +33,8 @@ class Pinching(CheckedSystem):
         index: the waveguides' effective refractive index.
         snr_db: the transmit power over the noise. 100 dB is 10 dBm over -90 dBm.
         sites: each waveguide has this many fixed sites, of which up to `antennas` are on and share
-            its power equally. The switches `on` [B, waveguides, sites] replace the arrays, and
-            `sites_m` [B, waveguides, sites, 3] replaces `antennas_m`.
+            its power equally. The switches `active` [B, waveguides, sites] replace the arrays,
+            and `sites_m` [B, waveguides, sites, 3] replaces `antennas_m`.
         uplink: the users send, each with its share `level` [B, users] of `snr_db`, in place of `X`.
             The feeds receive y = H^T diag(sqrt(powers)) s + noise, where H is the downlink's. Noise
             is added once at each feed, however many antennas it has. In place of `W`, the resources
@@ -104,7 +104,7 @@ class Pinching(CheckedSystem):
             line = Panel(self.length_m / self.wavelength_m, 0, self.min_distance)
             variables = {f"guide{k}": Antennas(self.antennas, line) for k in range(self.waveguides)}
         else:
-            variables = {"on": Subset((self.waveguides, self.sites), (0, self.antennas))}
+            variables = {"active": Subset((self.waveguides, self.sites), (0, self.antennas))}
         if self.uplink:
             return variables | {"level": Box(self.users, 0, 1, torch.ones(self.users))}
         return variables | {"X": blocks.following_beams(self.users)}
@@ -118,8 +118,8 @@ class Pinching(CheckedSystem):
         if self.sites is None:
             along = torch.stack([x[f"guide{k}"][:, :, :1] for k in range(self.waveguides)], 1)
         else:
-            sites = x["on"].new_tensor(self.sites_m()) / self.wavelength_m
-            along = sites.expand(x["on"].shape)[..., None]
+            sites = x["active"].new_tensor(self.sites_m()) / self.wavelength_m
+            along = sites.expand(x["active"].shape)[..., None]
         across = (
             along.new_tensor([[[y, self.height_m]] for y in self.offsets_m()]) / self.wavelength_m
         )
@@ -131,7 +131,7 @@ class Pinching(CheckedSystem):
         users = torch.nn.functional.pad(data["users"], (0, 1)) / self.wavelength_m
         lengths = points[..., 0] + self.length_m / self.wavelength_m / 2
         loss_db = self.loss_db_per_m * self.wavelength_m
-        fed = blocks.waveguide(lengths, self.index, loss_db, x.get("on"))
+        fed = blocks.waveguide(lengths, self.index, loss_db, x.get("active"))
         through_air = blocks.line_of_sight(users, points.flatten(1, 2)).unflatten(2, fed.shape[1:])
         return (through_air * fed[:, None]).sum(3)
 
