@@ -24,7 +24,7 @@ from unfold.evaluation.scoring import Comparison
 from unfold.systems import SYSTEMS, Drone, Noma, Pinching, Ris
 
 FEW = "channels.count=2 solvers=[unfolded] figures=false progress_bar=false"
-SITES = "problem=pinching problem.sites=3 problem.antennas=3 problem.uplink=true"
+SITES = "problem=pinching problem.sites=3 problem.antennas=3 problem.users=1 problem.uplink=true"
 
 
 def drawn(system, count=2):
@@ -37,6 +37,13 @@ def tensors(**arrays):
 
 def complex_normal(rng, *shape):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def assert_drawn(system, data, solution):
+    """Building the figures is quick. Writing them is not."""
+    scene = PICTURES[type(system)](system, data, {"it": solution})
+    for figure in (scene, layouts_figure(system.posed(data).model, {"it": solution})):
+        assert figure.axes[0].has_data()
 
 
 def noma_rates(H, W, users, noise_w):
@@ -63,6 +70,7 @@ def test_a_noma_message_is_decodable_by_all_who_cancel_it(users, rng):
     np.testing.assert_allclose(resources["powers_w"][0], (abs(W @ order) ** 2).sum(0))
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot follow")
 def test_noma_from_one_antenna_gives_the_weak_user_its_floor_and_the_strong_one_the_rest():
     system = Noma(antennas=1, users=2, paths=1, budget_w=100.0)
     data = drawn(system, 4)
@@ -71,6 +79,7 @@ def test_noma_from_one_antenna_gives_the_weak_user_its_floor_and_the_strong_one_
     solution = unfold.solve(system, data)
     assert solution.feasible.all()
     np.testing.assert_allclose(solution.metric, 1 + np.log2(1 + strong * rest_w), rtol=1e-4)
+    assert_drawn(system, data, solution)
 
 
 def test_a_drone_keeps_its_limits_and_reports_the_rates_of_its_precoders():
@@ -91,7 +100,7 @@ def test_a_drone_keeps_its_limits_and_reports_the_rates_of_its_precoders():
     assert (path[:, [0, -1]] == [[-250, 0], [250, 0]]).all()
     assert np.linalg.norm(np.diff(path, axis=1), axis=-1).max() <= 20 * 40 / 3 + 1e-9
     assert np.linalg.norm(np.diff(bs, axis=1), axis=-1).max() <= 0.2 + 1e-9
-    PICTURES[Drone](system, data, {"it": solution})
+    assert_drawn(system, data, solution)
 
 
 def test_a_fast_drone_hovers_over_a_lone_user():
@@ -111,7 +120,7 @@ def test_a_surface_with_bits_has_exactly_those_phases():
         solution.objective,
         Ris(**asdict(system) | {"bits": None}).objective(solution.variables, data),
     )
-    PICTURES[Ris](system, data, {"it": solution})
+    assert_drawn(system, data, solution)
 
 
 def pinching_matrix(users, along_m):
@@ -164,6 +173,17 @@ def test_the_uplink_has_the_rates_of_the_best_combiner(sites, level):
     np.testing.assert_allclose(V.T @ covariance, arriving.conj().T, rtol=1e-6, atol=1e-9)
 
 
+def test_the_sites_of_an_uplink_are_the_best_of_all_for_one_user():
+    system = Pinching(antennas=2, users=1, sites=4, uplink=True)
+    data, sites = drawn(system), [-7.5, -2.5, 2.5, 7.5]
+    choices = [x for count in (1, 2) for x in itertools.combinations(sites, count)]
+    solution = unfold.solve(system, data, "unfolded_search")
+    for users, rate in zip(data["users"].numpy(), solution.metric, strict=True):
+        gains = np.array([abs(pinching_matrix(users, [x, x])[0]) ** 2 for x in choices])
+        assert rate == pytest.approx(np.log2(1 + 1e9 * gains.max(0).sum()), rel=1e-6)
+    assert_drawn(system, data, solution)
+
+
 @pytest.mark.parametrize("name", ["noma", "drone", "ris", "pinching"])
 def test_the_config_has_the_defaults(name):
     config = yaml.safe_load((Path(__file__).parents[1] / f"conf/problem/{name}.yaml").read_text())
@@ -196,11 +216,10 @@ def test_sites_take_no_spacing():
         Pinching(sites=8, min_distance=1.0)
 
 
-def test_decisions_are_saved_drawn_held_and_started_from(run):
-    run(f"evaluate {SITES} {FEW} mat=true figures=true out=free")
+def test_decisions_are_saved_held_and_started_from(run):
+    run(f"evaluate {SITES} {FEW} mat=true out=free")
     free = scipy.io.loadmat("free/solutions/unfolded.mat")
     assert set(free["active"].flat) == {0, 1}
-    assert all(Path(f"free/{name}.png").is_file() for name in ("layouts", "scene"))
     run(f"evaluate {SITES} {FEW} hold=[active] start=free/solutions/unfolded.mat out=same")
     assert (np.load("same/solutions/unfolded.npz")["active"] == free["active"]).all()
     run(f"evaluate {SITES} {FEW} hold={{active:1}} out=all")

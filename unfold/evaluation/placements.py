@@ -66,7 +66,7 @@ def _draw(axes: Axes, domain: Domain, values: Tensor, colour: str) -> tuple[str,
         return "x (wavelengths)", "z (wavelengths)"
     space: Any = domain
     _draw_box(axes, torch.cat([space.low, space.high])[:, [0, -1]])
-    axes.plot(values[:, 0], values[:, -1], ".", color=colour)
+    axes.plot(*values[:, [0, -1]].T.numpy(), ".", color=colour)
     return "first coordinate", "last coordinate"
 
 
@@ -79,7 +79,7 @@ def _draw_slots(axes: Axes, domain: Slotted, values: Tensor, colour: str) -> tup
     wide = [k for k in range(box.shape[1]) if box[1, k] > box[0, k]][:2] or [0]
     if len(wide) == 1:
         axes.plot(tracks[:, :, wide[0]], ".-", color=colour, markersize=3)
-        axes.hlines(box[:, wide[0]], 0, domain.slots - 1, color="0.3", linewidth=1)
+        axes.hlines(box[:, wide[0]].tolist(), 0, domain.slots - 1, color="0.3", linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         return "slot", labels[wide[0]]
     across, up = (tracks[:, :, k] for k in wide)
@@ -94,7 +94,7 @@ def _draw_slots(axes: Axes, domain: Slotted, values: Tensor, colour: str) -> tup
 
 def _draw_decision(axes: Axes, values: Tensor, colour: str) -> tuple[str, str]:
     """A list as stems, and a table as a grid in which larger entries are darker."""
-    numbers = values.angle().rad2deg() if values.is_complex() else values
+    numbers = (values.angle().rad2deg() if values.is_complex() else values).numpy()
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     if values.ndim < 2:
         entries = np.arange(values.numel())
@@ -104,7 +104,8 @@ def _draw_decision(axes: Axes, values: Tensor, colour: str) -> tuple[str, str]:
             return "entry", "value"
         axes.set_yticks(range(-180, 181, 90))
         return "entry", "phase (degrees)"
-    axes.imshow(numbers.flatten(0, -2), cmap="Greys", aspect="auto", interpolation="nearest")
+    table = numbers.reshape(-1, numbers.shape[-1])
+    axes.imshow(table, cmap="Greys", aspect="auto", interpolation="nearest")
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.grid(False)
     return "column", "row"

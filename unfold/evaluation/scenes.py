@@ -58,8 +58,12 @@ def pinching_figure(system: Pinching, data: Any, solutions: Solutions) -> Figure
             sites = first_of(solution.resources["sites_m"], 3)
             is_on = first_of(solution.variables["active"], 2) > 0
             points = sites[is_on]
-            axes.plot(*sites[~is_on].T[:2], ".", color="0.3", markersize=3, label="site, off")
-        axes.plot(*points.T[:2], "|", color=look(name)["color"], markersize=9, label="antenna")
+            axes.plot(
+                *sites[~is_on].T[:2].numpy(), ".", color="0.3", markersize=3, label="site, off"
+            )
+        axes.plot(
+            *points.T[:2].numpy(), "|", color=look(name)["color"], markersize=9, label="antenna"
+        )
         axes.plot(*users.T, "k*", markersize=6, label="user")
         if system.uplink:
             axes.plot([ends[0]] * system.waveguides, system.offsets_m(), "k<", label="receiver")
@@ -96,7 +100,9 @@ def noma_figure(system: Noma, data: Any, solutions: Solutions) -> Figure:
         users = first_of(solution.variables["order"], 2).argmax(1)
         rates, powers_w = (first_of(solution.resources[x], 1)[users] for x in ("rates", "powers_w"))
         ticks, colour = [str(user) for user in users.tolist()], look(name)["color"]
-        bars = axes.bar(ticks, rates, color=colour, label="rate, with its share of the power")
+        bars = axes.bar(
+            ticks, rates.numpy(), color=colour, label="rate, with its share of the power"
+        )
         axes.bar_label(bars, [f"{x / system.budget_w:.0%}" for x in powers_w], padding=2)
         axes.axhline(system.least_rate, color="black", linestyle="--", label="floor")
         axes.set(xlabel="user, in the order of decoding", ylabel="rate (bit/s/Hz)")
