@@ -309,3 +309,17 @@ def test_the_history_ends_with_the_finish():
     found = unfold.solve(SWIPT, LINKS[:2], history=True)
     assert torch.allclose(found.history.metric[:, -1], found.metric)
     assert found.history.metric.shape[1] == found.iterations[0] + 1
+
+
+class FullPower(unfold.System):
+    def variables(self):
+        return {"p": unfold.Box(2, 0, 1)}
+
+    def objective(self, x, data):
+        return -(100 * data["gains"] * x["p"]).log1p().sum(1)
+
+
+@pytest.mark.parametrize("solver", ["unfolded", "upa"])
+def test_an_optimum_with_every_number_at_its_bound_counts_as_converged(solver):
+    found = unfold.solve(FullPower(), {"gains": torch.tensor([[1.0, 2.0]])}, solver)
+    assert found.stationarity.item() < 1e-5 and found.variables["p"].min() > 1 - 1e-6

@@ -15,6 +15,7 @@ from unfold.finish.oracle import Oracle
 
 _NUDGE = 3e-7  # of a typical move: about the root of float64's precision, times what code loses
 _PROBES = 4
+_STOPPED = 0.1  # the share of its way below which a probe counts as stopped
 _LEAST_UNIT = 1e-4  # of the typical change, so that an optimum at 0 can be reached
 _ROUNDING = 1e-13  # relative: a smaller change is none
 _LEAST_ROOM = 0.005  # in one step, the share of the way to a bound that stays at least
@@ -88,7 +89,11 @@ def first_extreme_lengths(oracle: Oracle, channels: Tensor, z: Tensor) -> Tensor
 
 
 def _probes(oracle: Oracle, z: Tensor, lengths: Tensor) -> Tensor:
-    return stepped(oracle, z, probing_signs(z.shape[1]).to(z) * lengths[:, None] / 2)
+    """A probe that the bounds stop in every coordinate measures nothing, and turns round."""
+    moves = probing_signs(z.shape[1]).to(z) * lengths[:, None] / 2
+    points = stepped(oracle, z, moves)
+    is_stopped = ((points - z[:, None]).abs() <= _STOPPED * moves.abs()).all(2, keepdim=True)
+    return stepped(oracle, z, -moves).where(is_stopped, points)
 
 
 def _lengths_of(extremes: Tensor, probed: Tensor) -> Tensor:
