@@ -25,6 +25,9 @@ from unfold.model.system import System
 from unfold.model.task import Hold, Task, held_values, posed
 from unfold.model.verdict import verdict_on
 from unfold.solvers.base import Solver, repaired_start
+from unfold.solvers.baselines.exhaustive import Exhaustive
+from unfold.solvers.baselines.greedy import Greedy
+from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
@@ -32,6 +35,8 @@ from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 500  # enough for a segmented program to become machine code
+_TRIED_CHANNELS = 32  # the same with decisions or slots, whose tries run it far more often
+_SLOW = Classical, Exhaustive, Greedy, RelaxRound  # beside their time, translating takes none
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +148,13 @@ class Comparison:
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
         is_translated = builder_for(self.model) is SegmentedBuilder
+        makes_tries = any(self.model.domain_of(x).moves_by_tries for x in self.model.moving)
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
                 solver = self.solvers[name]
-                repeats_steps = hasattr(solver, "backend") and not isinstance(solver, Classical)
-                if repeats_steps and is_translated:
-                    self.solve(name, _TRANSLATED_CHANNELS)
+                if is_translated and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
+                    self.solve(name, _TRIED_CHANNELS if makes_tries else _TRANSLATED_CHANNELS)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
 

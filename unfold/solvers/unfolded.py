@@ -202,14 +202,11 @@ class Unfolded(nn.Module, Solver):
         return self.architecture.plan(self.placements, self.places, warm, fresh)
 
     def solved(self, view: View, engine: Engine, start: Positions | None, history: bool) -> Outcome:
-        """All stages, in the view's terms. One layout for a whole site gets several tries."""
+        """All stages, in the view's terms."""
         model, chunk, first = engine.model, engine.chunk, start or view.start
         run = Run(self.plan(warm=start is not None), first, history=history)
-        if start is None and self.places and model.pool.starts:
-            tries = model.pool.starts * POPULATION
-            starts = first and {name: x.repeat_interleave(tries, 0) for name, x in first.items()}
-            run = run._replace(plan=self.plan(fresh=True), start=starts, tries=tries)
-            run = engine.with_draws(run, seed=0)
+        if start is None and self.places:
+            run = self._with_several_starts(engine, run)
         reached, traced = best_of(engine, run), None
         if history:
             first = first or start_positions(model, chunk)
@@ -218,6 +215,20 @@ class Unfolded(nn.Module, Solver):
             ]
             traced = trace_history(view.users_model, view.users_chunk, course)
         return outcome_of(reached, engine.setup.course_length(run.plan), traced)
+
+    def _with_several_starts(self, engine: Engine, run: Run) -> Run:
+        """For the one layout of a whole site, and for decisions without any layout.
+
+        Those have no jumps to lead them out of a local optimum, but need only half the stages.
+        """
+        model, plan = engine.model, self.plan(fresh=True)
+        if model.decisions() and not model.positional():
+            populations, plan = 1, plan[: max(1, len(plan) // 2)]
+        elif not (populations := model.pool.starts):
+            return run
+        tries = populations * POPULATION
+        starts = run.start and {k: x.repeat_interleave(tries, 0) for k, x in run.start.items()}
+        return engine.with_draws(run._replace(plan=plan, start=starts, tries=tries), seed=0)
 
 
 @cache
