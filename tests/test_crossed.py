@@ -87,10 +87,38 @@ def rescore_rotatable(x, resources, data, index, gains, stretch):
     return -rate, rate, True
 
 
+class Gliding(unfold.System):
+    """Two antennas move through three slots, and send to one of two users in each."""
+
+    def variables(self):
+        bs = Antennas(2, Panel(2, 2), slots=3, step=0.3)
+        return {"bs": bs, "schedule": unfold.Subset((3, 2), 1)}
+
+    def sample(self, count, generator):
+        return blocks.draw_channels(count, 3, generator, users=2, delay_spread_s=1e-7)
+
+    def objective(self, x, data):
+        H = torch.stack([blocks.channel_matrix(data, tx=each) for each in x["bs"].unbind(1)], 1)
+        return -(blocks.rate(blocks.power_of(H).sum(3)) * x["schedule"]).sum((1, 2))
+
+    def constraints(self, x, data):
+        return 1 - x["schedule"].sum(1)
+
+
+def rescore_gliding(x, _, data, index, gains, stretch):
+    assert all(oracles.is_feasible(each, 2, 2) for each in x["bs"])
+    assert np.linalg.norm(np.diff(x["bs"], axis=0), axis=2).max() <= 0.3 + 1e-9
+    assert (np.sort(x["schedule"]) == [0, 1]).all()
+    H = np.array([oracles.users_matrix(data, index, gains, stretch * each) for each in x["bs"]])
+    rate = (np.log2(1 + (abs(H) ** 2).sum(2)) * x["schedule"]).sum()
+    return -rate, rate, x["schedule"].any(0).all()
+
+
 SYSTEMS = {  # each with its scorer, an array or points, and another variable
     "watts": (Watts(), rescore_watts, "bs", "W"),
     "space": (InSpace(), rescore_in_space, "at", "share"),
     "rotatable": (Rotatable(antennas=2, users=2, paths=3), rescore_rotatable, "bs", "boresight"),
+    "gliding": (Gliding(), rescore_gliding, "bs", "schedule"),
 }
 SOLVERS = {
     "unfolded": lambda system: unfold.load_solver(system),

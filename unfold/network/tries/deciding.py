@@ -46,6 +46,8 @@ class Deciding:
 
     def kicked(self, positions: Positions, stage: Stage) -> Positions:
         """Anywhere in a fresh stage. Else half the rows make a few random moves."""
+        if not self.domains:
+            return positions
         tries, uniform = self.rows.from_lanes(as_tries(positions)), self.rows.uniform
         for name, domain in self.domains.items():
             if stage.is_fresh:
