@@ -16,6 +16,8 @@ from unfold.geometry.region import Region
 # one.
 _LARGE, _SHORTEST_HOP = 8.0, 0.15
 _SHORTEST_SHARE = 1e-3  # of the box of points, whose unit is unknown
+_LONG = 100.0  # wavelengths, beyond which even hops are too few, and the search also scans
+_SHORTEST_SCAN_HOP, _LONGEST_SCAN_SHARE = 2.0, 0.06  # in wavelengths, and of the region's length
 
 
 def candidates_in(domain: Domain) -> Tensor:
@@ -31,6 +33,22 @@ def candidates_in(domain: Domain) -> Tensor:
     low, high = given.low[0], given.high[0]
     hops = _hops(high > low, _SHORTEST_SHARE, 0.3) * (high - low)
     return _mixed(low + _spread(high > low) * (high - low), hops, 4)
+
+
+def is_long(domain: Domain) -> bool:
+    """Whether it is a region in which an antenna can glide over very many wavelengths."""
+    return isinstance(domain, Region) and not domain.discrete and _length(domain) > _LONG
+
+
+def hops_along(region: Region) -> Tensor:
+    """[CANDIDATES, 2]: the offsets that a scan of a long region tries."""
+    is_open = torch.tensor(region.extent, device="cpu") > 0
+    return _hops(is_open, _SHORTEST_SCAN_HOP, _LONGEST_SCAN_SHARE * _length(region))
+
+
+def _length(region: Region) -> float:
+    """The longest way that one antenna has."""
+    return min(max(region.extent), 2 * region.tether[1] if region.tether else math.inf)
 
 
 @lru_cache(maxsize=64)

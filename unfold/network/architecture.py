@@ -60,6 +60,7 @@ class Architecture:
     reformulates: bool = False  # it runs on a system's `reformulation.view`
     finish: Coefficients | None = None  # the finishing layer's, if it learns them
     learns_sieve: bool = False  # for the tries of decisions; if not, that is hand-set
+    scans: bool = False  # the search also scans very long regions; see `network.scans`
 
     def hand_set(
         self, layers: int, refiner_layers: int, placements: int, hidden: int
@@ -113,6 +114,7 @@ REFORMULATING = replace(
     reformulates=True,
     finish=FINISH_COEFFICIENTS,
     learns_sieve=True,
+    scans=True,
 )
 PRESETS = {each.name: each for each in (PENALTY, PLACING, GENERAL, REFORMULATING)}
 

@@ -1,7 +1,7 @@
 """`unfolded_search`: several tries at each channel, kicked, mended and selected in rounds.
 
 It begins with the result of `unfolded`. All its rounds are then one plan of stages, which a backend
-runs like any other.
+runs like any other. In very long regions, sweeps of `network.scans` follow.
 """
 
 import math
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfold.backends.closing import best_and_others
 from unfold.backends.interface import Engine
+from unfold.backends.scanning import ScanningEngine
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import InputError, require_count, require_number
 from unfold.model.model import Model
@@ -20,6 +21,7 @@ from unfold.model.parts import Source
 from unfold.model.scoring import score
 from unfold.network.coefficients import POPULATION
 from unfold.network.plan import Run, Stage
+from unfold.network.scans import long_arrays
 from unfold.network.setup import Setup
 from unfold.network.visit import Ranking
 from unfold.reformulation.view import View
@@ -36,6 +38,7 @@ KICK = 0.35  # a start's antennas are kicked with a probability drawn from 0 to 
 NOISE = 0.2
 # Jumps see few points, and so mend a kick less well than a closed form. They get more rounds too.
 _JUMPS_KICK, _JUMPS_ROUNDS = 0.1, 1.25
+_SWEEPS_PER_ROUND = 0.75  # of scans, at most
 _RUNNERS_UP = 2  # lanes besides the best that the finishing layer starts from
 _MANY_ANTENNAS = 24  # beyond this, a round costs so much more that there are fewer
 
@@ -122,6 +125,10 @@ class UnfoldedSearch(Solver):
             first = better_of(model, start, first)
             seen = first if view.model is model else seen
         run = self._run(view, engine, seen)._replace(history=history)
+        if self.unfolded.architecture.scans and long_arrays(view.model, view.chunk):
+            engine = ScanningEngine(engine, math.ceil(_SWEEPS_PER_ROUND * self.rounds))
+            # Before its scans, a lane's rank says little about its worth. So all lanes survive.
+            run = run._replace(plan=[stage._replace(survivors=POPULATION) for stage in run.plan])
         reached, others = best_and_others(engine, run, _RUNNERS_UP)
         if first.redone is not None:
             reached = replace(reached, doubted=reached.doubted | first.redone)
