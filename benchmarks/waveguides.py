@@ -5,12 +5,13 @@ Lengths are in wavelengths. A layout is [waveguides, antennas], counted from the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
-from common import figures, run
+from common import figures, run, with_interval
 from timing import print_table, timed
 
 import unfold
@@ -214,26 +215,42 @@ def rates_of(reference: Callable[[Hall], float], system: Pinching, data: Any) ->
     return np.array([reference(Hall(system, users)) for users in data["users"].numpy()])
 
 
-def _cell(rates: Any, seconds: float) -> str:
-    return f"{rates.mean():.3f} ({figures(1e3 * seconds / len(rates))})"
+def _solvers(system: Pinching) -> dict[str, Any]:
+    network, plain = unfold.load_solver(system), unfold.load_solver(system)
+    plain.architecture = replace(plain.architecture, scans=False)
+    return {
+        "unfolded": network,
+        "Search, no scans": unfold.UnfoldedSearch(plain),
+        "Search": unfold.UnfoldedSearch(network),
+    }
+
+
+def _cells(system: Pinching, data: Any) -> dict[str, str]:
+    found = {
+        name: timed(partial(rates_of, reference, system, data))
+        for name, reference in references(system).items()
+        if reference
+    }
+    best = max((rates for rates, _ in found.values()), key=np.mean)
+    for name, solver in _solvers(system).items():
+        solver.solve(system, data)  # compiles
+        solution, seconds = timed(partial(solver.solve, system, data))
+        found[name] = solution.metric.numpy(), seconds
+    cells = dict.fromkeys(references(system), "")
+    for name, (rates, seconds) in found.items():
+        cells[name] = f"{rates.mean():.3f} ({figures(1e3 * seconds / len(rates))})"
+    lead = torch.from_numpy(found["Search"][0] - best)
+    return cells | {"Lead over the best reference": with_interval(lead, 4)}
 
 
 def gaps(count: int = 16, seed: int = 2026) -> None:
     """The mean sum rate, and ms a channel."""
-    rows = []
-    for name, system in CASES.items():
-        data = system.sample(count, torch.Generator().manual_seed(seed))
-        network = unfold.load_solver(system)
-        row = [
-            _cell(*timed(partial(rates_of, reference, system, data))) if reference else ""
-            for reference in references(system).values()
-        ]
-        for solver in (network, unfold.UnfoldedSearch(network)):
-            solver.solve(system, data)  # compiles
-            solution, seconds = timed(partial(solver.solve, system, data))
-            row.append(_cell(solution.metric, seconds))
-        rows.append([name, *row])
-    print_table(["Guides x pinches", *references(Pinching()), "unfolded", "unfolded_search"], rows)
+    rows = {
+        name: _cells(system, system.sample(count, torch.Generator().manual_seed(seed)))
+        for name, system in CASES.items()
+    }
+    header = ["Guides x pinches", *next(iter(rows.values()))]
+    print_table(header, [[name, *row.values()] for name, row in rows.items()])
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ class Scanning:
         self._table = bench.engine.tabulated(lambda args: bench.merit(args)[:, None], like)
 
     def swept(self, now: Tried, lanes: Tensor, places: int) -> Positions:
-        """With a scan of this many `places` for each antenna in turn, in the `lanes` of these indices."""
+        """Each antenna in turn tries this many `places`, in the `lanes` with these indices."""
         bench, scenarios = self.bench, self.bench.chunk.scenarios
         rows = lanes[:, None] * scenarios + torch.arange(scenarios, device=bench.device)
         positions = dict(now.positions)
