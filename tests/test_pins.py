@@ -17,6 +17,7 @@ from unfold.systems import SYSTEMS
 PINS = Path(__file__).parent / "data/pins.json"
 FOLDER = Path(__file__).parents[1] / "checkpoints"
 CHECKPOINTS = sorted(path.stem for path in FOLDER.glob("*.ckpt"))
+CHANNELS = {"noma": 32, "drone": 2}  # fewer than for the others, which take far less time
 BACKENDS = ("compiled", "torch")
 
 
@@ -44,7 +45,9 @@ def of_checkpoint(name, backend):
 
 def mean_of_system(name):
     system = SYSTEMS[name]()
-    return unfold.solve(system, drawn(system, 256), backend="compiled").metric.mean()
+    return unfold.solve(
+        system, drawn(system, CHANNELS.get(name, 256)), backend="compiled"
+    ).metric.mean()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -55,7 +58,7 @@ def test_a_checkpoint_gives_what_it_gave(name, backend):
     assert errors.quantile(0.75) < 2e-3
 
 
-@pytest.mark.parametrize("name", [name for name in SYSTEMS if name in pinned()])
+@pytest.mark.parametrize("name", SYSTEMS)
 def test_a_system_has_the_mean_that_it_had(name):
     assert float(mean_of_system(name)) == pytest.approx(float(pinned()[name]), rel=0.005)
 

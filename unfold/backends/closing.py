@@ -13,7 +13,6 @@ from torch import Tensor
 
 from unfold.backends.interface import Engine
 from unfold.backends.pytorch import TorchEngine
-from unfold.backends.trying import with_tries
 from unfold.channels.chunk import Positions, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
@@ -108,7 +107,7 @@ def _again(engine: Engine, setup: Setup, run: Run, reached: Reached, mask: Tenso
         draws=None if run.draws is None else run.draws[lanes],
         ceiling=None if run.ceiling is None else run.ceiling[rows],
     )
-    plain = with_tries(TorchEngine, setup, engine.model, engine.chunk.select(rows))
+    plain = engine.remade(TorchEngine, setup, engine.chunk.select(rows))
     again = _best_lanes(engine.model, plain.run(part), part)
     return map_tensors(lambda whole, own: whole.index_copy(0, rows, own.to(whole)), reached, again)
 

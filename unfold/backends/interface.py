@@ -53,3 +53,7 @@ class Engine(ABC):
             return torch.cat([piece(rows) for rows in every.split(most)]).unflatten(0, shape)
 
         return at_tries
+
+    def remade(self, backend: type["Engine"], setup: Setup, chunk: Any) -> "Engine":
+        """An engine of another backend, setup and chunk, with any layers that this one adds."""
+        return backend(setup, self.model, chunk)

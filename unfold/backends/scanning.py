@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from unfold.backends.interface import Engine
-from unfold.backends.trying import TryingEngine
+from unfold.channels.chunk import Chunk
 from unfold.network.plan import Reached, Run
 from unfold.network.scans import Scanning
+from unfold.network.setup import Setup
 from unfold.network.tries.bench import Bench, Tried, as_tries
 from unfold.tensors import chosen, map_tensors
 
@@ -24,14 +25,12 @@ class ScanningEngine(Engine):
     def __init__(self, inner: Engine, sweeps: int) -> None:
         super().__init__(inner.setup, inner.model, inner.chunk)
         self.inner, self.sweeps, self.is_generated = inner, sweeps, inner.is_generated
-        # Decisions keep the values that their own layers have found.
-        self.backend = inner.backend if isinstance(inner, TryingEngine) else inner
 
-    def around(self, other: Engine) -> Engine:
-        return ScanningEngine(self.inner.around(other), self.sweeps)
+    def remade(self, backend: type[Engine], setup: Setup, chunk: Chunk) -> Engine:
+        return ScanningEngine(self.inner.remade(backend, setup, chunk), self.sweeps)
 
     def run(self, run: Run) -> Reached:
-        reached, bench = self.inner.run(run), Bench(self.backend, self.model, run)
+        reached, bench = self.inner.run(run), Bench(self.inner, self.model, run)
         kept = _stepped(bench, bench.valued(as_tries(reached.positions), None).best())
         scanning, is_settled = Scanning(bench, kept), torch.zeros_like(reached.feasible)
         for sweep in range(1, self.sweeps + 1):

@@ -56,6 +56,9 @@ class TryingEngine(Engine):
     def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:
         return self.inner.tabulated(function, like)
 
+    def remade(self, backend: type[Engine], setup: Setup, chunk: Chunk) -> Engine:
+        return TryingEngine(backend, setup, self.model, chunk)
+
     @cached_property
     def _relaxed(self) -> Engine | None:
         """With some decisions made continuous. Code that makes no sense there does without."""
