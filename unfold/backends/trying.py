@@ -27,7 +27,7 @@ from unfold.network.tries.bench import Bench, Tabulated, Tried, as_tries, side_b
 from unfold.network.tries.deciding import Deciding
 from unfold.network.tries.relaxing import (
     relaxations,
-    relaxed,
+    relaxed_model,
     roundings,
 )
 from unfold.network.tries.routing import Routing
@@ -64,7 +64,7 @@ class TryingEngine(Engine):
         """With some decisions made continuous. Code that makes no sense there does without."""
         if not relaxations(self.model):
             return None
-        model, chunk = relaxed(self.model, self.chunk)
+        model, chunk = relaxed_model(self.model, self.chunk)
         try:
             return with_tries(type(self.inner), self.setup, model, chunk)
         except (UnsupportedError, InputError):

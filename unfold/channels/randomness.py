@@ -1,6 +1,7 @@
 """Random numbers that belong to a channel, wherever it stands in a batch."""
 
 import math
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -8,6 +9,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Stream(IntEnum):
+    """Keeps apart the random numbers that parts of the solvers draw with one seed."""
+
+    FREE_STARTS = 3
+    TRIES = 4
+    SCANS = 5
+    ROUNDINGS = 6
 
 
 class ChannelRandom:
@@ -21,7 +31,7 @@ class ChannelRandom:
         values = gains.numpy(force=True).reshape(len(gains), -1)
         bits = (np.ascontiguousarray(values, np.complex64) + 0).view(np.uint64)
         self.keys = _mix(bits).sum(1, keepdims=True) + _mix(np.array([seed % 2**64], np.uint64))
-        self._drawn, self._device = stream << 32, gains.device
+        self._drawn, self._device = int(stream) << 32, gains.device
 
     def uniform(self, *shape: int) -> Tensor:
         """The next numbers [B, *shape], uniform on [0, 1)."""

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from unfold.constants import LARGEST_TENSION, TENSION_ROUNDS, TINY
 
 
-def moves_of(tracks: Tensor) -> Tensor:
+def step_lengths(tracks: Tensor) -> Tensor:
     """The distances [..., slots - 1, 1] from each slot to the next."""
     return _length(tracks.diff(dim=-2))
 
@@ -29,15 +29,15 @@ def shortened(targets: Tensor, step: float, fixed_ends: tuple[bool, bool]) -> Te
     `fixed_ends` says whether the first and the last point stay. Both may stay only if they are
     within reach of each other. The result lies in the convex hull of the targets.
     """
-    if step == math.inf or not (moves_of(targets) > step).any():
+    if step == math.inf or not (step_lengths(targets) > step).any():
         return targets
     is_free = torch.ones_like(targets[..., :1])
     is_free[..., 0, :] *= not fixed_ends[0]
     is_free[..., -1, :] *= not fixed_ends[1]
-    tracks, tensions = targets, torch.zeros_like(moves_of(targets))
+    tracks, tensions = targets, torch.zeros_like(step_lengths(targets))
     for _ in range(TENSION_ROUNDS):
         # A lone pair under the tension w is 1 + 2 w times closer, so for it this update is exact.
-        stretch = moves_of(tracks) / max(step, TINY)
+        stretch = step_lengths(tracks) / max(step, TINY)
         tensions = (tensions * stretch + (stretch - 1) / 2).clamp(0, LARGEST_TENSION)
         before, after = (is_free * pad(tensions, (0, 0, *ends)) for ends in ((1, 0), (0, 1)))
         tracks = _tridiagonal(before, after, targets)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Arguments, Chunk, Positions
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.randomness import ChannelRandom, Stream
 from unfold.constants import CANDIDATES, TINY
 from unfold.geometry.candidates import hops_along, is_long
 from unfold.geometry.region import Region, clearance, distances
@@ -24,7 +24,6 @@ _PER_TUNED = 12  # of this many places that an antenna tries, one gets its phase
 _NUDGE = 0.12  # wavelengths, which turn the phase in a waveguide by about a radian
 _LONGEST_TUNING = 2.0  # nudges
 _TRIES_AT_ONCE = 2**15
-_STREAM = 5  # keeps these random numbers apart from all others of the same seed
 
 
 def long_arrays(model: Model, chunk: Chunk) -> list[str]:
@@ -38,7 +37,7 @@ class Scanning:
     def __init__(self, bench: Bench, start: Tried) -> None:
         self.bench, self.names = bench, long_arrays(bench.model, bench.chunk)
         self._hops = {x: hops_along(bench.chunk.domains[x]).to(bench.device) for x in self.names}
-        self._random = ChannelRandom(bench.engine.chunk.identity, bench.run.seed, _STREAM)
+        self._random = ChannelRandom(bench.engine.chunk.identity, bench.run.seed, Stream.SCANS)
         args = bench.scenarios_at(start.positions, start.outlook.multipliers)
         like = args.select(torch.zeros(1, dtype=torch.long, device=bench.device))
         self._table = bench.engine.tabulated(lambda args: bench.merit(args)[:, None], like)

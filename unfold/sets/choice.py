@@ -71,8 +71,8 @@ class Options(Decisions):
     def _nearest(self, copies: Tensor) -> Tensor:
         return self.options.to(copies)[self._indices(copies), None]
 
-    def _moved(self, copies: Tensor, moves: Tensor) -> Tensor:
-        return self.options.to(copies)[(self._indices(copies) + 1 + moves) % self.members, None]
+    def _moved(self, copies: Tensor, numbers: Tensor) -> Tensor:
+        return self.options.to(copies)[(self._indices(copies) + 1 + numbers) % self.members, None]
 
     def listed(self) -> Tensor:
         return self.options[:, None]

@@ -1,7 +1,8 @@
 """What the finite sets share: `Choice`, `Subset` and `Order`. Their variables are *decisions*.
 
 No gradient step changes a decision. It changes by *tries*, which `network.tries` makes of the
-set's moves and its projection. So the user's code sees members of the set alone.
+set's moves and its projection. So the user's code sees members of the set alone, but in
+`network.tries.relaxing` and in the baseline `relax_round`.
 """
 
 from abc import abstractmethod
@@ -34,8 +35,8 @@ class Decisions(Domain):
         """The nearest member to each of `copies` [N, group, width]."""
 
     @abstractmethod
-    def _moved(self, copies: Tensor, moves: Tensor) -> Tensor:
-        """Those members, each after its one of `moves` [N]."""
+    def _moved(self, copies: Tensor, numbers: Tensor) -> Tensor:
+        """Those members, each after the move that has its one of `numbers` [N]."""
 
     @abstractmethod
     def listed(self) -> Tensor:
@@ -48,8 +49,7 @@ class Decisions(Domain):
     def all_values(self, copies: int) -> Tensor:
         """Of a variable of this many copies, [members^copies, elements, width]."""
         numbers = torch.arange(self.members**copies, device="cpu")
-        digits = torch.stack(torch.unravel_index(numbers, (self.members,) * copies), 1)
-        return self.listed()[digits].flatten(1, 2)
+        return numbered_values(self.listed(), copies, numbers)
 
     def confine(self, values: Tensor) -> Tensor:
         return self._nearest(self.copies(values.detach()).flatten(0, 1)).reshape(values.shape)
@@ -92,6 +92,13 @@ class Decisions(Domain):
 
     def is_all_sites(self) -> bool:
         return True
+
+
+def numbered_values(members: Tensor, copies: int, numbers: Tensor) -> Tensor:
+    """The values [N, elements, width] whose copies are `members` by the digits of `numbers` [N]."""
+    base = len(members)
+    digits = numbers[:, None] // base ** torch.arange(copies, device=numbers.device) % base
+    return members[digits].flatten(1, 2)
 
 
 def lane_form(lanes: Any) -> tuple[Any, Any]:

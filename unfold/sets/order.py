@@ -67,9 +67,9 @@ class Permutations(Decisions):
             picks[clashes] = torch.from_numpy(solved).to(picks)
         return self._matrices(picks).to(copies)
 
-    def _moved(self, copies: Tensor, moves: Tensor) -> Tensor:
-        source, target, is_swap = self._table.to(moves)[moves].T[:, :, None]
-        rows = torch.arange(self.size, device=moves.device)
+    def _moved(self, copies: Tensor, numbers: Tensor) -> Tensor:
+        source, target, is_swap = self._table.to(numbers)[numbers].T[:, :, None]
+        rows = torch.arange(self.size, device=numbers.device)
         is_between = (rows >= source.minimum(target)) & (rows <= source.maximum(target))
         shifted = rows + is_between * (target - source).sign()
         taken = torch.where(is_swap > 0, torch.where(rows == source, target, rows), shifted)

@@ -13,7 +13,7 @@ from unfold.errors import InputError, require_count
 from unfold.geometry.domain import within_box
 from unfold.geometry.tracks import shortened
 from unfold.sets.box import checked_bounds
-from unfold.sets.declaration import Declaration, Form
+from unfold.sets.declaration import START_TOLERANCE, Declaration, Form
 from unfold.sets.slots import Slotted, checked_slots, checked_step
 
 _PRECISION = 1e-15  # relative: beyond coordinates of 1e6, float64 cannot hold a step to 1e-9
@@ -45,7 +45,7 @@ class Path(Declaration):
         axes = require_count("The number of axes", axes, most=3)
         return Form((checked_slots(self.slots), axes), False, axes)
 
-    def domain(self) -> "Ways":
+    def domain(self) -> "Paths":
         slots, axes = self.form().shape
         box = torch.stack(checked_bounds(self.low, self.high, (axes,)))
         first, last = self._end("first", box), self._end("last", box)
@@ -57,7 +57,7 @@ class Path(Declaration):
                     f"first and last are {distance:.6g} apart, but {slots} slots have {slots - 1} "
                     f"moves, which cover {reach:.6g}. Raise slots or step."
                 )
-        return Ways(slots, box, step, first, last)
+        return Paths(slots, box, step, first, last)
 
     def _end(self, name: str, box: Tensor) -> Tensor | None:
         if getattr(self, name) is None:
@@ -70,13 +70,13 @@ class Path(Declaration):
         return point
 
     def usual_start(self) -> Tensor:
-        ways = self.domain()
-        ends = [x for x in (ways.first, ways.last) if x is not None] or [ways.corners.mean(0)]
-        shares = torch.linspace(0, 1, ways.slots, dtype=torch.float64, device="cpu")
+        paths = self.domain()
+        ends = [x for x in (paths.first, paths.last) if x is not None] or [paths.corners.mean(0)]
+        shares = torch.linspace(0, 1, paths.slots, dtype=torch.float64, device="cpu")
         return torch.lerp(ends[0], ends[-1], shares[:, None])
 
 
-class Ways(Slotted):
+class Paths(Slotted):
     """One track in the box with these `corners` [2, d]. An end that is None is free."""
 
     kind = "path"
@@ -116,17 +116,21 @@ class Ways(Slotted):
         return torch.clamp(shortened(inside, self.step, self.fixed_ends), *self.bounds(values))
 
     def is_feasible(self, values: Tensor, /, tolerance: float = FEASIBILITY_TOLERANCE) -> Tensor:
-        size = float(self.corners.abs().max())
-        is_for_start = tolerance > FEASIBILITY_TOLERANCE  # which may have been rounded to float32
+        """The tolerance is absolute. But `START_TOLERANCE` allows for float32, and is relative."""
+        size, is_for_start = float(self.corners.abs().max()), tolerance >= START_TOLERANCE
         tolerance = tolerance * size if is_for_start else max(tolerance, _PRECISION * size)
         outside = (torch.clamp(values, *self.bounds(values)) - values).abs()
         return (outside <= tolerance).flatten(1).all(1) & self.keeps_step(values, tolerance)
 
     def units(self, like: Tensor) -> Tensor:
-        """Three steps, but at most a quarter of the box. It is 0 where nothing can move."""
+        """Three steps, but at most a quarter of the box. It is 0 at a fixed end.
+
+        With a step of 0 the path moves as a whole, and the box alone counts.
+        """
         low, high = self.bounds(like)
         longest_side = float((self.corners[1] - self.corners[0]).max())
-        return min(longest_side / 4, 3 * self.step or math.inf) * (high > low).to(like)
+        steps = 3 * self.step if self.step > 0 else math.inf
+        return min(longest_side / 4, steps) * (high > low).to(like)
 
     def natural_lengths(self, values: Tensor) -> Tensor:
         return self.units(values) / 3

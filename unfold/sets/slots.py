@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.errors import require_count, require_number
 from unfold.geometry.domain import Domain
+from unfold.geometry.tracks import step_lengths
 from unfold.limits import MAX_SLOTS
 
 
@@ -42,8 +43,7 @@ class Slotted(Domain):
 
     def keeps_step(self, values: Tensor, tolerance: float) -> Tensor:
         """[B]."""
-        moves = self.tracks(values).diff(dim=2).norm(dim=3)
-        return (moves <= self.step + tolerance).flatten(1).all(1)
+        return (step_lengths(self.tracks(values)) <= self.step + tolerance).flatten(1).all(1)
 
     @abstractmethod
     def box(self, like: Tensor) -> Tensor:

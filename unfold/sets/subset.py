@@ -12,6 +12,8 @@ from unfold.errors import InputError, require_count
 from unfold.sets.decisions import Decisions
 from unfold.sets.declaration import Declaration, Form, checked_shape
 
+_FIRST_DIGITS = 2**20  # the factor that moves a number's first digits in front of the point
+
 
 @dataclass(frozen=True, eq=False)
 class Subset(Declaration):
@@ -76,16 +78,17 @@ class Selections(Decisions):
         wanted = (copies > 0.5).sum(1, keepdim=True)
         return self._largest(copies, wanted.clamp(self.least, self.most))
 
-    def _moved(self, copies: Tensor, moves: Tensor) -> Tensor:
-        is_one, moves = copies[:, :, 0] > 0, moves[:, None]
+    def _moved(self, copies: Tensor, numbers: Tensor) -> Tensor:
+        is_one, numbers = copies[:, :, 0] > 0, numbers[:, None]
         ones = is_one.sum(1, keepdim=True).clamp_min(1)
         zeros = (~is_one).sum(1, keepdim=True).clamp_min(1)
-        leaves = is_one & (is_one.cumsum(1) - 1 == moves % ones)
-        enters = ~is_one & ((~is_one).cumsum(1) - 1 == moves // ones % zeros)
-        flips = torch.arange(self.group, device=copies.device) == moves - self._exchanges
-        changes = torch.where(moves < self._exchanges, leaves | enters, flips)
-        # A changed entry outweighs the others, which give way if the count would leave its range.
-        return self._nearest((is_one + changes * (2 - 4 * is_one))[:, :, None].to(copies))
+        leaves = is_one & (is_one.cumsum(1) - 1 == numbers % ones)
+        enters = ~is_one & ((~is_one).cumsum(1) - 1 == numbers // ones % zeros)
+        flips = torch.arange(self.group, device=copies.device) == numbers - self._exchanges
+        changes = torch.where(numbers < self._exchanges, leaves | enters, flips)
+        # A changed entry aims beyond 1 or 0, so that others give way if the count leaves its range.
+        targets = torch.where(changes, torch.where(is_one, -1, 2), is_one)
+        return self._nearest(targets[:, :, None].to(copies))
 
     def listed(self) -> Tensor:
         parts = []
@@ -101,5 +104,6 @@ class Selections(Decisions):
     def scattered(self, draws: Tensor) -> Tensor:
         """Each count is equally likely. The draws' last digits say which, and their order where."""
         copies = self.copies(draws).flatten(0, 1)
-        counts = self.least + (copies[:, :1] * 2**20 % 1 * (self.most - self.least + 1)).long()
+        last_digits = copies[:, :1] * _FIRST_DIGITS % 1  # uniform, whatever the draws' order
+        counts = self.least + (last_digits * (self.most - self.least + 1)).long()
         return self._largest(copies, counts).reshape(draws.shape)

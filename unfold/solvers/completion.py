@@ -14,7 +14,7 @@ import torch
 from unfold.backends.closing import best_and_others, best_of, warn_of_redone
 from unfold.backends.engines import engine_for
 from unfold.channels.chunk import Chunk, Positions, repeated, take
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.randomness import ChannelRandom, Stream
 from unfold.knowledge.starts import carried_start
 from unfold.model.memory import most_rows
 from unfold.model.model import HELD, Model
@@ -34,7 +34,6 @@ _STAGES_OF_ALL, _STAGES_OF_THE_BEST = 2, 3
 _DEEPER_WITH_DECISIONS = 2
 _EVALUATIONS_AT_ONCE = 4  # in memory, each of as many rows as `most_rows` allows
 _RUNNERS_UP = 1  # starts besides the best that are finished
-_STREAM = 3  # keeps these random numbers apart from a solver's own, which have the same seed
 
 
 def completed(
@@ -95,7 +94,7 @@ def free_starts(view: View, tries: int, scattered: int, seed: int) -> Positions:
     They have their usual start, but for the last `scattered` lanes.
     """
     model, chunk = view.model, view.chunk
-    random, starts = ChannelRandom(chunk.identity, seed, stream=_STREAM), {}
+    random, starts = ChannelRandom(chunk.identity, seed, stream=Stream.FREE_STARTS), {}
     for name, start in (view.start or repeated(model.start_layouts(), chunk)).items():
         if not (domain := model.domain_of(name)).is_position:
             draws = 2 * random.uniform(scattered, *start.shape[1:]).flatten(0, 1) - 1

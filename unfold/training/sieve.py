@@ -15,9 +15,7 @@ from unfold.network.tries.bench import Bench, as_tries
 from unfold.network.tries.deciding import Deciding
 from unfold.training.trial import Trial
 
-_SHARPNESS = (
-    6.0  # of the target: a try that is this share of the mean shortfall behind counts 1 / e
-)
+_SHARPNESS = 6.0  # of the target: a try that is 1/6 of the mean shortfall behind counts 1 / e
 
 
 def sieve_loss(trial: Trial, rng: np.random.Generator) -> Tensor | None:
@@ -35,7 +33,7 @@ def sieve_loss(trial: Trial, rng: np.random.Generator) -> Tensor | None:
             return None
         so_far = engine.run(run._replace(plan=run.plan[: index + 1])).positions
         now = bench.refined(as_tries(so_far), None, index).best()  # which also finds multipliers
-        tries, signs, is_new = deciding.candidates(now, index)
+        tries, clues, is_new = deciding.candidates(now, index)
         merit = deciding.rows.refined(tries, now, index)[1].merit
         counts = is_new & merit.isfinite()
         gains = normalised(Rank.of(-merit, torch.zeros_like(merit)), counts)[0]
@@ -43,5 +41,5 @@ def sieve_loss(trial: Trial, rng: np.random.Generator) -> Tensor | None:
     if not rows.any():
         return None
     target = (_SHARPNESS * gains).where(counts, -torch.inf)[rows].softmax(1)
-    scores = sieve(signs).where(counts, -torch.inf)[rows].log_softmax(1)
+    scores = sieve(clues).where(counts, -torch.inf)[rows].log_softmax(1)
     return -(target * scores.where(counts[rows], 0)).sum(1).mean().cpu()

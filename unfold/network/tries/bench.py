@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.randomness import ChannelRandom, Stream
 from unfold.model.model import Model, Tuning
 from unfold.model.ranking import Rank
 from unfold.network.coefficients import POPULATION
@@ -23,7 +23,6 @@ from unfold.network.setup import Setup
 from unfold.tensors import chosen, map_tensors
 
 _MULTIPLIERS = f"{DERIVED}multipliers"
-_STREAM = 4  # keeps these random numbers apart from all others of the same seed
 
 Tabulated = Callable[[Arguments, Positions], Tensor]
 
@@ -67,7 +66,7 @@ class Bench:
     def __init__(self, engine: Runner, model: Model, run: Run) -> None:
         self.engine, self.model, self.run = engine, model, run
         self.lanes, self.device = len(engine.chunk) * run.tries, engine.chunk.device
-        self._random = ChannelRandom(engine.chunk.identity, run.seed, _STREAM)
+        self._random = ChannelRandom(engine.chunk.identity, run.seed, Stream.TRIES)
 
     @cached_property
     def chunk(self) -> Chunk:

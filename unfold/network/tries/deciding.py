@@ -13,24 +13,26 @@ from unfold.network.plan import Stage
 from unfold.network.tries import proposals
 from unfold.network.tries.bench import Bench, Tried, as_tries, picked, side_by_side
 from unfold.network.tries.rows import Rows
-from unfold.network.tries.sieve import Worth, signs_of
+from unfold.network.tries.sieve import Worth, clues_of
 from unfold.sets.decisions import Decisions
 
-# The tries of one variable, by their kind. A set with fewer values than all of them is tried whole.
+# The tries of one variable, by their kind. A set that has no more values is tried whole.
 _SINGLE, _ALONG_GRADIENT, _RANDOM, _SCATTERED = 16, 8, 4, 4
 _ALL_KINDS = _SINGLE + _ALONG_GRADIENT + _RANDOM + _SCATTERED
 _MOST_MOVES = 4  # in a row, in a random try or a kick
 _COMBINED = (2, 4, 16)  # how many of the tries that help are also tried together
 _REFINED = 5  # tries that get steps
 _STAGED = 2  # those of them that also get the stage's jumps
-_SETTLING_ROUNDS, _FEW_MOVES, _UNTUNED_STAGES = 3, 64, 3
+_SETTLING_ROUNDS = 3
+_FEW_MOVES = 64  # `promising` alone goes through this many in a few stages
+_UNTUNED_STAGES = 3  # after these, the other variables are tuned to the decisions
 
 
 class Candidates(NamedTuple):
     """The tries of each row, of which the first changes nothing."""
 
     tries: Positions
-    signs: Tensor  # what the sieve sees of each, [rows, tries, signs]
+    clues: Tensor  # what the sieve sees of each, [rows, tries, clues]
     is_new: Tensor  # [rows, tries]: its decisions are neither the present ones nor an earlier try's
 
 
@@ -53,17 +55,15 @@ class Deciding:
             if stage.is_fresh:
                 tries[name] = proposals.scattered(domain, uniform(*tries[name].shape[1:]))
             else:
-                lengths, draws = (
-                    ((2 * uniform(1) - 1) * _MOST_MOVES).ceil(),
-                    uniform(1, _MOST_MOVES),
-                )
+                lengths = ((2 * uniform(1) - 1) * _MOST_MOVES).ceil().clamp_min(0)
+                draws = uniform(1, _MOST_MOVES)
                 tries[name] = proposals.random_moves(domain, tries[name][:, 0], draws, lengths)
         return {name: x[:, 0] for name, x in self.rows.to_lanes(tries, positions).items()}
 
     def settled(self, now: Tried, index: int) -> Tried:
         """After some rounds in which tries count as they stand. That is quick, and no worse.
 
-        Few decisions do without from the stage on at which other variables are tuned to them.
+        With few moves it is skipped once other variables are tuned, since then no try would win.
         """
         moves = sum(x.moves_in(self.model.count(name)) for name, x in self.domains.items())
         are_few = moves <= _FEW_MOVES * self.rows.per_lane
@@ -79,14 +79,13 @@ class Deciding:
         """Tries that have looked ahead by steps, for stage `index` to work on."""
         if not self.looks_ahead:
             return []
-        tries, signs, is_new = self.candidates(now, index)
-        scores = self.bench.engine.setup.sieve(signs).where(is_new, -torch.inf)
+        tries, clues, is_new = self.candidates(now, index)
+        scores = self.bench.engine.setup.sieve(clues).where(is_new, -torch.inf)
         places = scores.argsort(dim=1, descending=True, stable=True)[:, :_REFINED]
         tries, worth = self.rows.refined(picked(tries, places), now, index)
         # The best by rank comes first. But one that still breaks a constraint may yet be better.
-        merit = worth.merit.nan_to_num(torch.inf).scatter(
-            1, worth.rank.best()[1][:, None], -torch.inf
-        )
+        best = worth.rank.best()[1][:, None]
+        merit = worth.merit.nan_to_num(torch.inf).scatter(1, best, -torch.inf)
         staged = picked(tries, merit.argsort(dim=1, stable=True)[:, :_STAGED])
         return [self.rows.to_lanes(staged, now.positions)]
 
@@ -95,8 +94,8 @@ class Deciding:
         tries, worth = self._valued_tries(now)
         differing = [(tries[name] != tries[name][:, :1]).any(3) for name in self.domains]
         changes, done = torch.cat(differing, 2).sum(2), index / len(self.bench.run.plan)
-        signs = signs_of(worth, changes, done, self.model.constrained)
-        return Candidates(tries, signs, self._is_new(tries))
+        clues = clues_of(worth, changes, done, self.model.constrained)
+        return Candidates(tries, clues, self._is_new(tries))
 
     def _next(self, now: Tried) -> Tried:
         """The best try, even if it is worse. Under a minimum, no single change may be a gain."""

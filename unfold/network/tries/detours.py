@@ -28,21 +28,21 @@ def detours(domain: Slotted, track: Tensor, draws: Tensor) -> Tensor:
     `draws` are [lanes, tries, DETOUR_DRAWS]. In a convex space every detour keeps the step.
     """
     shares = draws[..., : track.shape[2]]
-    kind, hop, near, leaves, returns, shifts = draws[..., _MOST_AXES:, None].unbind(2)
+    choices = draws[..., _MOST_AXES:, None].unbind(2)
+    for_kind, for_hop, for_origin, for_leaving, for_returning, for_shifting = choices
     low, high = domain.box(track)
     anywhere = torch.lerp(low, high, (1 + 2 * _OVERHANG) * shares - _OVERHANG)
-    lengths = domain.units(track).max() * _HOPS[0] * (_HOPS[1] / _HOPS[0]) ** hop
-    hops, is_nearby = (2 * shares - 1) * lengths, kind < _NEARBY
+    lengths = domain.units(track).max() * _HOPS[0] * (_HOPS[1] / _HOPS[0]) ** for_hop
+    hops, is_nearby = (2 * shares - 1) * lengths, for_kind < _NEARBY
     if domain.step == math.inf:  # a hop then moves each slot's own point
-        places = (track[:, None] + hops[:, :, None]).where(
-            is_nearby[..., None], anywhere[:, :, None]
-        )
+        nearby = track[:, None] + hops[:, :, None]
+        places = nearby.where(is_nearby[..., None], anywhere[:, :, None])
         return torch.clamp(domain.clip(places), *domain.bounds(track))
-    origins = _points_at(track, near * domain.slots)
+    origins = _points_at(track, for_origin * domain.slots)
     places = domain.clip((origins + hops).where(is_nearby, anywhere))
-    first, last = _window(domain, leaves, returns)
+    first, last = _window(domain, for_leaving, for_returning)
     flown = _flown(track, places, first, last, domain.step)
-    is_shifted = (shifts[..., None] < _SHIFTED) & (not any(domain.fixed_ends))
+    is_shifted = (for_shifting[..., None] < _SHIFTED) & (not any(domain.fixed_ends))
     return domain.clip((track[:, None] + (places - origins)[:, :, None]).where(is_shifted, flown))
 
 

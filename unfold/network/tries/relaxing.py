@@ -3,7 +3,7 @@
 Tries change few of many decisions at a time, and so end in a poor optimum. Two kinds mean something
 between their options: a phase, and a schedule, whose slots can be shared in time. Many of those are
 first solved as continuous variables, and rounded. The result is one more try, so code that makes no
-sense there loses nothing but time.
+sense there still gets a true result, from the stages that are left.
 """
 
 from dataclasses import replace
@@ -43,7 +43,7 @@ def relaxations(model: Model) -> dict[str, Domain]:
     return {name: x for name in many if (x := _relaxation(model.domain_of(name))) is not None}
 
 
-def relaxed(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
+def relaxed_model(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
     """The model and its chunk, with the `relaxations` in the place of their sets."""
     variables, domains = model.single.variables, relaxations(model)
     changed = {name: replace(variables[name], domain=x) for name, x in domains.items()}
@@ -64,7 +64,7 @@ def roundings(model: Model, values: Positions) -> Positions:
 
 
 def _turned(domain: Decisions, phases: Tensor, shares: Tensor) -> Tensor:
-    """All phases turn together, by each of these `shares` of the angle between two options."""
+    """All phases turn together, by each of these `shares` of the mean angle between options."""
     factors = torch.exp(2j * torch.pi * (shares - 0.5) / domain.members)
     return torch.view_as_real(
         torch.view_as_complex(phases.contiguous())[:, None] * factors[:, None]

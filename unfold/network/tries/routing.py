@@ -14,6 +14,7 @@ from torch import Tensor
 from unfold.channels.chunk import Positions
 from unfold.constants import CONSTRUCTION_TOLERANCE
 from unfold.geometry.region import clearance, distances
+from unfold.geometry.tracks import step_lengths
 from unfold.network.plan import Stage
 from unfold.network.tries.bench import Bench, Tabulated, Tried, as_tries, picked, side_by_side
 from unfold.network.tries.detours import DETOUR_DRAWS, detours
@@ -85,9 +86,8 @@ class Routing:
     def _rerouted(self, now: Tried, name: str, track: int, weights: Tensor) -> Tried:
         """With the pieced track or the best whole detour, if either is truly better."""
         step, ways = self.domains[name].step, self._ways(now, name, track, weights)
-        is_whole = (~ways.is_barred).all(2) & _is_short(
-            ways.points.diff(dim=2).norm(dim=3), step
-        ).all(2)
+        keeps_step = _is_short(step_lengths(ways.points), step).flatten(2).all(2)
+        is_whole = keeps_step & ~ways.is_barred.any(2)
         best = ways.merit.nan_to_num(torch.inf).where(is_whole, torch.inf).argmin(1, keepdim=True)
         both = side_by_side(_cheapest(ways, step), picked(ways.points, best))
         return now.or_better(self._valued(now, name, track, both))
@@ -144,8 +144,8 @@ class Routing:
         return _Ways(points, merit, (costs - costs[:, :1]).nan_to_num(0, 0, 0), is_barred)
 
 
-def _is_short(moves: Tensor, step: float) -> Tensor:
-    return moves <= step + 2 * CONSTRUCTION_TOLERANCE
+def _is_short(lengths: Tensor, step: float) -> Tensor:
+    return lengths <= step + 2 * CONSTRUCTION_TOLERANCE
 
 
 def _cheapest(ways: _Ways, step: float) -> Tensor:

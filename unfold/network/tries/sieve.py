@@ -29,7 +29,7 @@ class Worth:
     slope: Tensor
 
 
-class Sign(IntEnum):
+class Clue(IntEnum):
     """What the sieve sees of a try. All are free of scale."""
 
     GAIN = 0  # of the merit: 0 for the best try, and -1 on average
@@ -43,44 +43,44 @@ class Sign(IntEnum):
     CONSTRAINED = 8
 
 
-def signs_of(worth: Worth, changes: Tensor, done: float, constrained: bool) -> Tensor:
-    """[rows, tries, signs]. Each try `changes` this many elements, and try 0 none."""
+def clues_of(worth: Worth, changes: Tensor, done: float, constrained: bool) -> Tensor:
+    """[rows, tries, clues]. Each try `changes` this many elements, and try 0 none."""
     merit, slope, violation = worth.merit, worth.slope, worth.rank.violation
     gain, scale = normalised(Rank.of(-merit, torch.zeros_like(merit)), merit.isfinite())
     cue = (CUE_STEP * scale * slope).nan_to_num(0).clamp(0, LARGEST_CUE)
-    signs = {
-        Sign.GAIN: gain,
-        Sign.CUE: cue,
-        Sign.VIOLATION: 1 - 1 / (1 + violation),
-        Sign.CHANGE: changes.double().log1p(),
-        Sign.GAIN_HERE: gain[:, :1],
-        Sign.CUE_HERE: cue[:, :1],
-        Sign.MEAN_CUE: cue.mean(1, keepdim=True),
-        Sign.STAGES_DONE: gain.new_tensor(done),
-        Sign.CONSTRAINED: gain.new_tensor(constrained),
+    clues = {
+        Clue.GAIN: gain,
+        Clue.CUE: cue,
+        Clue.VIOLATION: 1 - 1 / (1 + violation),
+        Clue.CHANGE: changes.double().log1p(),
+        Clue.GAIN_HERE: gain[:, :1],
+        Clue.CUE_HERE: cue[:, :1],
+        Clue.MEAN_CUE: cue.mean(1, keepdim=True),
+        Clue.STAGES_DONE: gain.new_tensor(done),
+        Clue.CONSTRAINED: gain.new_tensor(constrained),
     }
-    return torch.stack([signs[each].expand_as(gain) for each in Sign], 2)
+    return torch.stack([clues[each].expand_as(gain) for each in Clue], 2)
 
 
 class Sieve(nn.Module):
-    """score = signs . direct + tanh(signs W1 + b) . W2. Hand-set, it is the gain plus the cue."""
+    """score = clues . direct + tanh(clues W1 + b) . W2. Hand-set, it is the gain plus the cue."""
 
     def __init__(self) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)  # leaves the caller's random numbers alone
-        inward = torch.randn(len(Sign) + 1, _HIDDEN, generator=generator, dtype=torch.float64)
-        direct = inward.new_zeros(len(Sign))
-        direct[Sign.GAIN], direct[Sign.CUE] = 1.0, _HAND_SET_CUE
+        inward = torch.randn(len(Clue) + 1, _HIDDEN, generator=generator, dtype=torch.float64)
+        direct = inward.new_zeros(len(Clue))
+        direct[Clue.GAIN], direct[Clue.CUE] = 1.0, _HAND_SET_CUE
         self.direct = nn.Parameter(direct)
-        self.input_weight = nn.Parameter(inward[1:] / math.sqrt(len(Sign)))
+        self.input_weight = nn.Parameter(inward[1:] / math.sqrt(len(Clue)))
         self.input_bias = nn.Parameter(0.3 * inward[0])
         self.output_weight = nn.Parameter(inward.new_zeros(_HIDDEN))
 
-    def forward(self, signs: Tensor) -> Tensor:
+    def forward(self, clues: Tensor) -> Tensor:
         """The scores [rows, tries], of which higher is better."""
-        seen = signs.to(self.direct)
+        seen = clues.to(self.direct)
         hidden = (seen @ self.input_weight + self.input_bias).tanh()
-        return (seen @ self.direct + hidden @ self.output_weight).to(signs)
+        return (seen @ self.direct + hidden @ self.output_weight).to(clues)
 
 
 @cache

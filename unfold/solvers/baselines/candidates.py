@@ -12,7 +12,7 @@ from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import in_pieces, rank_at
 
-Choice = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
+PortIndices = dict[str, Tensor]  # for each moving side, indices into its points, [C, antennas]
 
 
 class Candidates:
@@ -26,11 +26,11 @@ class Candidates:
         self.link, self.scenarios = chunk.at(everywhere).link, chunk.scenarios
         self.most_rows = most_rows(model, chunk)
 
-    def positions(self, choice: Choice) -> Positions:
+    def positions(self, choice: PortIndices) -> Positions:
         """[C, antennas, 2] for each moving side."""
         return {side: self.points[side][index] for side, index in choice.items()}
 
-    def link_of(self, channel: Tensor, choice: Choice) -> Link:
+    def link_of(self, channel: Tensor, choice: PortIndices) -> Link:
         """For one choice in each of the channels [C]."""
         rx, tx = (
             choice.get(side, torch.arange(self.model.task.count(side), device=self.device)[None])
@@ -41,7 +41,7 @@ class Candidates:
         H = H.movedim((1, 2), (-2, -1))
         return Link(H, self.positions(choice), take(self.link.extras, channel))
 
-    def rank(self, channel: Tensor, choice: Choice, weights: Tensor | None = None) -> Rank:
+    def rank(self, channel: Tensor, choice: PortIndices, weights: Tensor | None = None) -> Rank:
         """Of one choice in each of the channels [C]. `weights` [num_rx, num_tx] scale H."""
 
         def piece(rows: Tensor) -> Rank:

@@ -14,7 +14,8 @@ from unfold.errors import NotApplicableError, require_choice, require_count, req
 from unfold.geometry.region import distances
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
-from unfold.solvers.baselines.candidates import Choice
+from unfold.sets.decisions import numbered_values
+from unfold.solvers.baselines.candidates import PortIndices
 from unfold.solvers.baselines.ports import PORT_SLACK, PortSolver, PortTable
 from unfold.solvers.baselines.trials import (
     Trials,
@@ -41,9 +42,7 @@ class _List(NamedTuple):
         return len(self.members) ** self.copies
 
     def numbered(self, numbers: Tensor) -> Tensor:
-        base = len(self.members)
-        digits = numbers[:, None] // base ** torch.arange(self.copies, device=numbers.device) % base
-        return self.members[digits].flatten(1, 2)
+        return numbered_values(self.members, self.copies, numbers)
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Exhaustive(PortSolver):
         trials = Trials(model, chunk, names, self.backend)
         lists = self._lists(trials)
         total = math.prod(each.size for each in lists.values())
-        best = Valued.last(start_positions(model, chunk))
+        best = Valued.worst(start_positions(model, chunk))
         for first in range(0, total * len(chunk), trials.at_once):
             last = min(first + trials.at_once, total * len(chunk))
             numbers = torch.arange(first, last, device=chunk.device)
@@ -130,13 +129,13 @@ class Exhaustive(PortSolver):
         if trials.rest:
             work = f"optimise {', '.join(map(repr, trials.rest))} for more than {most} combinations"
         has_ports = len(trials.names) > len(trials.model.decisions())
-        other = ", or set exhaustive.interchangeable if the antennas are"
+        other = ", or set exhaustive.interchangeable=true if the antennas are alike"
         return (
             f"exhaustive would {work}. Raise exhaustive.budget"
             f"{other * (has_ports and not self.interchangeable)}."
         )
 
-    def choose(self, ports: PortTable) -> Choice:
+    def choose(self, ports: PortTable) -> PortIndices:
         model = ports.model
         if model.reaches():
             raise NotApplicableError("exhaustive takes no reach. Use gibbs.")
@@ -147,7 +146,7 @@ class Exhaustive(PortSolver):
         shape, best = [len(x) for x in subsets.values()], []
         self._afford(math.prod(shape))
 
-        def numbered(numbers: Tensor) -> Choice:
+        def numbered(numbers: Tensor) -> PortIndices:
             indices = zip(subsets.items(), torch.unravel_index(numbers, shape), strict=True)
             return {side: each[index] for (side, each), index in indices}
 

@@ -15,7 +15,7 @@ from unfold.model.scoring import start_positions
 from unfold.sets.decisions import Decisions
 from unfold.sets.order import Permutations
 from unfold.sets.subset import Selections
-from unfold.solvers.baselines.candidates import Choice
+from unfold.solvers.baselines.candidates import PortIndices
 from unfold.solvers.baselines.ports import PortSolver, PortTable
 from unfold.solvers.baselines.trials import (
     Trials,
@@ -64,7 +64,7 @@ class Greedy(PortSolver):
         require_own_decisions(model, "greedy")
         return self.solve_chunk(model, chunk, history)
 
-    def choose(self, ports: PortTable) -> Choice:
+    def choose(self, ports: PortTable) -> PortIndices:
         model, choice = ports.model, ports.start
         for side in model.moving:
             for antenna in range(model.count(side)):
@@ -82,7 +82,7 @@ class _Growth:
         self.trials, self.channels = trials, trials.channels
         start = start_positions(trials.model, trials.chunk)
         given = {name: start[name] for name in trials.names}
-        self.now = trials.best(self.channels, given, Valued.last(start))
+        self.now = trials.best(self.channels, given, Valued.worst(start))
 
     def decide(self, name: str) -> None:
         domain, count = self.trials.chunk.domains[name], self.trials.model.count(name)
@@ -135,12 +135,12 @@ class _Growth:
         needed = start.argsort(dim=1, descending=True, stable=True)[:, : domain.least]
         if domain.least < domain.most:
             fewest = torch.zeros_like(start).scatter(1, needed, 1)
-            self.now = self._best(name, part, self.channels, fewest, Valued.last(best.positions))
+            self.now = self._best(name, part, self.channels, fewest, Valued.worst(best.positions))
         for leaving in needed.T:
             self.now = self._with_another(name, part, leaving, self.now)
         for _ in range(domain.least, domain.most):
             best = self.trials.winners(self.channels, self.now, best)
-            self.now = self._with_another(name, part, None, Valued.last(self.now.positions))
+            self.now = self._with_another(name, part, None, Valued.worst(self.now.positions))
         self.now = self.trials.winners(self.channels, self.now, best)
 
     def _with_another(self, name: str, part: slice, leaving: Tensor | None, keep: Valued) -> Valued:

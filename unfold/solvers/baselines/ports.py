@@ -18,7 +18,7 @@ from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
-from unfold.solvers.baselines.candidates import Candidates, Choice
+from unfold.solvers.baselines.candidates import Candidates, PortIndices
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.tensors import chosen, concatenate
 
@@ -45,7 +45,7 @@ class PortSolver(Solver):
         positions = {s: project(x, chunk.domains[s]) for s, x in positions.items()}
         return settled_outcome(model, chunk, positions)
 
-    def choose(self, ports: "PortTable") -> Choice:
+    def choose(self, ports: "PortTable") -> PortIndices:
         """The port of each antenna."""
         raise NotImplementedError
 
@@ -89,7 +89,7 @@ class PortTable(Candidates):
         return self.chunk.domains[side].antenna(antenna).holds_candidates(everywhere)
 
     def ranks(
-        self, choice: Choice, side: str, antenna: int, others: list[int], weights: Any = None
+        self, choice: PortIndices, side: str, antenna: int, others: list[int], weights: Any = None
     ) -> Rank:
         """[B, P], with one antenna at each port. One that `others` or its reach forbid is last."""
         gaps = distances(self.link.positions[side], self.points[side][choice[side][:, others]])
@@ -111,7 +111,7 @@ class Recursion(PortSolver):
     That is the optimum of any metric that grows with the user's received power.
     """
 
-    def choose(self, ports: PortTable) -> Choice:
+    def choose(self, ports: PortTable) -> PortIndices:
         model, side = ports.model, ports.model.moving[0]
         points = ports.points[side]
         on_line = torch.linalg.matrix_rank(points - points[0], atol=1e-9) < 2
@@ -162,7 +162,7 @@ class Gibbs(PortSolver):
         outcome = super().solve_chunk(model, chunk, history)
         return replace(outcome, iterations=outcome.iterations + self.rounds)
 
-    def choose(self, ports: PortTable) -> Choice:
+    def choose(self, ports: PortTable) -> PortIndices:
         choice, random = ports.start, ChannelRandom(ports.chunk.core, self.seed)
         best, record = take(choice, ports.channels), ports.rank(ports.channels, choice)
         turns = [(side, m) for side in choice for m in range(ports.model.count(side))]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.backends.engines import BACKENDS
 from unfold.channels.chunk import Chunk, Positions, joined, take
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.randomness import ChannelRandom, Stream
 from unfold.errors import require_choice, require_count, warn
 from unfold.model.model import Model
 from unfold.model.scoring import rank_at, start_positions
@@ -24,7 +24,6 @@ from unfold.solvers.baselines.trials import (
 from unfold.solvers.outcome import Outcome
 from unfold.tensors import chosen, concatenate
 
-_STREAM = 5  # keeps the roundings' random numbers apart from the starts'
 _MOST_NOISE = 0.5  # the standard deviation in the last rounding, in gaps between the options
 
 
@@ -76,7 +75,7 @@ class RelaxRound(Solver):
         candidates = concatenate([nearest, self._randomised(model, chunk, lanes, relaxed)])
         owners = owners.repeat(2)
         rows = _distinct(owners, candidates, [*model.decisions(), *model.positional()])
-        start = Valued.last(start_positions(model, chunk))
+        start = Valued.worst(start_positions(model, chunk))
         outcome = trials.outcome(trials.best(owners[rows], take(candidates, rows), start))
         return replace(outcome, iterations=outcome.iterations + self.steps)
 
@@ -88,7 +87,10 @@ class RelaxRound(Solver):
         self, model: Model, chunk: Chunk, lanes: Chunk, relaxed: Positions
     ) -> Positions:
         """Each start's best rounding under growing noise, valued with the rest as it is."""
-        random, best = ChannelRandom(chunk.identity, self.seed, _STREAM), rounded(model, relaxed)
+        random, best = (
+            ChannelRandom(chunk.identity, self.seed, Stream.ROUNDINGS),
+            rounded(model, relaxed),
+        )
         record = rank_at(model, lanes.at(best).args)
         for number in range(1, self.roundings + 1):
             noisy = dict(relaxed)

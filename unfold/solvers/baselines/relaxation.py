@@ -13,6 +13,7 @@ from unfold.model.derivatives import by_autograd
 from unfold.model.model import Model
 from unfold.model.samples import scattered_values
 from unfold.sets.box import Intervals
+from unfold.sets.choice import Options
 from unfold.sets.decisions import Decisions
 from unfold.sets.order import Permutations
 from unfold.sets.phases import Circles
@@ -30,9 +31,9 @@ def relaxed(domain: Decisions) -> Domain:
         return CappedSimplices(domain.group, domain.least, domain.most)
     if isinstance(domain, Permutations):
         return DoublyStochastic(domain.size)
-    options = domain.listed()[:, 0]
-    if options.shape[1] == 2 and Circles().is_feasible(options[None]):
+    if isinstance(domain, Options) and domain.are_phases:
         return Circles()
+    options = domain.listed()[:, 0]
     return Intervals(options.amin(0, keepdim=True), options.amax(0, keepdim=True))
 
 

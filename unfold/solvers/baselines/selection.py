@@ -16,7 +16,7 @@ from unfold.limits import MAX_ANTENNAS
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.solvers.base import Solver
-from unfold.solvers.baselines.candidates import Candidates, Choice
+from unfold.solvers.baselines.candidates import Candidates, PortIndices
 from unfold.solvers.outcome import Outcome, settled_outcome
 
 _CANDIDATES_AT_ONCE = 2**22
@@ -87,7 +87,7 @@ class _Lines(Candidates):
         orders = {side: x[:, 0].sub(0.1).abs().argsort() for side, x in self.points.items()}
         return {side: order.repeat(len(self.channels), 1) for side, order in orders.items()}
 
-    def _offer(self, channel: Tensor, choice: Choice, rank: Rank) -> None:
+    def _offer(self, channel: Tensor, choice: PortIndices, rank: Rank) -> None:
         """One candidate for each of some channels."""
         wins = rank.beats(self.record[channel])
         self.record[channel[wins]] = rank[wins]
@@ -144,7 +144,7 @@ class _Lines(Candidates):
             return None
         return bounds(self.link.H[group], good)
 
-    def _first(self, orders: dict[str, Tensor]) -> Choice:
+    def _first(self, orders: dict[str, Tensor]) -> PortIndices:
         return {side: order[:, : self.model.count(side)] for side, order in orders.items()}
 
 

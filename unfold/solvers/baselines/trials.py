@@ -38,7 +38,7 @@ class Valued:
     rank: Rank
 
     @classmethod
-    def last(cls, positions: Positions) -> "Valued":
+    def worst(cls, positions: Positions) -> "Valued":
         """With a rank that beats no other."""
         worst = torch.full_like(next(iter(positions.values()))[:, 0, 0], torch.inf)
         return cls(positions, Rank(worst, -worst))
