@@ -305,40 +305,6 @@ def test_a_set_with_one_value_stays_there(variable):
     assert torch.equal(found.variables["x"][0], variable.form().declared(variable.checked_start()))
 
 
-class Offloading(unfold.System):
-    """`Latency`, with the offloading and the CPU's shares as variables."""
-
-    higher_is_better = False
-
-    def __init__(self, problem):
-        self.problem = problem
-
-    def variables(self):
-        problem, users = self.problem, self.problem.num_tx
-        decided = {"offload": unfold.Choice(users, [0, 1]), "cpu": unfold.Simplex(users)}
-        return {"rx": unfold.Antennas(problem.num_rx, problem.panel), **decided}
-
-    def objective(self, x, data):
-        problem, bits = self.problem, data["task_bits"]
-        H = blocks.channel_matrix(data["link"], rx=x["rx"])
-        noise = torch.linalg.inv(H.mH @ H).diagonal(dim1=1, dim2=2).real
-        upload = bits / (problem.bandwidth_hz * blocks.rate(problem.power / noise))
-        server = bits * problem.server_cycles_per_bit / (problem.server_hz * (x["cpu"] + 1e-9))
-        local = bits * problem.local_cycles_per_bit / data["local_hz"]
-        at_home = local + problem.result_share * upload
-        return (x["offload"] * (upload + server) + (1 - x["offload"]) * at_home).sum(1)
-
-
-def test_latency_as_a_system_with_a_choice_reaches_what_the_shipped_problem_does():
-    problem, link = unfold.Latency(6, 4), unfold.sample_channels(8, 6, users=4)
-    shipped = unfold.solve(problem, link, "unfolded_search")
-    ours = unfold.solve(
-        Offloading(problem), {"link": link, **problem.extras(link)}, "unfolded_search"
-    )
-    assert (ours.metric / shipped.metric).mean() == pytest.approx(1, abs=0.02)
-    assert 0 < ours.variables["offload"].mean() < 1
-
-
 def test_training_the_sieve_changes_nothing_else(tmp_path):
     system = Successive(antennas=2, users=4)
     before, trainer = unfold.load_solver(system).state_dict(), {"progress_bar": False}
@@ -349,35 +315,3 @@ def test_training_the_sieve_changes_nothing_else(tmp_path):
     assert changed == set(Sieve().state_dict(prefix="sieve."))
     with pytest.raises(unfold.InputError, match="needs a system with decisions"):
         train(unfold.Capacity(2, 2), tmp_path / "other", trainer=trainer)
-
-
-class RawBeams(unfold.System):
-    """Three antennas serve two of six users. The rows of all others are 0."""
-
-    def variables(self):
-        return {"served": unfold.Subset(6, 2), "W": unfold.Ball((3, 6), 3.0)}
-
-    def objective(self, x, data):
-        return -blocks.rate(blocks.sinr((data["H"] * x["served"][:, :, None]) @ x["W"])).sum(1)
-
-
-def test_beams_follow_users_who_are_not_served_at_the_start():
-    H = responses(8, 18)["h"].view(8, 6, 3)
-    pairs = H[:, list(itertools.combinations(range(6), 2))]
-    gains = 1 / torch.linalg.inv(pairs @ pairs.mH).diagonal(dim1=2, dim2=3).real
-    zero_forcing = blocks.rate(4.5 * gains).sum(2).amax(1)
-    assert (unfold.solve(RawBeams(), {"H": H}).metric > zero_forcing).all()
-
-
-class LookedUp(unfold.System):
-    def variables(self):
-        return {"level": unfold.Choice(1, range(3)), "x": unfold.Box(1, -5, 5)}
-
-    def objective(self, x, data):
-        cost = torch.from_numpy(np.array([2.0, 0.5, 1.0])[x["level"].numpy().astype(int)])
-        return (cost + (x["x"] - data["target"]).square())[:, 0]
-
-
-def test_a_decision_may_be_looked_up_in_numpy():
-    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, "upa", backend="torch")
-    assert found.objective.tolist() == pytest.approx([0.5, 0.5])

@@ -259,6 +259,14 @@ def test_a_group_shares_one_path_and_a_start_is_never_lost():
     torch.testing.assert_close(again.history.metric[:, -1], again.metric)
 
 
+def test_without_placement_a_path_carries_its_gradient():
+    system = Chase(unfold.Path(3, (0, 0), (4, 4), None))
+    target = (2 + noise(0, 1, 3, 2).tanh()).requires_grad_()
+    solver = unfold.load_solver(system, "shallow", placement=False)
+    solver(system, {"target": target}, differentiable=True).variables["x"].sum().backward()
+    assert target.grad.mean().item() == pytest.approx(1, abs=0.2)
+
+
 def test_one_layout_serves_as_a_start_or_a_held_value_for_all_slots():
     variable, layout = ARRAYS["line"], [[-0.9, 0], [0, 0], [0.6, 0]]
     system, data = Chase(variable), {"target": noise(0, 2, *variable.form().shape)}

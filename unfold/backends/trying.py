@@ -1,8 +1,8 @@
 """The loop over a plan's stages for a model with decisions or slots, around either backend.
 
 Before each stage the layers of `network.tries` change those variables. The backend then runs that
-one stage on what they give, and each lane keeps the best. Many coarse phases, or a long schedule,
-are first solved as continuous variables, and rounded.
+one stage on what they give, and each lane keeps the best. Some large decisions
+are also solved as continuous variables, and rounded.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,6 @@ from unfold.network.tries.relaxing import (
 )
 from unfold.network.tries.routing import Routing
 from unfold.tensors import map_tensors
-
-_SPARED_BY_RELAXING = 1 / 3  # the share of the stages that are left out after a relaxed run
 
 
 def with_tries(backend: type[Engine], setup: Setup, model: Model, chunk: Chunk) -> Engine:
@@ -75,19 +73,29 @@ class TryingEngine(Engine):
             return self.inner.run(run)
         bench = Bench(self.inner, self.model, run)
         start = run.start or start_positions(self.model, bench.chunk)
-        kept, first = bench.valued(as_tries(start), None).best(), 0
+        routing, deciding = Routing(bench), Deciding(bench)
+        kept = _after_stage(routing, deciding, bench.valued(as_tries(start), None).best(), 0)
         if self._relaxed is not None:
             continuous = self._relaxed.run(run._replace(history=False)).positions
-            rounded = bench.valued(roundings(self.model, continuous), None).best()
-            kept = rounded if run.plan[0].is_fresh else rounded.or_better(kept)
-            first = int(_SPARED_BY_RELAXING * len(run.plan))
-        routing, deciding, course = Routing(bench), Deciding(bench), list[Positions]()
-        for index in range(first, len(run.plan)):
+            rounded = bench.valued(
+                roundings(self.model, continuous), kept.outlook.multipliers
+            ).best()
+            kept = kept.or_better(_refined(deciding, rounded))
+        course = [kept.positions]
+        for index in range(1, len(run.plan)):
             kept = _after_stage(routing, deciding, kept, index)
             course.append(kept.positions)
-        # Stages that were left out, and the first stage's layers, show the first result.
+        # A history has an entry for each of the first stage's layers. All show that stage's result.
         course = course[:1] * (self.setup.course_length(run.plan) - len(course)) + course
         return replace(kept.reached, course=[(z, z) for z in course] if run.history else [])
+
+
+def _refined(deciding: Deciding, rounded: Tried) -> Tried:
+    """A rounding after settling and steps, so that it can compete with the first stage's result."""
+    with torch.no_grad():
+        now = deciding.settled(rounded, 0)
+    stepped = deciding.bench.refined(as_tries(now.positions), now.outlook.multipliers, 0)
+    return now.or_better(stepped.best())
 
 
 def _after_stage(routing: Routing, deciding: Deciding, kept: Tried, index: int) -> Tried:
@@ -102,7 +110,8 @@ def _after_stage(routing: Routing, deciding: Deciding, kept: Tried, index: int) 
             kicked = as_tries(deciding.kicked(routing.kicked(kept.positions, stage), stage))
             now = deciding.settled(bench.valued(kicked, kept.outlook.multipliers).best(), index)
         if not (is_last and bench.engine.setup.steps):  # the last steps only refine what is there
-            now, elsewhere = routing.apply(now, index)
+            places = stage.policy_row is not None  # detours are the placement of slots
+            now, elsewhere = routing.apply(now, index) if places else (now, [])
             further = [as_tries(deciding.settled(each, index).positions) for each in elsewhere]
             now = deciding.settled(now, index)
             further += deciding.promising(now, index)

@@ -16,8 +16,9 @@ from unfold.backends.engines import engine_for
 from unfold.channels.chunk import Chunk, Positions, repeated, take
 from unfold.channels.randomness import ChannelRandom, Stream
 from unfold.knowledge.starts import carried_start
+from unfold.model.holding import with_held
 from unfold.model.memory import most_rows
-from unfold.model.model import HELD, Model
+from unfold.model.model import Model
 from unfold.network.architecture import GENERAL
 from unfold.network.plan import Run, Stage
 from unfold.network.schedule import Schedules
@@ -25,6 +26,7 @@ from unfold.network.setup import setup_for
 from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.finishing import FinishSettings, finished
 from unfold.solvers.outcome import Outcome, in_users_terms, outcome_of, settled_outcome
+from unfold.solvers.reconsidering import finished_with_decisions
 from unfold.tensors import concatenate
 
 # Boresights and phases have many local optima, so many short runs beat a few long ones.
@@ -66,7 +68,7 @@ def _completed(model: Model, chunk: Chunk, given: Positions, bound: bool, backen
     if own := carried_start(rest, seen):  # the user's start joins ours
         others.append(own)
     best = in_users_terms(view, outcome_of(reached, 0, None))
-    best = finished(rest, seen, best, others, FinishSettings.hand_set(backend, seen))
+    best = finished_with_decisions(rest, seen, best, others, FinishSettings.hand_set(backend, seen))
     found = given | best.positions
     outcome = settled_outcome(model, chunk, {name: found[name] for name in model.moving}, bound)
     return replace(outcome, without_gradient=best.without_gradient, stationarity=best.stationarity)
@@ -79,13 +81,6 @@ def with_best_rest(
     rest, seen = with_held(model, chunk, {name: positions[name] for name in model.positional()})
     start = settled_outcome(rest, seen, {name: positions[name] for name in rest.moving})
     return positions | finished(rest, seen, start, (), settings).positions
-
-
-def with_held(model: Model, chunk: Chunk, given: Positions) -> tuple[Model, Chunk]:
-    """The model of the other variables, and its chunk, which has the `given` values."""
-    rest, held = model.holding(given), {HELD + name: x for name, x in given.items()}
-    domains = {name: chunk.domains[name] for name in rest.moving}
-    return rest, replace(chunk.with_extras(held), domains=domains)
 
 
 def free_starts(view: View, tries: int, scattered: int, seed: int) -> Positions:

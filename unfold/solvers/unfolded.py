@@ -27,9 +27,10 @@ from unfold.network.setup import Setup, setup_for
 from unfold.network.tries.sieve import Sieve
 from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.base import Solver
-from unfold.solvers.finishing import FinishSettings, finished
+from unfold.solvers.finishing import FinishSettings
 from unfold.solvers.outcome import Outcome, in_users_terms, outcome_of
 from unfold.solvers.penalty.iteration import trace_history
+from unfold.solvers.reconsidering import finished_with_decisions
 from unfold.solvers.reporting import report_of, solution_of
 from unfold.solvers.solution import Solution
 
@@ -165,7 +166,7 @@ class Unfolded(nn.Module, Solver):
         if schedule is not None:
             learned = schedule.values(schedule(model, chunk)[:, :, 0].mean(1))
             settings = settings._replace(logarithms=learned.to(chunk.device))
-        return finished(model, chunk, outcome, others, settings)
+        return finished_with_decisions(model, chunk, outcome, others, settings)
 
     def finishes(self, model: Model) -> bool:
         """Whether the finishing layer is on for this model."""

@@ -1,9 +1,8 @@
 """A model in which some decisions are continuous, and the way back to their options.
 
-Tries change few of many decisions at a time, and so end in a poor optimum. Two kinds mean something
-between their options: a phase, and a schedule, whose slots can be shared in time. Many of those are
-first solved as continuous variables, and rounded. The result is one more try, so code that makes no
-sense there still gets a true result, from the stages that are left.
+Tries change few of many decisions at a time, and so end in a poor optimum. Many phases, levels or
+slots of a schedule are therefore also solved as continuous variables, and rounded. The result is
+one more try, so code that makes no sense between the options loses nothing but time.
 """
 
 from dataclasses import replace
@@ -17,19 +16,22 @@ from unfold.geometry.lattice import even_sequence
 from unfold.model.model import Model
 from unfold.model.pooled import pooled_like
 from unfold.network.tries.bench import as_tries
+from unfold.sets.box import Intervals
 from unfold.sets.choice import Options
 from unfold.sets.decisions import Decisions
 from unfold.sets.phases import Circles
 from unfold.sets.simplex import Simplices
 from unfold.sets.subset import Selections
 
-_MANY = 16  # phases, or slots of a schedule, in one variable
+_MANY = 16  # entries, or rows that each pick one, in one variable
 _ROUNDINGS = 8
 
 
 def _relaxation(domain: Domain) -> Domain | None:
     if isinstance(domain, Options) and domain.are_phases:
         return Circles()
+    if isinstance(domain, Options) and domain.members > 1 and domain.options.shape[1] == 1:
+        return Intervals(domain.options.amin(0, keepdim=True), domain.options.amax(0, keepdim=True))
     if isinstance(domain, Selections) and domain.least == domain.most == 1 < domain.group:
         return Simplices(1.0, domain.group)
     return None
@@ -57,7 +59,7 @@ def roundings(model: Model, values: Positions) -> Positions:
     for name, relaxation in relaxations(model).items():
         domain, own = model.domain_of(name), values[name].nan_to_num(0)
         shares = torch.arange(_ROUNDINGS).to(own) / _ROUNDINGS
-        disturbed = _turned if isinstance(relaxation, Circles) else _drawn
+        disturbed = {"phases": _turned, "box": _shifted, "simplex": _drawn}[relaxation.kind]
         targets = disturbed(domain, own, shares)
         tries[name] = domain.confine(targets.flatten(0, 1)).view(targets.shape)
     return tries
@@ -69,6 +71,11 @@ def _turned(domain: Decisions, phases: Tensor, shares: Tensor) -> Tensor:
     return torch.view_as_real(
         torch.view_as_complex(phases.contiguous())[:, None] * factors[:, None]
     )
+
+
+def _shifted(domain: Decisions, levels: Tensor, shares: Tensor) -> Tensor:
+    """All levels move together, so that the tries range from rounding down to rounding up."""
+    return levels[:, None] + domain.gap * (shares + shares[1] / 2 - 0.5)[:, None, None]
 
 
 def _drawn(domain: Decisions, schedule: Tensor, shares: Tensor) -> Tensor:

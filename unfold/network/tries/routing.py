@@ -21,7 +21,8 @@ from unfold.network.tries.detours import DETOUR_DRAWS, detours
 from unfold.network.tries.slot_terms import SlotTerms
 from unfold.sets.slots import Slotted
 
-_PATH_DETOURS, _ANTENNA_DETOURS = 47, 15  # with the present track, they fill whole blocks of lanes
+# Few are for an antenna that steps also move. With the present track, both fill blocks of lanes.
+_MANY_DETOURS, _FEW_DETOURS = 47, 15
 _MOST_ANTENNAS = 16  # of one array, in one layer
 _KICKED = 0.5  # the share of the lanes whose paths a round of the search kicks
 _BARRED = 1e30  # the cost of a slot in which a detour may not be taken
@@ -129,9 +130,8 @@ class Routing:
         """In a pool, merits and costs are the means over the scenarios."""
         bench, domain, scenarios = self.bench, self.domains[name], self.bench.chunk.scenarios
         tracks, (terms, tabulated) = domain.tracks(now.positions[name]), self._terms[name]
-        draws = bench.uniform(
-            _PATH_DETOURS if name in self.paths else _ANTENNA_DETOURS, DETOUR_DRAWS
-        )
+        count = _MANY_DETOURS if name in self.paths or domain.discrete else _FEW_DETOURS
+        draws = bench.uniform(count, DETOUR_DRAWS)
         points = side_by_side(tracks[:, track, None], detours(domain, tracks[:, track], draws))
         tries = self._with_track(now, name, track, points)[name].repeat_interleave(scenarios, 0)
         table = tabulated(bench.scenarios_at(now.positions, now.outlook.multipliers), {name: tries})

@@ -14,12 +14,12 @@ from torch import Tensor
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import NotApplicableError
 from unfold.knowledge.starts import START
+from unfold.model.holding import with_held
 from unfold.model.memory import most_rows
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import rank_at
 from unfold.model.system import System
-from unfold.solvers.completion import with_held
 from unfold.solvers.finishing import judged_score
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.penalty.scenarios import completed_in_each_scenario

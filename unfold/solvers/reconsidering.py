@@ -1,0 +1,109 @@
+"""The finishing layer for decisions under constraints: their moves are judged by Newton's method.
+
+A few gradient steps end some way inside a binding constraint, and that hides a small gain. So here
+each move gets the beams and powers at their optimum, with the positions held. A channel takes its
+best move, and goes on for as long as one helps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Chunk, Positions, joined, take
+from unfold.finish.problem import coordinates_in
+from unfold.model.holding import with_held
+from unfold.model.model import Model
+from unfold.model.ranking import Rank
+from unfold.model.scoring import shown_metric
+from unfold.network.tries.bench import as_tries, side_by_side
+from unfold.network.tries.proposals import single_moves
+from unfold.solvers.finishing import FinishSettings, finished, judged_score
+from unfold.solvers.outcome import Outcome, settled_outcome
+from unfold.tensors import map_tensors
+
+_MOST_ROUNDS, _MOST_ITERATIONS = 8, 40
+# A Newton step takes a gradient for each coordinate. So many coordinates get few moves, or none.
+_GRADIENTS_IN_A_STEP, _MOST_MOVES, _MOST_COORDINATES = 500, 48, 120
+_LEAST_GAIN = 1e-6  # as a share of the objective
+
+
+def finished_with_decisions(
+    model: Model,
+    chunk: Chunk,
+    outcome: Outcome,
+    others: Sequence[Positions],
+    settings: FinishSettings,
+) -> Outcome:
+    """`finishing.finished`, and then better decisions if there are constraints."""
+    best = finished(model, chunk, outcome, others, settings)
+    names = [name for name in model.decisions() if model.domain_of(name).moves]
+    if not names or not model.constrained or chunk.is_pooled:
+        return best
+    layouts = {name: best.positions[name] for name in model.positional()}
+    size = coordinates_in(*with_held(model, chunk, layouts))
+    if not 0 < size <= _MOST_COORDINATES:
+        return best
+    count = max(1, min(_MOST_MOVES, _GRADIENTS_IN_A_STEP // size) // len(names))
+    moves = _Moves(model, chunk, settings._replace(most_iterations=_MOST_ITERATIONS), names, count)
+    positions = moves.improved(best.positions)
+    rows = (joined(positions) != joined(best.positions)).any(1).nonzero()[:, 0]
+    if not len(rows):
+        return best
+    part = chunk.select(rows)  # whose positions can now follow the new decisions
+    start = settled_outcome(model, part, take(positions, rows))
+    again = finished(model, part, start, (), settings.select(rows))
+    old, new = ([x.positions, x.score, x.stationarity] for x in (best, again))
+    positions, score, stationarity = map_tensors(
+        lambda x, own: x.index_copy(0, rows, own), old, new
+    )
+    best = replace(best, positions=positions, score=score, stationarity=stationarity)
+    if best.history is not None:
+        best.history.metric[:, -1] = shown_metric(model, chunk, positions)
+    return best
+
+
+class _Moves:
+    """In each round, `count` moves of each of the decisions with these `names`."""
+
+    def __init__(
+        self, model: Model, chunk: Chunk, settings: FinishSettings, names: list[str], count: int
+    ) -> None:
+        self.model, self.chunk, self.settings = model, chunk, settings
+        totals = {name: model.domain_of(name).moves_in(model.count(name)) for name in names}
+        self.counts = {name: min(count, total) for name, total in totals.items()}
+
+    def improved(self, positions: Positions) -> Positions:
+        """After each channel's last round that has gained."""
+        model, chunk = self.model, self.chunk
+        rank = judged_score(model, chunk, positions).rank(model)
+        rows = torch.arange(len(chunk), device=chunk.device)
+        for done in range(_MOST_ROUNDS):
+            found, found_rank = self._best(rows, take(positions, rows), done)
+            needed = rank.quality[rows] + _LEAST_GAIN * rank.quality[rows].abs()
+            wins = found_rank.beats(Rank(rank.violation[rows], needed)) & (
+                found_rank.violation == 0
+            )
+            if not len(rows := rows[wins]):
+                break
+            positions = {k: x.index_copy(0, rows, found[k][wins]) for k, x in positions.items()}
+            rank[rows] = found_rank[wins]
+        return positions
+
+    def _best(self, rows: Tensor, positions: Positions, done: int) -> tuple[Positions, Rank]:
+        """For these channels, after `done` earlier rounds."""
+        parts = []
+        for name, count in self.counts.items():
+            first, domain = torch.full_like(rows, done * count), self.model.domain_of(name)
+            moved = single_moves(domain, positions[name], first, count)
+            parts.append(as_tries(positions, count) | {name: moved})
+        tries = {name: x.flatten(0, 1) for name, x in side_by_side(*parts).items()}
+        owners = rows.repeat_interleave(size := sum(self.counts.values()))
+        chunk, layouts = self.chunk.select(owners), {x: tries[x] for x in self.model.positional()}
+        rest, seen = with_held(self.model, chunk, layouts)
+        start = settled_outcome(rest, seen, {name: tries[name] for name in rest.moving})
+        tries |= finished(rest, seen, start, (), self.settings.select(owners)).positions
+        rank = judged_score(self.model, chunk, tries).rank(self.model)
+        winners = rank.winners(size)
+        return take(tries, winners), rank[winners]
