@@ -66,15 +66,16 @@ def test_beams_follow_users_who_are_not_served_at_the_start():
 
 class LookedUp(unfold.System):
     def variables(self):
-        return {"level": unfold.Choice(1, range(3)), "x": unfold.Box(1, -5, 5)}
+        return {"level": unfold.Choice(16, range(3)), "x": unfold.Box(1, -5, 5)}
 
     def objective(self, x, data):
         cost = torch.from_numpy(np.array([2.0, 0.5, 1.0])[x["level"].numpy().astype(int)])
-        return (cost + (x["x"] - data["target"]).square())[:, 0]
+        return cost.mean(1) + (x["x"] - data["target"]).square()[:, 0]
 
 
 def test_a_decision_may_be_looked_up_in_numpy():
-    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, "upa", backend="torch")
+    options = {"checkpoint": "shallow", "backend": "torch"}
+    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, **options)
     assert found.objective.tolist() == pytest.approx([0.5, 0.5])
 
 

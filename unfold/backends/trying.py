@@ -13,10 +13,8 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
 from unfold.channels.chunk import Arguments, Chunk, Positions
-from unfold.errors import InputError
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
 from unfold.model.slopes import without_slopes
@@ -58,14 +56,16 @@ class TryingEngine(Engine):
         return TryingEngine(backend, setup, self.model, chunk)
 
     @cached_property
-    def _relaxed(self) -> Engine | None:
-        """With some decisions made continuous. Code that makes no sense there does without."""
+    def _relaxed_engine(self) -> Engine:
+        return with_tries(type(self.inner), self.setup, *relaxed_model(self.model, self.chunk))
+
+    def _relaxed(self, run: Run) -> Positions | None:
+        """Each lane's result with the large decisions made continuous, if there are any."""
         if not relaxations(self.model):
             return None
-        model, chunk = relaxed_model(self.model, self.chunk)
         try:
-            return with_tries(type(self.inner), self.setup, model, chunk)
-        except (UnsupportedError, InputError):
+            return self._relaxed_engine.run(run._replace(history=False)).positions
+        except Exception:  # the user's code may refuse values between the options in any way
             return None
 
     def run(self, run: Run) -> Reached:
@@ -75,8 +75,7 @@ class TryingEngine(Engine):
         start = run.start or start_positions(self.model, bench.chunk)
         routing, deciding = Routing(bench), Deciding(bench)
         kept = _after_stage(routing, deciding, bench.valued(as_tries(start), None).best(), 0)
-        if self._relaxed is not None:
-            continuous = self._relaxed.run(run._replace(history=False)).positions
+        if (continuous := self._relaxed(run)) is not None:
             rounded = bench.valued(
                 roundings(self.model, continuous), kept.outlook.multipliers
             ).best()

@@ -147,8 +147,8 @@ def _attempted(
     model: Model, chunk: Chunk, positions: Positions, settings: FinishSettings
 ) -> _Attempt:
     zeros = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device)
-    moves = bool(smoothly_moving(model, chunk))
-    promise = gradient_promise(without_slopes(model), chunk, positions) if moves else zeros
+    model, moves = without_slopes(model), bool(smoothly_moving(model, chunk))
+    promise = gradient_promise(model, chunk, positions) if moves else zeros
     start = _Candidates(positions, judged_score(model, chunk, positions), promise)
     is_close = (start.stationarity < _skip_below(model, settings)) & (start.score.violation == 0)
     rows = (~is_close & start.score.objective.isfinite()).nonzero()[:, 0]
