@@ -74,9 +74,25 @@ class LookedUp(unfold.System):
 
 
 def test_a_decision_may_be_looked_up_in_numpy():
-    options = {"checkpoint": "shallow", "backend": "torch"}
-    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, **options)
+    found = unfold.solve(LookedUp(), {"target": torch.ones(2, 1)}, backend="torch")
     assert found.objective.tolist() == pytest.approx([0.5, 0.5])
+
+
+class Tariff(unfold.System):
+    """Each level has a price from a table, which has no gradient."""
+
+    def variables(self):
+        return {"level": unfold.Choice(6, range(3)), "x": unfold.Box(1, -5, 5)}
+
+    def objective(self, x, data):
+        prices = (x["level"][:, :, None] == torch.arange(3)) * data["prices"]
+        return prices.sum((1, 2)) + (x["x"] - 1).square()[:, 0] + 0.01 * x["level"].sum(1)
+
+
+def test_a_term_without_a_gradient_is_not_taken_for_a_constant():
+    prices = torch.rand(4, 6, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    least = (prices + 0.01 * torch.arange(3)).amin(2).sum(1)
+    torch.testing.assert_close(unfold.solve(Tariff(), {"prices": prices}).objective, least)
 
 
 class DecodingOrder(unfold.System):

@@ -7,7 +7,7 @@ place of each chosen call. Autograd and the compiler then see only the rewritten
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from unfold.model.parts import Function
 
 _PYTORCH = str(Path(torch.__file__).parent)
 _BRANCHES = ("bool", "item", "float", "int", "tolist", "nonzero", "allclose", "equal")
+_TO_NUMPY = ("numpy", "array")
 
 
 class Site(NamedTuple):
@@ -101,10 +102,11 @@ def rewritten(function: Function, rules: Mapping[Site, Rule]) -> Function:
 
 
 class Survey(NamedTuple):
-    """One run of a function. A tensor in it requires a gradient if it depends on a variable."""
+    """One run of a function. A tensor in it requires a gradient if it is smooth in a variable."""
 
     calls: list[Call]
     result: Tensor
+    from_variables: frozenset[int] = frozenset()  # the ids of all that depend on one, smooth or not
 
     def slope_in(self, value: Tensor) -> Tensor:
         """The gradient of the summed result, in a tensor of this run that `varies`."""
@@ -137,6 +139,7 @@ def survey(function: Function, args: Arguments, rule: Rule | None = None) -> Sur
     """For `args` from `with_leaves`. A `rule` sees every call, and may change its result.
 
     Code that branches on its tensors may make other calls next time, so none of them is listed.
+    The same holds if a variable goes through NumPy, where it cannot be followed.
     """
     calls: list[Call] = []
 
@@ -146,20 +149,32 @@ def survey(function: Function, args: Arguments, rule: Rule | None = None) -> Sur
 
     with torch.inference_mode(False), torch.enable_grad(), _Intercepting(note):
         result = function(args, {})
-    return Survey([] if _may_branch(calls, args) else calls, result)
+    from_variables = _derived(calls, args.positions.values())
+    from_any = _derived(calls, args.tensors())
+    if _leaves(calls, from_any, _BRANCHES) or _leaves(calls, from_variables, _TO_NUMPY):
+        calls = []
+    return Survey(calls, result, frozenset(from_variables))
 
 
-def _may_branch(calls: list[Call], args: Arguments) -> bool:
-    """Whether a Python value is taken from the variables or the data. One of a constant is fine."""
-    derived = {id(x) for x in args.tensors()}
+def _tensors_in(result: Any) -> list[Tensor]:
+    results = result if isinstance(result, tuple | list) else [result]
+    return [x for x in results if isinstance(x, Tensor)]
+
+
+def _derived(calls: list[Call], sources: Iterable[Tensor]) -> set[int]:
+    """The ids of the `sources`, and of all tensors that the calls make of them."""
+    derived = set(map(id, sources))
     for call in calls:
         if any(id(x) in derived for x in call.inputs()):
-            results = call.result if isinstance(call.result, tuple | list) else [call.result]
-            tensors = [x for x in results if isinstance(x, Tensor)]
-            if call.site.name in _BRANCHES and not tensors:
-                return True
-            derived.update(map(id, tensors))
-    return False
+            written = call.args[:1] if call.site.name == "setitem" else ()
+            derived.update(map(id, [*_tensors_in(call.result), *written]))
+    return derived
+
+
+def _leaves(calls: list[Call], derived: set[int], names: Collection[str]) -> bool:
+    """Whether a call of these `names` takes one of those out of PyTorch."""
+    exits = (x for x in calls if x.site.name in names and not _tensors_in(x.result))
+    return any(id(each) in derived for call in exits for each in call.inputs())
 
 
 def varies(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from unfold.reformulation.calls import Rule, Site, Survey, varies
+from unfold.reformulation.calls import Call, Rule, Site, Survey, varies
 
 _SUMS = ("add", "radd", "sub", "rsub")
 # Linear in their first argument, so that a constant in it stays a constant.
@@ -35,15 +35,21 @@ def without_offsets(objective: Survey) -> dict[Site, Rule]:
         name, terms = call.site.name, [each for each in call.args if varies(each)]
         if name in _SUMS and not call.kwargs:
             waiting += terms
-            if len(terms) == 1 and terms[0].shape == value.shape:
+            # A count, or a table's entry for a decision, has no gradient but is no constant.
+            is_constant = [id(each) not in objective.from_variables for each in call.args]
+            if len(terms) == 1 and any(is_constant) and terms[0].shape == value.shape:
                 place = 0 if call.args[0] is terms[0] else 1
                 is_subtracted = (name, place) in (("sub", 1), ("rsub", 0))
                 rules[call.site] = _only(place, -1 if is_subtracted else 1)
-        elif len(terms) == 1 and (
-            name in ("mul", "rmul") or (name in _LINEAR and varies(call.args[0]))
-        ):
+        elif _is_scaling(call, objective):
             waiting += terms
     return rules
+
+
+def _is_scaling(call: Call, objective: Survey) -> bool:
+    """Whether it is linear in the one argument that depends on a variable."""
+    name, places = call.site.name, [id(x) in objective.from_variables for x in call.args]
+    return sum(places) == 1 and (name in ("mul", "rmul") or (name in _LINEAR and places[0]))
 
 
 def _only(place: int, sign: int) -> Rule:

@@ -17,8 +17,8 @@ from unfold.network.tries.sieve import Worth, clues_of
 from unfold.sets.decisions import Decisions
 
 # The tries of one variable, by their kind. A set that has no more values is tried whole.
-_SINGLE, _ALONG_GRADIENT, _RANDOM, _SCATTERED = 16, 8, 4, 4
-_ALL_KINDS = _SINGLE + _ALONG_GRADIENT + _RANDOM + _SCATTERED
+_SINGLE, _ALONG_GRADIENT, _SWAPPED, _RANDOM, _SCATTERED = 16, 8, 8, 4, 4
+_ALL_KINDS = _SINGLE + _ALONG_GRADIENT + _SWAPPED + _RANDOM + _SCATTERED
 _MOST_MOVES = 4  # in a row, in a random try or a kick
 _COMBINED = (2, 4, 16)  # how many of the tries that help are also tried together
 _REFINED = 5  # tries that get steps
@@ -136,6 +136,8 @@ class Deciding:
             proposals.random_moves(domain, values, uniform(_RANDOM, _MOST_MOVES), lengths),
             proposals.scattered(domain, uniform(_SCATTERED, *values.shape[1:])),
         ]
+        if copies > 1:
+            kinds.append(proposals.swapped(domain, values, uniform(_SWAPPED, 2)))
         if gradient is not None:
             draws = uniform(_ALONG_GRADIENT, proposals.GRADIENT_DRAWS)
             kinds.append(proposals.along_gradient(domain, values, gradient, draws))

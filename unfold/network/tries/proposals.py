@@ -40,6 +40,21 @@ def random_moves(domain: Decisions, values: Tensor, draws: Tensor, lengths: Tens
     return tries.unflatten(0, draws.shape[:2])
 
 
+def swapped(domain: Decisions, values: Tensor, draws: Tensor) -> Tensor:
+    """Two entries, or two rows of a Subset, trade their values. `draws` are [rows, tries, 2].
+
+    That keeps every count, as a floor or a worst user may need, where a single move would not.
+    """
+    copies = domain.copies(_repeated(values, draws.shape[1]))
+    tries, count = torch.arange(len(copies), device=values.device), copies.shape[1]
+    for_first, for_second = draws.flatten(0, 1).T
+    first = (for_first * count).long()
+    differing = (copies != copies[tries, first, None]).flatten(2).any(2).cumsum(1)
+    second = (differing <= for_second[:, None] * differing[:, -1:]).sum(1).clamp_max(count - 1)
+    copies[tries, first], copies[tries, second] = copies[tries, second], copies[tries, first]
+    return copies.flatten(1, 2).unflatten(0, draws.shape[:2])
+
+
 def scattered(domain: Decisions, draws: Tensor) -> Tensor:
     """Anywhere in the set. `draws` have the shape of the result."""
     return domain.scattered(2 * draws.flatten(0, 1) - 1).view(draws.shape)
