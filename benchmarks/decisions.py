@@ -14,7 +14,8 @@ from unfold.solvers.named import make_solver
 from unfold.systems import Drone, Noma, Pinching, Ris
 from unfold.systems.choices import Admission, Grouped, Selected, Stepped, Successive
 
-SOLVERS = "upa", "exhaustive", "greedy", "relax_round", "adam", "unfolded", "unfolded_search"
+BASELINES = "upa", "classical", "adam", "exhaustive", "greedy", "relax_round"
+SOLVERS = *BASELINES, "unfolded", "unfolded_search"
 SHIPPED = {
     "`noma`": Noma(),
     "`ris`, 1 bit": Ris(bits=1),
@@ -29,12 +30,12 @@ def drawn(system: unfold.System, count: int) -> Any:
 
 def _cell(system: unfold.System, name: str) -> str:
     """The mean metric where feasible, the feasible share unless it is all, and ms a channel."""
-    task = partial(make_solver(name, system).solve, system, drawn(system, 16))
+    solver = make_solver(name, system)
     try:
-        task()  # compiles
+        solver.solve(system, drawn(system, 1))  # compiles
     except NotApplicableError:
         return "n/a"
-    solution, seconds = timed(task)
+    solution, seconds = timed(partial(solver.solve, system, drawn(system, 16)))
     met = solution.feasible
     share = "" if met.all() else f", {met.double().mean():.0%}"
     return f"{solution.metric[met].mean():.2f}{share} ({figures(1e3 * seconds / len(met))})"
@@ -42,8 +43,8 @@ def _cell(system: unfold.System, name: str) -> str:
 
 def solvers() -> None:
     """The shipped systems beside the baselines that their papers use."""
-    rows = [[name, *(_cell(system, x) for x in SOLVERS)] for name, system in SHIPPED.items()]
-    print_table(["System", *(f"`{name}`" for name in SOLVERS)], rows)
+    rows = ([f"`{x}`", *(_cell(system, x) for system in SHIPPED.values())] for x in SOLVERS)
+    print_table(["Solver", *SHIPPED], rows)
 
 
 def sieve() -> None:

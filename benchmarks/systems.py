@@ -47,6 +47,7 @@ def _cells(system: unfold.System, data: Any) -> dict[str, str]:
 def solvers() -> None:
     """Each system at its default settings, and one on the Munich links."""
     cases = {name: (kind(), drawn(kind(), 32)) for name, kind in SYSTEMS.items()}
+    del cases["noma"], cases["drone"]  # decisions.py has those
     city, links = (
         CellFree(snr_db=85.0),
         unfold.load_channels(ROOT / "examples/data/munich-cells.npz"),

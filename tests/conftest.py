@@ -8,6 +8,7 @@ from hypothesis import settings
 import unfold
 from unfold.commands import evaluate as evaluate_command
 from unfold.commands import train as train_command
+from unfold.evaluation import scoring
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -50,3 +51,10 @@ class Intruder:
 @pytest.fixture
 def intruder(tmp_path):
     return Intruder(tmp_path / "ran")
+
+
+@pytest.fixture(autouse=True)
+def short_warm_up(monkeypatch):
+    """A comparison warms up so that its times are fair, and no test looks at those."""
+    monkeypatch.setattr(scoring, "_TRANSLATED_CHANNELS", 1)
+    monkeypatch.setattr(scoring, "_TRIED_CHANNELS", 1)

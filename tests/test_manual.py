@@ -58,7 +58,9 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
             arguments = ["--cfg", "job", *(x.split(",")[0] for x in arguments if x != "-m")]
         if "experiment=capacity_side" in arguments:
             arguments += ["sweep.values=[2]", "selection.budget=0"]
-        monkeypatch.setattr(sys, "argv", [script, *arguments, *BRIEF.get(script, "").split()])
+        last = ["data.varied_scenarios=1"] * ("problem.decisions=true" in arguments)
+        brief = BRIEF.get(script, "").split()
+        monkeypatch.setattr(sys, "argv", [script, *arguments, *brief, *last])
         if script in BRIEF:
             (train if script == "train.py" else evaluate).main()
         elif script.startswith("examples/"):

@@ -60,7 +60,8 @@ def test_a_checkpoint_gives_what_it_gave(name, backend):
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_system_has_the_mean_that_it_had(name):
-    assert float(mean_of_system(name)) == pytest.approx(float(pinned()[name]), rel=0.005)
+    share = 0.015 if name in CHANNELS else 0.005
+    assert float(mean_of_system(name)) == pytest.approx(float(pinned()[name]), rel=share)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ from unfold.formats.adapters import from_deepmimo, from_sionna
 from unfold.formats.conventions import Format
 from unfold.formats.files import load_channels, save_channels
 from unfold.formats.points import load_ports
-from unfold.geometry.matching import match_antennas
 from unfold.geometry.panel import Panel
 from unfold.geometry.projection import project, project_point
 from unfold.geometry.shapes import Disc, Polygon, Ports
@@ -56,6 +55,7 @@ from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
 from unfold.solvers.checkpoint import load_solver
+from unfold.solvers.matching import match_antennas
 from unfold.solvers.named import solve
 from unfold.solvers.own import LayoutSolver
 from unfold.solvers.penalty.classical import Classical
