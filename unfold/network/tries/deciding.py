@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Positions
+from unfold.constants import TINY
 from unfold.model.ranking import Rank
 from unfold.model.samples import irregular_like
 from unfold.network.plan import Stage
@@ -21,6 +22,7 @@ _SINGLE, _ALONG_GRADIENT, _SWAPPED, _RANDOM, _SCATTERED = 16, 8, 8, 4, 4
 _ALL_KINDS = _SINGLE + _ALONG_GRADIENT + _SWAPPED + _RANDOM + _SCATTERED
 _MOST_MOVES = 4  # in a row, in a random try or a kick
 _COMBINED = (2, 4, 16)  # how many of the tries that help are also tried together
+_NOISE = 0.5  # on the sieve's scores, so that later stages do not refine the same tries again
 _REFINED = 5  # tries that get steps
 _STAGED = 2  # those of them that also get the stage's jumps
 _SETTLING_ROUNDS = 3
@@ -80,7 +82,8 @@ class Deciding:
         if not self.looks_ahead:
             return []
         tries, clues, is_new = self.candidates(now, index)
-        scores = self.bench.engine.setup.sieve(clues).where(is_new, -torch.inf)
+        gumbel = -(-self.rows.uniform(clues.shape[1]).clamp_min(TINY).log()).log()
+        scores = (self.bench.engine.setup.sieve(clues) + _NOISE * gumbel).where(is_new, -torch.inf)
         places = scores.argsort(dim=1, descending=True, stable=True)[:, :_REFINED]
         tries, worth = self.rows.refined(picked(tries, places), now, index)
         # The best by rank comes first. But one that still breaks a constraint may yet be better.
