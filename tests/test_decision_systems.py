@@ -11,7 +11,6 @@ import oracles
 import pytest
 import scipy.io
 import torch
-import yaml
 
 import unfold
 from unfold import Antennas, Band, Choice, Group, Knowledge, Panel, Ports, blocks
@@ -21,7 +20,7 @@ from unfold.evaluation.probes import changed_part, write_probes
 from unfold.evaluation.results import read_rows
 from unfold.evaluation.scenes import PICTURES
 from unfold.evaluation.scoring import Comparison
-from unfold.systems import SYSTEMS, Drone, Noma, Pinching, Ris
+from unfold.systems import Drone, Noma, Pinching, Ris
 
 FEW = "channels.count=2 solvers=[unfolded] figures=false progress_bar=false"
 SITES = "problem=pinching problem.sites=3 problem.antennas=3 problem.users=1 problem.uplink=true"
@@ -182,13 +181,6 @@ def test_the_sites_of_an_uplink_are_the_best_of_all_for_one_user():
         gains = np.array([abs(pinching_matrix(users, [x, x])[0]) ** 2 for x in choices])
         assert rate == pytest.approx(np.log2(1 + 1e9 * gains.max(0).sum()), rel=1e-6)
     assert_drawn(system, data, solution)
-
-
-@pytest.mark.parametrize("name", ["noma", "drone", "ris", "pinching"])
-def test_the_config_has_the_defaults(name):
-    config = yaml.safe_load((Path(__file__).parents[1] / f"conf/problem/{name}.yaml").read_text())
-    kind = SYSTEMS[name]
-    assert config == {"_target_": f"unfold.systems.{kind.__name__}", **asdict(kind())}
 
 
 @pytest.mark.parametrize(

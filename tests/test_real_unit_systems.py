@@ -84,7 +84,7 @@ def test_drawn_links_follow_the_path_loss_law():
     np.testing.assert_allclose(drawn(system, 4000).link_powers().mean(0), expected, rtol=0.04)
 
 
-@pytest.mark.parametrize("name", ["multicast", "swipt"])
+@pytest.mark.parametrize("name", ["multicast", "swipt", "noma", "drone", "ris", "pinching"])
 def test_the_config_has_the_defaults(name):
     config = yaml.safe_load((Path(__file__).parents[1] / f"conf/problem/{name}.yaml").read_text())
     kind = SYSTEMS[name]

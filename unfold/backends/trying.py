@@ -34,7 +34,7 @@ from unfold.tensors import map_tensors
 
 def with_tries(backend: type[Engine], setup: Setup, model: Model, chunk: Chunk) -> Engine:
     """An engine of `backend`, with the layers of tries if the model needs them."""
-    if not any(model.domain_of(name).moves_by_tries for name in model.moving):
+    if not model.needs_tries():
         return backend(setup, model, chunk)
     return TryingEngine(backend, setup, model, chunk)
 

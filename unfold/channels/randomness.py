@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unfold.constants import TINY
+
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -51,3 +53,8 @@ def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
         state = state ^ state >> np.uint64(shift)
         state *= np.uint64(factor)
     return state ^ state >> np.uint64(31)
+
+
+def gumbel(uniform: Tensor) -> Tensor:
+    """Standard Gumbel noise, -log(-log u), from numbers u that are uniform on [0, 1)."""
+    return -(-uniform.clamp_min(TINY).log()).log()

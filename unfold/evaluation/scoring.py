@@ -148,13 +148,13 @@ class Comparison:
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
         is_translated = builder_for(self.model) is SegmentedBuilder
-        makes_tries = any(self.model.domain_of(x).moves_by_tries for x in self.model.moving)
+        channels = _TRIED_CHANNELS if self.model.needs_tries() else _TRANSLATED_CHANNELS
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
                 solver = self.solvers[name]
                 if is_translated and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
-                    self.solve(name, _TRIED_CHANNELS if makes_tries else _TRANSLATED_CHANNELS)
+                    self.solve(name, channels)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
 

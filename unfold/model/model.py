@@ -133,6 +133,10 @@ class Model:
         """Those of a finite set; see `sets.decisions`."""
         return [name for name in self.moving if self.domain_of(name).is_decision]
 
+    def needs_tries(self) -> bool:
+        """Whether a decision or a variable in slots moves; see `network.tries`."""
+        return any(self.domain_of(name).moves_by_tries for name in self.moving)
+
     def jumping_elements(self) -> int:
         """The number of antennas and points in all of those."""
         return sum(map(self.count, self.jumping()))

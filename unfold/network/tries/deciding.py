@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Positions
-from unfold.constants import TINY
+from unfold.channels.randomness import gumbel
 from unfold.model.ranking import Rank
 from unfold.model.samples import irregular_like
 from unfold.network.plan import Stage
@@ -82,8 +82,8 @@ class Deciding:
         if not self.looks_ahead:
             return []
         tries, clues, is_new = self.candidates(now, index)
-        gumbel = -(-self.rows.uniform(clues.shape[1]).clamp_min(TINY).log()).log()
-        scores = (self.bench.engine.setup.sieve(clues) + _NOISE * gumbel).where(is_new, -torch.inf)
+        noise = _NOISE * gumbel(self.rows.uniform(clues.shape[1]))
+        scores = (self.bench.engine.setup.sieve(clues) + noise).where(is_new, -torch.inf)
         places = scores.argsort(dim=1, descending=True, stable=True)[:, :_REFINED]
         tries, worth = self.rows.refined(picked(tries, places), now, index)
         # The best by rank comes first. But one that still breaks a constraint may yet be better.

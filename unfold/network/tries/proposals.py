@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.constants import TINY
+from unfold.network.tries.bench import picked
 from unfold.sets.decisions import Decisions
 
 GRADIENT_DRAWS = 3
@@ -92,6 +93,5 @@ def combined(domain: Decisions, values: Tensor, tries: Tensor, counts: Tensor) -
     Where two tries change one copy of the set, their changes are added and projected.
     """
     changes = torch.nn.functional.pad(tries - values[:, None], (0, 0, 0, 0, 1, 0)).cumsum(1)
-    rows = torch.arange(len(values), device=values.device)[:, None]
-    targets = values[:, None] + changes[rows, counts]
+    targets = values[:, None] + picked(changes, counts)
     return domain.confine(targets.flatten(0, 1)).view(targets.shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import take
-from unfold.channels.randomness import ChannelRandom
+from unfold.channels.randomness import ChannelRandom, gumbel
 from unfold.constants import FEASIBILITY_TOLERANCE
 from unfold.errors import NotApplicableError, require_count, require_number
 from unfold.geometry.projection import project
@@ -183,5 +183,5 @@ class Gibbs(PortSolver):
         shortfall = gains.amax(1, keepdim=True) - gains
         counts = (ranks.violation == 0) | (shortfall < _NEAR)
         usual = shortfall.where(counts, torch.nan).nanmean(1, keepdim=True)
-        gumbel = -(-random.uniform(gains.shape[1]).clamp_min(1e-300).log()).log()
-        return (gains + self.temperature * usual * gumbel).argmax(1)
+        noise = gumbel(random.uniform(gains.shape[1]))
+        return (gains + self.temperature * usual * noise).argmax(1)
