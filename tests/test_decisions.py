@@ -211,6 +211,50 @@ def test_singular_tries_are_simply_the_worst(backend):
     torch.testing.assert_close(solution.objective, least, rtol=1e-5, atol=0)
 
 
+class Reciprocal(unfold.System):
+    """At the singular option the inverse is infinite, and the objective would be lowest."""
+
+    def __init__(self, inverse):
+        self.inverse = inverse
+
+    def variables(self):
+        return {"on": unfold.Choice(1, [2, 0, 1])}
+
+    def objective(self, x, data):
+        return 1 / self.inverse((x["on"] * data["gain"])[:, :, None]).flatten()
+
+
+@pytest.mark.filterwarnings("ignore:The compiled reciprocal disagreed")
+@pytest.mark.parametrize("solver", ["unfolded", "exhaustive"])
+@pytest.mark.parametrize(
+    "inverse",
+    [
+        torch.linalg.inv,
+        lambda A: torch.linalg.solve(A, torch.ones_like(A)),
+        lambda A: torch.linalg.solve(A, torch.ones_like(A[:, 0])),
+    ],
+)
+def test_a_singular_try_does_not_win_where_its_infinity_cancels(inverse, solver):
+    solution = unfold.solve(Reciprocal(inverse), {"gain": torch.tensor([[3.0], [5.0]])}, solver)
+    assert solution.objective.tolist() == pytest.approx([3, 5])
+
+
+class Timing(unfold.System):
+    """Delays in seconds beside a carrier in hertz."""
+
+    def variables(self):
+        return {"delays": unfold.Choice(14, [0, 1e-9]), "carrier": unfold.Choice(1, [2.4e9, 28e9])}
+
+    def objective(self, x, data):
+        return (1e9 * x["delays"] - data["wanted"]).square().sum(1) + x["carrier"][:, 0] / 1e9
+
+
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+def test_decisions_of_very_different_sizes_all_move(backend):
+    solution = unfold.solve(Timing(), {"wanted": torch.arange(14.0)[None] % 2}, backend=backend)
+    assert solution.objective.item() == pytest.approx(2.4)
+
+
 def test_a_start_and_a_held_value_become_the_very_options():
     system = Puzzle(SETS["levels"][0], has_gain=True)
     data = system.sample(3, torch.Generator().manual_seed(0))

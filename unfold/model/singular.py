@@ -19,13 +19,13 @@ _UNCHECKED = {
 
 
 class NanWhereSingular(TorchFunctionMode):
-    """A context."""
+    """Within `with NanWhereSingular():`, a failed `inv`, `solve` or `cholesky` is all NaN."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func not in _UNCHECKED:
             return func(*args, **(kwargs or {}))
         result, failure = _UNCHECKED[func](*args, **(kwargs or {}))
-        # A failed inverse is infinite or NaN by itself, but a failed Cholesky factor is not.
-        if func is torch.linalg.cholesky:
-            return result.where(failure[..., None, None] == 0, torch.nan)
-        return result
+        # A failed result may be finite, or become so, as in 1 / inf.
+        is_vector = result.ndim == failure.ndim + 1
+        failed = failure[..., None] if is_vector else failure[..., None, None]
+        return result.where(failed == 0, torch.nan)

@@ -77,6 +77,9 @@ class Options(Decisions):
     def listed(self) -> Tensor:
         return self.options[:, None]
 
+    def codes(self, values: Tensor) -> Tensor:
+        return torch.searchsorted(self.options.to(values).unique(), values.contiguous()).to(values)
+
     def fullest(self, values: Tensor) -> Tensor:
         return self.options[self.options.norm(dim=1).argmax()].to(values).expand_as(values).clone()
 

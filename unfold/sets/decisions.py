@@ -16,7 +16,9 @@ from unfold.geometry.domain import Domain
 
 
 class Decisions(Domain):
-    """Each run of `group` elements is one *copy*, which is a member of the same finite set.
+    """A variable is made of independent *copies* of one finite set, each of `group` elements.
+
+    A copy is one entry of a `Choice`, one row of a `Subset`, or a whole `Order`.
 
     Attributes:
         members: how many values a copy can take.
@@ -66,6 +68,10 @@ class Decisions(Domain):
             copies[rows, which] = self._moved(copies[rows, which], numbers % self.moves)
         return copies.flatten(1, 2)
 
+    def codes(self, values: Tensor) -> Tensor:
+        """A small whole number in place of each number of `values`. Equal values get equal ones."""
+        return values
+
     def fullest(self, values: Tensor) -> Tensor:
         """With as much switched on as can be. At a start with all off, nothing can be measured."""
         return values
@@ -91,6 +97,7 @@ class Decisions(Domain):
         return True
 
     def is_all_sites(self) -> bool:
+        """As on ports, gradient steps cannot help."""
         return True
 
 

@@ -27,7 +27,7 @@ _REFINED = 5  # tries that get steps
 _STAGED = 2  # those of them that also get the stage's jumps
 _SETTLING_ROUNDS = 3
 _FEW_MOVES = 64  # `promising` alone goes through this many in a few stages
-_UNTUNED_STAGES = 3  # after these, the other variables are tuned to the decisions
+_UNTUNED_STAGES = 3  # the first stages, in which the other variables are not tuned yet
 
 
 class Candidates(NamedTuple):
@@ -101,7 +101,7 @@ class Deciding:
         return Candidates(tries, clues, self._is_new(tries))
 
     def _next(self, now: Tried) -> Tried:
-        """The best try, even if it is worse. Under a minimum, no single change may be a gain."""
+        """The best try, even if it is worse: a max-min objective may gain only by several."""
         tries, worth = self._valued_tries(now)
         violation = worth.rank.violation.where(self._is_new(tries), torch.inf)
         best = picked(tries, Rank(violation, worth.rank.quality).best()[1][:, None])
@@ -160,8 +160,13 @@ class Deciding:
         }
 
     def _is_new(self, tries: Positions) -> Tensor:
-        """A weighted sum tells two values apart, and is far quicker to compare."""
-        numbers = torch.cat([tries[name].flatten(2) for name in self.domains], 2)
+        """A weighted sum tells two values apart, and is far quicker to compare.
+
+        It adds the options' codes, since an option in hertz would round one in seconds away.
+        """
+        numbers = torch.cat(
+            [x.codes(tries[name]).flatten(2) for name, x in self.domains.items()], 2
+        )
         sums = (numbers * irregular_like(numbers[0, 0])).sum(2)
         is_new = ~(sums[:, :, None] == sums[:, None]).tril(-1).any(2)
         is_new[:, 0] = False
