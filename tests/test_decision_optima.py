@@ -78,6 +78,22 @@ def test_a_decision_may_be_looked_up_in_numpy():
     assert found.objective.tolist() == pytest.approx([0.5, 0.5])
 
 
+class Strict(unfold.System):
+    def variables(self):
+        return {"level": unfold.Choice(16, range(3))}
+
+    def objective(self, x, data):
+        if (x["level"] % 1 != 0).any():
+            raise ValueError("no such level")
+        return (x["level"] - data["target"]).square().mean(1)
+
+
+def test_code_that_refuses_values_between_the_options_is_solved_with_a_warning():
+    with pytest.warns(UserWarning, match=r"between the options of \['level'\] \(ValueError: no"):
+        found = unfold.solve(Strict(), {"target": torch.full((2, 1), 1.25)}, backend="torch")
+    assert found.objective.tolist() == pytest.approx([0.0625, 0.0625])
+
+
 class Tariff(unfold.System):
     """Each level has a price from a table, which has no gradient."""
 

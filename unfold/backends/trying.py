@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfold.backends.interface import Engine
 from unfold.channels.chunk import Arguments, Chunk, Positions
+from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
 from unfold.model.slopes import without_slopes
@@ -61,11 +62,16 @@ class TryingEngine(Engine):
 
     def _relaxed(self, run: Run) -> Positions | None:
         """Each lane's result with the large decisions made continuous, if there are any."""
-        if not relaxations(self.model):
+        if not (names := list(relaxations(self.model))):
             return None
         try:
             return self._relaxed_engine.run(run._replace(history=False)).positions
-        except Exception:  # the user's code may refuse values between the options in any way
+        except Exception as error:  # the user's code may refuse such values in any way
+            cause = f"{type(error).__name__}: {str(error).strip()}".splitlines()[0]
+            warn(
+                f"{self.model.name} failed between the options of {names} ({cause}). The result is "
+                "valid, but may be poorer. Multiply by a decision, and do not index with it."
+            )
             return None
 
     def run(self, run: Run) -> Reached:
