@@ -1,6 +1,6 @@
 """A *track* is one point in every slot, [..., slots, d]. It may move at most `step` in a slot.
 
-That limit is the paper's spacing turned round, and is likewise kept by a projection. The nearest
+That bounds a distance from above, and is kept by a projection, as the spacing is. The nearest
 track to y minimises sum_t |x_t - y_t|^2 + sum_t w_t |x_(t+1) - x_t|^2 for the right *tensions* w,
 which are 0 for a move that is short enough. For given tensions that is a tridiagonal system.
 """

@@ -14,7 +14,8 @@ from unfold.model.pooled import pooled_like
 def without_slopes(model: Model) -> Model:
     """With a gradient of 0 in the decisions.
 
-    That of a root at 0 would stop all steps, and code that looks a decision up may have none.
+    sqrt(0) has an infinite gradient, which would spoil the steps in the other variables. And code
+    that looks a decision up in a table has no gradient at all.
     """
     single, names = model.single, model.decisions()
     if not names:

@@ -43,7 +43,7 @@ class Run(NamedTuple):
 
     plan: Sequence[Stage]
     start: Positions | None = None  # [lanes, elements, width]; by default the model's
-    tries: int = 1
+    tries: int = 1  # starts that run side by side
     # Uniform, [lanes, stages, elements that jump + 1, DRAWS]. The last row is the stage's own.
     draws: Tensor | None = None
     perturbation: Tensor | None = None  # added to the raw coefficients, [lanes, variables, all]

@@ -12,7 +12,7 @@ from unfold.errors import InputError, require_count
 from unfold.sets.decisions import Decisions
 from unfold.sets.declaration import Declaration, Form, checked_shape
 
-_FIRST_DIGITS = 2**20  # the factor that moves a number's first digits in front of the point
+_SHIFT = 2**20  # after this factor, the fraction of a number holds only its last digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,8 @@ class Subset(Declaration):
     """Zeros and ones [*shape], as float64, with `count` ones along the last axis.
 
     `count` may be a pair (least, most). With 1, each row picks one entry: `Subset((5, 3), 1)` gives
-    each of five users one of three access points. At the start the ones are dealt out in turn: each
-    row has the next `count` places, or the next `most`.
+    each of five users one of three access points. At the start, row 0 has its first `count` entries
+    on, row 1 the next ones, and so on. A pair starts with `most`.
     """
 
     shape: Any
@@ -102,8 +102,8 @@ class Selections(Decisions):
         return self.confine(values + 1)
 
     def scattered(self, draws: Tensor) -> Tensor:
-        """Each count is equally likely. The draws' last digits say which, and their order where."""
+        """The first draw's last digits pick the count, evenly. The largest draws get the ones."""
         copies = self.copies(draws).flatten(0, 1)
-        last_digits = copies[:, :1] * _FIRST_DIGITS % 1  # uniform, whatever the draws' order
+        last_digits = copies[:, :1] * _SHIFT % 1  # uniform, whatever the draws' order
         counts = self.least + (last_digits * (self.most - self.least + 1)).long()
         return self._largest(copies, counts).reshape(draws.shape)

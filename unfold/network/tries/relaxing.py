@@ -74,7 +74,7 @@ def _turned(domain: Decisions, phases: Tensor, shares: Tensor) -> Tensor:
 
 
 def _shifted(domain: Decisions, levels: Tensor, shares: Tensor) -> Tensor:
-    """All levels move together, so that the tries range from rounding down to rounding up."""
+    """All levels move together, by up to half the smallest gap between options either way."""
     return levels[:, None] + domain.gap * (shares + shares[1] / 2 - 0.5)[:, None, None]
 
 

@@ -21,7 +21,8 @@ from unfold.network.tries.detours import DETOUR_DRAWS, detours
 from unfold.network.tries.slot_terms import SlotTerms
 from unfold.sets.slots import Slotted
 
-# Few are for an antenna that steps also move. With the present track, both fill blocks of lanes.
+# An antenna off ports needs few, since gradient steps move it too. With the present track these
+# make 48 and 16, which fill whole blocks of lanes.
 _MANY_DETOURS, _FEW_DETOURS = 47, 15
 _MOST_ANTENNAS = 16  # of one array, in one layer
 _KICKED = 0.5  # the share of the lanes whose paths a round of the search kicks
@@ -47,7 +48,7 @@ class Routing:
         self.paths = [name for name, domain in self.domains.items() if domain.region is None]
         self.arrays = [name for name in self.domains if name not in self.paths]
         gliding = [name for name in self.arrays if self.domains[name].step < math.inf]
-        # The tracks that take turns to be tried elsewhere. An antenna without a step needs no help.
+        # The tracks that take turns in `_elsewhere`. Without a step limit, no slot ties the next.
         self._tied = [(x, k) for x in self.paths or gliding for k in range(self._tracks_in(x))]
         self._terms: dict[str, tuple[SlotTerms, Tabulated]] = {}
 
