@@ -56,9 +56,11 @@ def sieve() -> None:
         trained = solver.solve(system, data)
         solver.sieve = Sieve()
         hand_set = solver.solve(system, data)
-        gains = (hand_set.objective - trained.objective)[trained.feasible & hand_set.feasible]
-        rows.append([system.name, with_interval(gains, 3)])
-    print_table(["System", "Fall of the objective"], rows)
+        both = trained.feasible & hand_set.feasible
+        gains = (hand_set.objective - trained.objective)[both]
+        percent = 100 * gains / hand_set.objective[both].abs().mean()
+        rows.append([system.name, with_interval(percent, 2)])
+    print_table(["System", "Fall of the objective, %"], rows)
 
 
 def growth() -> None:
