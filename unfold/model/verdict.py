@@ -4,7 +4,7 @@ A constraint c <= 0 counts as met if c is at most 1e-6 in its own unit, and also
 what it changes by when the variables move by their natural lengths. The first alone would pass any
 constraint in watts. The second is measured at the solution, by moving each variable by 1e-6 of its
 natural length. That also shows a constraint's rounding errors, so they never count as a violation.
-A decision has no small move, and makes one whole change instead.
+A decision has no small move. The least that one whole change does to c stands in for that.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from unfold.model.ranking import largest_of
 
 # Up to this many numbers move one at a time. Beyond it each trial moves several, with random signs.
 _MOST_TRIALS = 64
+_ROUNDING = 1e-13  # as a share of one term, in a sum of some hundreds
 
 
 class Verdict(NamedTuple):
@@ -62,15 +63,26 @@ def _allowance(model: Model, chunk: Chunk, variables: Positions, resources: Reso
     for moved in _small_moves(others, lengths):
         change = constraints(variables | moved, resources) - before
         total = total.hypot(change.nan_to_num(0, 0, 0))
-    for moved in _changed_decisions(model, decisions):
-        change = CONSTRAINT_TOLERANCE * (constraints(variables | moved, resources) - before)
-        total = total.maximum(change.abs().nan_to_num(0, 0, 0))
+    neighbours = _changed_decisions(model, decisions)
+    changes = [constraints(variables | moved, resources) - before for moved in neighbours]
+    if changes:
+        total = total.maximum(_allowance_of_decisions(torch.stack(changes)))
     # A problem's resources are variables too, and each entry's natural length is its own size.
     smooth = {name: x for name, x in resources.items() if x.is_floating_point() or x.is_complex()}
     for moved in _small_moves(smooth, smooth):
         change = constraints(variables, resources | moved) - before
         total = total.hypot(change.nan_to_num(0, 0, 0))
     return total
+
+
+def _allowance_of_decisions(changes: Tensor) -> Tensor:
+    """[B, C] from `changes` [moves, B, C]. A huge option that nobody took must not loosen a limit.
+
+    The least change may be mere rounding, as after a swap. Then that of the largest is allowed.
+    """
+    sizes = changes.abs().nan_to_num(0, 0, 0)
+    least = sizes.where(sizes > 0, torch.inf).amin(0).nan_to_num(posinf=0)
+    return (CONSTRAINT_TOLERANCE * least).maximum(_ROUNDING * sizes.amax(0))
 
 
 def _changed_decisions(model: Model, decisions: Positions) -> Iterator[Positions]:
