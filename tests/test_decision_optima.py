@@ -135,6 +135,40 @@ def test_the_strongest_user_is_decoded_first_however_far_the_gains_are_apart():
     assert (found.status == 0).all() and torch.equal(found.history.metric[:, -1], found.metric)
 
 
+class AdmittedThree(unfold.System):
+    """The least power for an SINR of 10 at three of seven users. The others' beams end at 0."""
+
+    higher_is_better = False
+
+    def variables(self):
+        return {"admitted": unfold.Subset(7, 3), "W": unfold.Ball((4, 7), 3)}
+
+    def objective(self, x, data):
+        return blocks.power_of(x["W"]).sum((1, 2))
+
+    def constraints(self, x, data):
+        return 10 * x["admitted"] - blocks.sinr(data["H"] @ x["W"])
+
+
+def least_power(H):
+    """For H [..., users, antennas], by the fixed point of the dual uplink."""
+    powers = np.zeros(H.shape[:-1])
+    for _ in range(500):
+        heard = np.eye(H.shape[-1]) + np.einsum("...ki,...k,...kj->...ij", H.conj(), powers, H)
+        gains = np.einsum("...ki,...ij,...kj->...k", H, np.linalg.inv(heard), H.conj()).real
+        powers = 10 * (1 - powers * gains) / gains
+    return powers.sum(-1)
+
+
+def test_a_user_whose_beam_is_0_is_admitted_where_that_saves_power():
+    rng = np.random.default_rng(1)
+    angles, metres = rng.uniform(-0.5, 0.5, (8, 7, 1)), rng.uniform(30, 200, (8, 7, 1))
+    scattered = rng.normal(size=(8, 7, 4)) + 1j * rng.normal(size=(8, 7, 4))
+    H = (np.exp(1j * np.pi * np.sin(angles) * np.arange(4)) + 0.2 * scattered) * 1e4 / metres**1.5
+    least = least_power(H[:, list(itertools.combinations(range(7), 3))]).min(1)
+    np.testing.assert_allclose(unfold.solve(AdmittedThree(), {"H": H}).objective, least, rtol=0.3)
+
+
 class Knapsack(unfold.System):
     def variables(self):
         return {"on": unfold.Choice(100, [0, 1])}

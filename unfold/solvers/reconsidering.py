@@ -5,6 +5,7 @@ each move gets the beams and powers at their optimum, with the positions held. A
 best move, and goes on for as long as one helps.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,7 +24,9 @@ from unfold.solvers.finishing import FinishSettings, finished, judged_score
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.tensors import map_tensors
 
-_MOST_ROUNDS, _MOST_ITERATIONS = 8, 40
+_MOST_ROUNDS = 8
+_MOST_ITERATIONS = 100  # the beam of a user who has just been admitted must grow from 0
+_FEW_ROUNDS = 3  # if that many go through all moves, a channel stops only once none of them helps
 # A Newton step takes a gradient for each coordinate. So many coordinates get few moves, or none.
 _GRADIENTS_IN_A_STEP, _MOST_MOVES, _MOST_COORDINATES = 500, 48, 120
 _LEAST_GAIN = 1e-6  # as a share of the objective
@@ -73,22 +76,28 @@ class _Moves:
         self.model, self.chunk, self.settings = model, chunk, settings
         totals = {name: model.domain_of(name).moves_in(model.count(name)) for name in names}
         self.counts = {name: min(count, total) for name, total in totals.items()}
+        rounds = max(math.ceil(total / count) for total in totals.values())
+        self.patience = rounds if rounds <= _FEW_ROUNDS else 1  # in rounds without a gain
 
     def improved(self, positions: Positions) -> Positions:
         """After each channel's last round that has gained."""
         model, chunk = self.model, self.chunk
         rank = judged_score(model, chunk, positions).rank(model)
         rows = torch.arange(len(chunk), device=chunk.device)
+        idle_rounds = torch.zeros_like(rows)
         for done in range(_MOST_ROUNDS):
             found, found_rank = self._best(rows, take(positions, rows), done)
             needed = rank.quality[rows] + _LEAST_GAIN * rank.quality[rows].abs()
             wins = found_rank.beats(Rank(rank.violation[rows], needed)) & (
                 found_rank.violation == 0
             )
-            if not len(rows := rows[wins]):
+            gained = rows[wins]
+            positions = {k: x.index_copy(0, gained, found[k][wins]) for k, x in positions.items()}
+            rank[gained] = found_rank[wins]
+            idle_rounds[rows] += 1
+            idle_rounds[gained] = 0
+            if not len(rows := rows[idle_rounds[rows] < self.patience]):
                 break
-            positions = {k: x.index_copy(0, rows, found[k][wins]) for k, x in positions.items()}
-            rank[rows] = found_rank[wins]
         return positions
 
     def _best(self, rows: Tensor, positions: Positions, done: int) -> tuple[Positions, Rank]:
