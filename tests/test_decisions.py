@@ -239,6 +239,40 @@ def test_a_singular_try_does_not_win_where_its_infinity_cancels(inverse, solver)
     assert solution.objective.tolist() == pytest.approx([3, 5])
 
 
+class ZeroForcing(unfold.System):
+    """With fewer antennas than users the matrix is singular, but only up to rounding."""
+
+    def __init__(self, inverse):
+        self.inverse = inverse
+
+    def variables(self):
+        return {"on": unfold.Subset(6, (0, 5))}
+
+    def objective(self, x, data):
+        H = data["H"] * x["on"][:, None]
+        powers = self.inverse(H @ H.mH).diagonal(dim1=1, dim2=2).real * data["noise"]
+        return powers.sum(1) + 0.2 * x["on"].sum(1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("solver", ["unfolded", "exhaustive"])
+@pytest.mark.parametrize(
+    "inverse",
+    [
+        torch.linalg.inv,
+        lambda A: torch.linalg.solve(A, torch.eye(3).to(A).expand_as(A)),
+        lambda A: torch.cholesky_inverse(torch.linalg.cholesky(A)),
+    ],
+)
+def test_fewer_antennas_than_users_never_win_however_far_the_gains_are_apart(inverse, solver):
+    H, gains = responses(4, 18)["h"].view(4, 3, 6), torch.tensor([1, 1e-3, 1e-7]).double()
+    subsets = [x for count in (3, 4, 5) for x in itertools.combinations(range(6), count)]
+    costs = [torch.linalg.svdvals(H[:, :, x]).pow(-2).sum(1) + 0.2 * len(x) for x in subsets]
+    data = {"H": H * gains[:, None], "noise": gains.square().expand(4, 3)}
+    found = unfold.solve(ZeroForcing(inverse), data, solver)
+    torch.testing.assert_close(found.objective, torch.stack(costs).amin(0))
+
+
 class Timing(unfold.System):
     """Delays in seconds beside a carrier in hertz."""
 
@@ -296,6 +330,34 @@ def test_a_constraint_is_met_to_a_millionth_of_one_change_of_option(excess, is_m
     assert unfold.solve(Budget(), data, hold={"on": 1}).feasible.item() == is_met
 
 
+@pytest.mark.parametrize(("budget", "is_met"), [(1e-14, False), (0.3e-12, True)])
+def test_a_strong_interferer_that_is_off_does_not_loosen_a_limit(budget, is_met):
+    data = {"watts": np.array([[1e-5, 0.1e-12, 0.2e-12, 1e-12]]), "budget": np.array([[budget]])}
+    assert unfold.solve(Budget(), data, hold={"on": [0, 1, 1, 0]}).feasible.item() == is_met
+
+
+class Forgetful(Budget):
+    def variables(self):
+        return super().variables() | {"spare": unfold.Subset(3, 1)}
+
+
+def test_a_decision_that_is_never_used_gets_a_warning():
+    data = {"watts": torch.ones(1, 4), "budget": torch.ones(1, 1)}
+    with pytest.warns(UserWarning, match="decision 'spare' changed neither") as given:
+        unfold.solve(Forgetful(), data, "greedy")
+    assert len(given) == 1
+
+
+class Branching(Budget):
+    def objective(self, x, data):
+        return -x["on"].sum(1) if data["watts"].sum() > 0 else x["on"].sum(1)
+
+
+def test_code_with_decisions_that_cannot_be_compiled_is_named_by_its_own_line():
+    with pytest.warns(UserWarning, match="cannot be compiled.* at test_decisions.py"):
+        unfold.solve(Branching(), {"watts": torch.ones(1, 4), "budget": torch.ones(1, 1)})
+
+
 class Served(unfold.System):
     """One antenna serves the best of three users."""
 
@@ -333,6 +395,8 @@ def test_a_group_shares_the_array_and_each_member_decides_for_itself():
         (unfold.Order(0), "size must be"),
         (unfold.Order(2, [[1, 1], [0, 0]]), "start lies outside"),
         (unfold.Phases(3, bits=0), "bits must be"),
+        (unfold.Phases(3, 2), "Write bits=2"),
+        (unfold.Order(3, [2, 0, 1]), "permutation matrix"),
     ],
 )
 def test_a_bad_set_is_refused_by_its_name(variable, message):

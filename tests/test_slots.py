@@ -275,6 +275,16 @@ def test_one_layout_serves_as_a_start_or_a_held_value_for_all_slots():
     assert (unfold.solve(system, data, start={"x": layout}).metric > held.metric).all()
 
 
+def test_each_channel_may_hold_its_own_layout_and_a_doubtful_shape_gets_a_warning():
+    variable = ARRAYS["line"]
+    layouts = np.array([[[-0.9, 0], [0, 0], [0.6 + 0.01 * k, 0]] for k in range(4)])
+    system, data = Chase(variable), {"target": noise(0, 4, *variable.form().shape)}
+    held = unfold.solve(system, data, hold={"x": layouts[:, None]})
+    np.testing.assert_array_equal(held.variables["x"], layouts[:, None].repeat(4, 1))
+    with pytest.warns(UserWarning, match="a layout for each of the 4 slots"):
+        unfold.solve(system, data, hold={"x": layouts})
+
+
 @pytest.mark.parametrize(
     ("variable", "message"),
     [
@@ -282,6 +292,7 @@ def test_one_layout_serves_as_a_start_or_a_held_value_for_all_slots():
         (unfold.Path(1, 0, 10, 2, 0, 1), "1 apart"),
         (unfold.Path(5, (0, 0), (1, 1), 2, (0, 3)), "first lies outside the box"),
         (unfold.Path(5, (0, 0), (1, 1), 2, last=1), "last must be a point of 2"),
+        (unfold.Path(5, (0, 0), (1, 1), 2, (0, 0, 1)), "first must be a point of 2"),
         (unfold.Path(5, 0, 1, -1), "step must be at least 0"),
         (unfold.Path(0, 0, 1, 1), "slots must be"),
         (unfold.Path(2, 0, 9, 1, start=[[0], [5]]), "start lies outside"),

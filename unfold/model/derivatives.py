@@ -66,5 +66,5 @@ def require_one_per_channel(owner: str, name: str, value: Any, count: int) -> No
         found = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value)
         raise InputError(
             f"The {name} of {owner} gave {found}. Return a real tensor of shape [{count}], "
-            "one value per channel."
+            f"one value per channel, for this trial batch of {count}."
         )

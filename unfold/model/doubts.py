@@ -1,6 +1,6 @@
 """Warnings about code that runs, but in which no solver can find its way."""
 
-from itertools import chain
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.samples import scattered_values
+from unfold.model.spreads import scores_at
 
 _SCATTERED_TRIES = 8
 
@@ -53,6 +54,28 @@ def warn_of_flat_variables(model: Model, chunk: Chunk, first: Positions) -> None
             f"The gradient of {model.name} in the variable {name!r} is 0 wherever it was tried, "
             "so no step can improve it. Use it, and not behind round(), sign(), a comparison or "
             "detach()."
+        )
+
+
+def warn_of_unused_decisions(model: Model, chunk: Chunk, first: Positions) -> None:
+    """A decision whose scattered values change nothing comes back with an arbitrary one."""
+    unused = [name for name in model.decisions() if model.domain_of(name).moves]
+    if not unused:
+        return
+    settings = [first, *(scattered_values(model, chunk, seed) for seed in range(_SCATTERED_TRIES))]
+    for values, other in pairwise(settings):
+        before = scores_at(model, chunk, values)
+        unused = [
+            name
+            for name in unused
+            if torch.equal(before, scores_at(model, chunk, values | {name: other[name]}))
+        ]
+        if not unused:
+            return
+    for name in unused:
+        warn(
+            f"The decision {name!r} changed neither the objective of {model.name} nor a "
+            "constraint wherever it was tried, so its value may be arbitrary. Use it, or hold it."
         )
 
 

@@ -16,7 +16,11 @@ from torch.overrides import TorchFunctionMode
 
 from unfold.channels.chunk import Arguments, Positions, repeated
 from unfold.errors import InputError, warn
-from unfold.model.doubts import warn_of_flat_variables, warn_of_undefined_start
+from unfold.model.doubts import (
+    warn_of_flat_variables,
+    warn_of_undefined_start,
+    warn_of_unused_decisions,
+)
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.samples import values_near_start
@@ -101,6 +105,7 @@ def require_sound(model: Model, channels: Source, start: Positions | None = None
             _compare(model, lambda picks: args.select(rows[picks]), len(channels))
             warn_of_undefined_start(model, chunk, first)
             warn_of_flat_variables(model, chunk, near)
+            warn_of_unused_decisions(model, chunk, near)
         except torch.linalg.LinAlgError:
             return
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.channels.model import as_tensor
-from unfold.errors import InputError, require_count
+from unfold.errors import InputError, require_count, warn
 from unfold.geometry.domain import Domain
 from unfold.geometry.repulsion import repaired
 from unfold.limits import MAX_NUMBERS
@@ -26,6 +26,7 @@ class Form(NamedTuple):
     is_complex: bool
     width: int
     has_slots: bool = False  # on its first axis; a value without that axis serves all slots
+    hint: str = ""  # what a value is, for the error about one of another shape
 
     @property
     def elements(self) -> int:
@@ -62,16 +63,35 @@ class Form(NamedTuple):
         A single number stands for every entry.
         """
         values = as_tensor(what, given)
-        if values.ndim == 0 or (self.has_slots and values.shape == self.shape[1:]):
+        if self.has_slots:
+            values = self._in_all_slots(what, values, count)
+        if values.ndim == 0:
             values = values.expand(self.shape)
         if values.shape not in (self.shape, (1, *self.shape), (count, *self.shape)):
             each = f", or {[count, *self.shape]} for each channel" * (count > 1)
             raise InputError(
                 f"{what} has shape {list(values.shape)}. Give it {list(self.shape)}{each}."
+                + (f" {self.hint}" if self.hint else "")
             )
         if values.is_complex() and not self.is_complex:
             raise InputError(f"{what} is complex. Give real numbers.")
         return self.numbers(values).expand(count, -1, -1)
+
+    def _in_all_slots(self, what: str, values: Tensor, count: int) -> Tensor:
+        """A value without a slot axis, or one for each channel with a single slot, is repeated."""
+        slots, *in_one_slot = self.shape
+        if list(values.shape) == in_one_slot:
+            return values.expand(self.shape)
+        if list(values.shape) == [count, 1, *in_one_slot]:
+            return values.expand(count, *self.shape)
+        is_array = len(in_one_slot) == 2
+        if is_array and values.shape == self.shape and count == slots > 1:
+            warn(
+                f"{what} is read as a layout for each of the {slots} slots, but there are {count} "
+                f"channels too. Give it the shape {[1, *self.shape]} to say so, or "
+                f"{[count, 1, *in_one_slot]} for a layout for each channel."
+            )
+        return values
 
 
 class Declaration(ABC):

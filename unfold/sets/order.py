@@ -28,7 +28,8 @@ class Order(Declaration):
 
     def form(self) -> Form:
         size = require_count("size", self.size, most=math.isqrt(MAX_NUMBERS))
-        return Form((size, size), False, 1)
+        hint = "An order is a permutation matrix: torch.eye(size)[indices]."
+        return Form((size, size), False, 1, hint=hint)
 
     def domain(self) -> "Permutations":
         return Permutations(self.form().shape[0])

@@ -41,8 +41,9 @@ class Path(Declaration):
 
     def form(self) -> Form:
         given = [x for x in ("low", "high", "first", "last") if getattr(self, x) is not None]
-        axes = max((as_tensor(name, getattr(self, name)).numel() for name in given), default=1)
-        axes = require_count("The number of axes", axes, most=3)
+        sizes = [as_tensor(name, getattr(self, name)).numel() for name in given]
+        # A single number may bound every axis, so the first that has more says how many there are.
+        axes = require_count("The number of axes", next((x for x in sizes if x > 1), 1), most=3)
         return Form((checked_slots(self.slots), axes), False, axes)
 
     def domain(self) -> "Paths":

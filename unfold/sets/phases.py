@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.errors import require_count
+from unfold.errors import InputError, require_count
 from unfold.geometry.domain import Domain
 from unfold.limits import MAX_OPTIONS
 from unfold.sets.choice import Options
@@ -26,6 +26,8 @@ class Phases(Declaration):
     bits: int | None = field(default=None, kw_only=True)
 
     def form(self) -> Form:
+        if isinstance(self.start, int) and self.start > 1:
+            raise InputError(f"The second argument is the start. Write bits={self.start}.")
         return Form(checked_shape(self.shape), True, 2)
 
     def domain(self) -> Domain:

@@ -39,10 +39,12 @@ class Subset(Declaration):
         if len(counts) != 2:
             raise InputError(f"count must be a number or a pair (least, most), not {self.count!r}.")
         least, most = (require_count("count", each, 0) for each in counts)
-        if not least <= most <= size:
+        if least > most:
+            raise InputError(f"count is {self.count!r}. Give the smaller number first.")
+        if most > size:
             raise InputError(
                 f"count is {self.count!r}, but the last axis has {size} entries. Give at most that "
-                "many, and the smaller number first."
+                "many."
             )
         return Selections(size, least, most)
 

@@ -23,8 +23,10 @@ from unfold.backends.compiler import functions
 from unfold.backends.compiler.instructions import Op
 from unfold.backends.compiler.primitives import Graph, Ids, UnsupportedError, Value
 from unfold.backends.compiler.rules import BITWISE, FACTORIES, MOVES, RULES
+from unfold.model import singular
 
-_LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parent)
+# An operator's line is looked for outside these. Calls only pass through `singular`.
+_LIBRARIES = str(Path(torch.__file__).parent), str(Path(__file__).parent), singular.__file__
 _BRANCHES = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero"}
 
 
