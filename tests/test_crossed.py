@@ -5,6 +5,7 @@ Every reported number is worked out again in NumPy, from the returned variables.
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import oracles
@@ -178,13 +179,19 @@ def rescored(rescore, variables, resources, data, band, placed):
     return np.transpose(rows)
 
 
+@cache
+def solved_before(name, known):
+    system = SYSTEMS[name][0]
+    data = system.sample(COUNT, torch.Generator().manual_seed(7))
+    return data, unfold.solve(system, data, knowledge=KNOWLEDGE[known](data))
+
+
 @pytest.mark.parametrize(("name", "solver", "known", "given"), combinations())
 @pytest.mark.filterwarnings("ignore:.*(change nothing|radiate)")
 def test_what_is_reported_is_what_the_variables_achieve(name, solver, known, given, tmp_path):
     system, rescore, placed, free = SYSTEMS[name]
-    data = system.sample(COUNT, torch.Generator().manual_seed(7))
+    data, earlier = solved_before(name, known)
     knowledge, solver = KNOWLEDGE[known](data), SOLVERS[solver](system)
-    earlier = unfold.solve(system, data, knowledge=knowledge)
     held = [x for kind, x in (("placed", placed), ("free", free)) if kind in given]
     options = {
         "start": earlier if "start" in given else None,

@@ -113,7 +113,13 @@ def test_a_sweep_does_not_resume_after_its_code_has_changed(sweep, kind, edit, n
     for values in ("[10,20]", "[20]"):
         with pytest.raises(SystemExit, match=named):
             sweep(kind, values, edit)
-    assert list(sweep(kind, "[20]", edit, "overwrite=true")) == ["20"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["Mine", "Link"])
+def test_overwrite_starts_a_sweep_anew_after_its_code_has_changed(sweep, kind):
+    sweep(kind, "[10]")
+    assert list(sweep(kind, "[20]", ("NOISE = 1.0", "NOISE = 2.0"), "overwrite=true")) == ["20"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -75,7 +75,7 @@ def test_fine_tuning_reports_its_gain_and_gives_a_model(run, tmp_path, capsys):
 def test_both_commands_run_compiled_on_the_munich_links(run, tmp_path, case):
     common = f"{case} channels.file={ROOT / 'examples/data/munich.csv'} backend=compiled"
     brief = "trainer.max_steps=2 data.channels=8 data.varied_scenarios=0 trainer.progress_bar=false"
-    run(f"train {common} {brief} out=site")
+    run(f"train {common} {brief} trainer.validation_channels=4 out=site")
     run(f"evaluate {common} checkpoint=site solvers=[unfolded,upa] figures=false out=o")
     ours, fixed = read_rows(tmp_path / "o/summary.csv")
     assert ours["metric_mean"] > fixed["metric_mean"]

@@ -7,7 +7,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +126,11 @@ def _out_folder(given: Any, name: str, started: datetime) -> Path:
 
 def default_settings(name: str) -> Settings:
     """Of this command, but for the problem's own."""
+    return deepcopy(_read_defaults(name))
+
+
+@cache  # each point of a sweep asks several times
+def _read_defaults(name: str) -> Settings:
     files = (OmegaConf.load(shipped_folder("conf") / f"{each}.yaml") for each in ("study", name))
     defaults: Any = OmegaConf.to_container(OmegaConf.merge(*files))
     return {key: value for key, value in defaults.items() if key != "defaults"}

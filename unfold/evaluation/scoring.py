@@ -147,13 +147,14 @@ class Comparison:
 
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
-        is_translated = builder_for(self.model) is SegmentedBuilder
         channels = _TRIED_CHANNELS if self.model.needs_tries() else _TRANSLATED_CHANNELS
+        is_translated = builder_for(self.model) is SegmentedBuilder
+        needs_more = is_translated and min(channels, len(self.channels)) > _WARM_UP_CHANNELS
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
                 solver = self.solvers[name]
-                if is_translated and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
+                if needs_more and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
                     self.solve(name, channels)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
