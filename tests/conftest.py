@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
 import unfold
@@ -12,6 +13,14 @@ from unfold.evaluation import scoring
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# These take long, so they must not come last. Run in a row, they share the systems' programs.
+FIRST = ["test_pins.py", "test_shipped_systems.py", "test_manual.py", "test_wheel.py"]
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(FIRST)))
 
 
 @pytest.fixture(scope="session")
@@ -58,3 +67,15 @@ def short_warm_up(monkeypatch):
     """A comparison warms up so that its times are fair, and no test looks at those."""
     monkeypatch.setattr(scoring, "_TRANSLATED_CHANNELS", 1)
     monkeypatch.setattr(scoring, "_TRIED_CHANNELS", 1)
+
+
+@pytest.fixture(autouse=True)
+def settings_composed_once(monkeypatch):
+    """Hydra composes them a second time just to read `hydra.mode`, which no config here sets."""
+    usual = Hydra.get_mode
+
+    def get_mode(self, config_name, overrides):
+        is_given = any("hydra.mode" in each for each in overrides)
+        return usual(self, config_name, overrides) if is_given else None
+
+    monkeypatch.setattr(Hydra, "get_mode", get_mode)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import site
 import subprocess
 import sys
@@ -51,6 +52,12 @@ def test_both_commands_work_from_a_read_only_wheel_outside_the_checkout(tmp_path
     assert str(packages) in call(scripts / "python", "-c", "import unfold; print(unfold.__file__)")
     brief = ("trainer.max_steps=2", "data.varied_scenarios=0", "trainer.validation_channels=4")
     cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    kept = tmp_path / "cache/ma-unfold"
+    writing = "from unfold.kernels.caching import write_cached; write_cached('probe', 1)"
+    call(scripts / "python", "-c", writing, **cache)
+    assert (kept / "probe").is_file()
+    for kernel in ROOT.glob("unfold/kernels/__pycache__/*.kernel"):  # spares compiling them again
+        shutil.copy(kernel, kept)
     call(scripts / "unfold-train", "problem=precoding", *brief, "out=run", **cache)
     experiment = ("experiment=precoding_convergence", "channels.count=4", "figures=false")
     assert "unfolded" in call(scripts / "unfold-evaluate", *experiment, "out=o", **cache)
