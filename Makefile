@@ -2,17 +2,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+# Without bytecode, each of the tests' many processes would translate PyTorch anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint kernels
 
 demo: .venv/.installed
 	$(BIN)/python train.py out=runs/demo overwrite=true
 	$(BIN)/python evaluate.py checkpoint=runs/demo/model.ckpt out=results/demo overwrite=true
 
 test: .venv/.installed
+	$(MAKE) -j2 lint kernels
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Otherwise every process of the tests would compile them.
+kernels: .venv/.installed
+	$(BIN)/python -c "import unfold; unfold.solve(unfold.Capacity(), unfold.sample_channels(1))"
 
 .venv/.installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
