@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -21,6 +22,12 @@ FIRST = ["test_pins.py", "test_shipped_systems.py", "test_manual.py", "test_whee
 def pytest_collection_modifyitems(items):
     places = {name: place for place, name in enumerate(FIRST)}
     items.sort(key=lambda item: places.get(item.path.name, len(FIRST)))
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector from going through all the libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

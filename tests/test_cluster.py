@@ -72,7 +72,7 @@ def test_a_lone_run_ignores_the_other_tasks_of_its_allocation(tmp_path):
 
 @pytest.mark.parametrize(("stop", "code"), [("kill", -9), ("terminate", 143)])
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capsys, stop, code):
-    line = f"{BRIEF} trainer.max_steps=60 trainer.validate_every=7"
+    line = f"{BRIEF} trainer.max_steps=30 trainer.validate_every=7"
     with subprocess.Popen(
         command(ROOT / "train.py", f"{line} out=killed"), cwd=tmp_path
     ) as process:
@@ -80,7 +80,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, c
             time.sleep(0.01)
         getattr(process, stop)()
     assert process.returncode == code
-    assert checkpoint(tmp_path / "killed")["step"] < 60
+    assert checkpoint(tmp_path / "killed")["step"] < 30
     for out in ("killed", "whole"):
         run(f"train {line} out={out}")
     assert "Resuming killed" in capsys.readouterr().out

@@ -24,6 +24,13 @@ OTHERS = [
 ]
 every_solver = pytest.mark.parametrize(("solver", "backend"), [*MOVERS, *OTHERS])
 
+# These two are slow by default, and test_baselines.py checks how far they get.
+BRIEF = {"sca": {"tolerance": 0.02, "step_tolerance": 0.01}, "pso": {"iterations": 20}}
+
+
+def brief_solver(name, problem, backend, **options):
+    return make_solver(name, problem, backend=backend, **options, **BRIEF.get(name, {}))
+
 
 @every_problem
 @pytest.mark.parametrize(("solver", "backend"), [*MOVERS, *OTHERS[:1], *OTHERS[3:]])
@@ -31,7 +38,7 @@ every_solver = pytest.mark.parametrize(("solver", "backend"), [*MOVERS, *OTHERS]
 def test_result_is_feasible_true_and_better_than_the_fixed_array(problem, solver, backend, kind):
     users = problem.num_users if kind == "own paths" else None
     channels = unfold.sample_channels(8, 7, seed=2, full_gains=kind == "full", users=users)
-    solution = unfold.solve(problem, channels, solver, backend=backend)
+    solution = brief_solver(solver, problem, backend).solve(problem, channels)
     fixed = unfold.solve(problem, channels, "fpa")
     assert oracles.all_feasible(problem, solution)
     for each in (solution, fixed):
@@ -77,11 +84,11 @@ def test_full_panels(problem, solver, backend, channels):
 @every_problem
 @every_solver
 def test_a_channel_does_not_depend_on_its_batch(problem, solver, backend, channels, monkeypatch):
-    channels = channels[:6]
-    together = unfold.solve(problem, channels, solver, backend=backend, history=True)
-    alone = unfold.solve(problem, channels[4], solver, backend=backend)
+    channels, solver = channels[:6], brief_solver(solver, problem, backend)
+    together = solver.solve(problem, channels, history=True)
+    alone = solver.solve(problem, channels[4])
     monkeypatch.setattr(memory, "_LARGEST_CHUNK", 4)
-    chunked = unfold.solve(problem, channels, solver, backend=backend, history=True)
+    chunked = solver.solve(problem, channels, history=True)
     tolerance = {"rtol": 0, "atol": 0 if backend == "compiled" and not problem.num_users else 1e-6}
     for side in problem.moving:
         torch.testing.assert_close(
@@ -171,7 +178,7 @@ assert not {"lightning", "hydra", "matplotlib"} & sys.modules.keys()
 )
 def test_pytorch_follows_the_device_of_the_channels(problem, solver, channels):
     """With "meta" as the default device, a tensor made without naming one breaks the solve."""
-    chosen = make_solver(solver, problem, backend="torch", effort=0.05)
+    chosen = brief_solver(solver, problem, "torch", effort=0.05)
     expected = chosen.solve(problem, channels[:2])
     with torch.device("meta"):
         assert torch.equal(chosen.solve(problem, channels[:2]).metric, expected.metric)

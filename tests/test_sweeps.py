@@ -91,7 +91,7 @@ def test_figures_and_table_are_redrawn_from_the_csv_alone(run, tmp_path, monkeyp
 
 @pytest.mark.parametrize("experiment", [path.stem for path in EXPERIMENTS])
 def test_each_experiment_runs(run, tmp_path, experiment):
-    brief = "channels.count=2 pso.iterations=2"
+    brief = "channels.count=2 pso.iterations=2 classical.max_iterations=3"
     brief += " selection.budget=0 selection.restarts=0 sca.max_iterations=1"
     problem, kind = experiment.split("_")
     drawn = experiment in ("latency_convergence", "latency_regions", "latency_side")

@@ -34,16 +34,17 @@ def test_a_variable_is_held_and_a_result_is_a_start(run, tmp_path):
     assert (np.load(tmp_path / "free/solutions/unfolded.npz")["metric"] > held["metric"]).all()
 
 
-@pytest.mark.parametrize("name", ["hall.npz", "hall.mat"])
-def test_data_comes_from_a_file(run, tmp_path, name):
+@pytest.mark.parametrize(("name", "drawn"), [("hall.npz", True), ("hall.mat", False)])
+def test_data_comes_from_a_file(run, tmp_path, name, drawn):
     users = np.array([[[-7.0, 1]], [[2, 0]], [[5, -3]]])
     np.savez("hall.npz", users=users)
     scipy.io.savemat("hall.mat", {"users": users})
     sizes = "problem.users=1 problem.waveguides=1 problem.antennas=1 problem.loss_db_per_m=0"
-    run(f"evaluate problem=pinching {sizes} channels.file={name} solvers=[unfolded] out=o")
+    line = f"evaluate problem=pinching {sizes} channels.file={name} solvers=[unfolded]"
+    run(f"{line} figures={drawn} out=o")
     found = np.load(tmp_path / "o/solutions/unfolded.npz")["antennas_m"]
     np.testing.assert_allclose(found.reshape(3, 3)[:, 0], users[:, 0, 0], atol=0.3)
-    assert (tmp_path / "o/scene.png").is_file()
+    assert (tmp_path / "o/scene.png").is_file() == drawn
 
 
 def test_fine_tuning_reports_its_gain_and_gives_a_model(run, tmp_path, capsys):
