@@ -125,7 +125,7 @@ def test_every_lane_form_has_a_case():
 
 @pytest.mark.parametrize("backend", ["compiled", "torch"])
 def test_a_variable_can_be_shared_by_a_group_without_jumping(backend):
-    variable = type("Shared", (unfold.Box,), {"is_shared": True})(2, -3, 3)
+    variable = unfold.Box(2, -3, 3, per="layout")
     target = torch.tensor([[0.0, 1], [1, 2], [-2, 0], [-1, -2]]).double()
     known = unfold.Knowledge(unfold.Group(2))
     solution = unfold.solve(Nearest(variable), {"target": target}, backend=backend, knowledge=known)

@@ -60,11 +60,15 @@ def rescored(
     """The metric and the feasibility [B] of a solution's own numbers, over all subcarriers."""
     count, data = band.subcarriers, over_band(channels, band)
     model, positions = model.for_data(data), {}
+    is_constant = torch.ones(len(channels), dtype=torch.bool, device=channels.device)
     for name in model.moving:
         variable, values = model.variables[name], variables[name]
-        if count > 1:
-            is_shared = variable.is_shared
-            values = values.repeat_interleave(count, 0) if is_shared else values.flatten(0, 1)
+        if count > 1 and variable.has_band_axis:
+            if variable.per != "subcarrier":
+                is_constant &= (values == values[:, :1]).flatten(1).all(1)
+            values = values.flatten(0, 1)
+        else:
+            values = values.repeat_interleave(count, 0)
         positions[name] = variable.form.numbers(values)
     start = start and {name: x.repeat_interleave(count, 0) for name, x in start.items()}
     chunk = model.with_regions(model.reader.propagate(data), start)
@@ -72,7 +76,7 @@ def rescored(
     resources = resources or model.resources.best(args, None)
     metric = model.user_scores(args, resources).metric.reshape(-1, count).mean(1)
     holds = verdict_on(model, chunk, positions, resources).is_met & model.held_are_feasible(chunk)
-    holds = (holds & is_feasible(chunk, positions, bound)).view(-1, count).all(1)
+    holds = (holds & is_feasible(chunk, positions, bound)).view(-1, count).all(1) & is_constant
     return metric, holds & (metric.isfinite() | (not model.may_be_unattainable))
 
 
@@ -182,7 +186,8 @@ class Comparison:
         """Metric and feasibility from the variables and resources, whatever the solver reported."""
         model, band, start = self.model, self.knowledge.band, None
         if self.start is not None and model.reaches():
-            start = repaired_start(model, self.channels, {k: self.start[k] for k in model.shared()})
+            anchored = {name: self.start[name] for name in model.reaches()}
+            start = repaired_start(model, self.channels, anchored)
         if isinstance(solver, Tracking):
             start = solver.anchors(self.task, self.channels, start, solution)
         metric, feasible = solution.metric.clone(), solution.feasible.clone()

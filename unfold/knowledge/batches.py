@@ -5,13 +5,12 @@ each layout: members of a group, draws of what it does not know, and subcarriers
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Chunk, Positions
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import InputError
 from unfold.knowledge.beliefs import drawn, over_band, require_delays, truth_and_belief
 from unfold.knowledge.effects import (
@@ -21,12 +20,14 @@ from unfold.knowledge.effects import (
 )
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carrying_start, require_common_start, require_subcarriers
+from unfold.knowledge.subcarriers import Subcarriers
 from unfold.knowledge.thinning import picked_scenarios
 from unfold.model.memory import Room
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.pool import Pool
 from unfold.model.pooled import pooled
+from unfold.sets.declaration import Per
 
 # Paths times antennas over the scenarios of one layout. Beyond it, fewer draws and members count.
 _MOST_ENTRIES = 2**20
@@ -35,6 +36,8 @@ _FURTHER_SCENARIO = 1 / 8  # what each scenario of a layout but the first adds t
 _FEWEST_LANES = 16  # tries in a batch, enough to keep two threads busy
 # Shared layouts are slow in small batches, so they may take this many times the usual memory.
 _SHARED_MEMORY = 3
+# For a variable with per="channel". The kernels keep a program's numbers for each subcarrier.
+_MOST_SUBCARRIERS = 256
 
 
 def _for_solvers(model: Model, chunk: Chunk, start: Positions | None) -> Chunk:
@@ -92,6 +95,7 @@ class SharedBatch(Batch):
     knowledge: Knowledge
     size: int
     room: Room
+    anchors: Positions | None  # for all channels, where a reach counts from a start
 
     @property
     def members(self) -> int:
@@ -134,7 +138,7 @@ class SharedBatch(Batch):
         places = firsts[:, None] + picks.to(rows.device)
         chunk = model.reader.propagate(seen).select(places.flatten())
         chunk = chunk.pooled(len(rows), same_angles=members == 1 and not turned)
-        model = pooled(model, pool, len(picks))
+        model = pooled(model.sharing(*self._shared_kinds()), pool, len(picks))
         return model, _for_solvers(model, chunk, start)
 
     @property
@@ -142,13 +146,39 @@ class SharedBatch(Batch):
         """Of each channel."""
         return self.knowledge.band.subcarriers
 
-    def truths(self) -> Iterator[tuple[Tensor, Model, Chunk]]:
-        """Pieces of the batch: their places in it, and each channel's true subcarriers in a row."""
-        every, band = torch.arange(self.count, device=self.rows.device), self.knowledge.band
-        for places in every.split(max(1, self.room.usual // band.subcarriers)):
-            channels = over_band(self.channels[self.rows[places]], band)
-            model = self.model.for_data(channels)
-            yield places, model, model.prepare(channels)
+    def _shared_kinds(self) -> tuple[Per, ...]:
+        """Over several members or draws, even a variable with per="channel" has a copy in each."""
+        return ("layout", "channel") if self.sample() == (1, 1) else ("layout",)
+
+    def decided(self) -> list[str]:
+        """The variables that stay as the solver has found them.
+
+        Those include positions with per="channel", if it has seen just that channel, and all of it.
+        """
+        model = self.model
+        is_exact = self.size == 1 and self.knowledge.csi.is_perfect
+        if not is_exact or self.subcarriers > model.most_scenarios:
+            return model.moving_per("layout")
+        places = [name for name in model.moving_per("channel") if name in model.positional()]
+        return model.moving_per("layout") + places
+
+    def guessed(self) -> list[str]:
+        """The other variables with per="channel", if the solver has found one value of each."""
+        names = self.model.moving_per("channel") if "channel" in self._shared_kinds() else []
+        return [name for name in names if name not in self.decided()]
+
+    def pieces(self) -> tuple[Tensor, ...]:
+        """The places of the batch's channels, as many at a time as fit with their subcarriers."""
+        every = torch.arange(self.count, device=self.rows.device)
+        return every.split(max(1, self.room.usual // self.subcarriers))
+
+    def on_subcarriers(self, channels: Source, places: Tensor) -> Subcarriers:
+        """One of the `pieces` of `channels`, which are all true channels or all estimates."""
+        rows = self.rows[places]
+        data, anchors = over_band(channels[rows], self.knowledge.band), self.anchors
+        most = min(_MOST_SUBCARRIERS, _SHARED_MEMORY * self.room.most)
+        model = self.model.for_data(data)
+        return Subcarriers(model, data, self.subcarriers, most, anchors and take(anchors, rows))
 
     def layouts_at_once(self, tries: int) -> int:
         """How many of these groups make a batch, for a solver that holds `tries` of each."""
@@ -192,6 +222,7 @@ def batches(
     groups, band = group_numbers(channels, knowledge), knowledge.band
     if groups is not None:
         require_common_start(model, start, groups)
+    anchors = start and {name: start[name] for name in model.reaches()}
     start = start if improves else None
     require_subcarriers(channels, start, band)
     if groups is None and knowledge.csi.is_perfect and band.subcarriers == 1:
@@ -212,7 +243,7 @@ def batches(
     sizes, result = groups.bincount()[groups[order]], list[Batch]()
     for members in sizes.unique().tolist():
         rows = order[sizes == members]
-        whole = SharedBatch(model, truth, rows, belief, knowledge, members, room)
+        whole = SharedBatch(model, truth, rows, belief, knowledge, members, room, anchors)
         pieces = rows.split(whole.layouts_at_once(tries) * members)
         result += [replace(whole, rows=each) for each in pieces]
     return result

@@ -24,24 +24,22 @@ _PROBED = 8  # channels
 
 
 def require_shared_variable(model: Model, knowledge: Knowledge, is_grouped: bool) -> None:
-    """Errors and groups decide the arrays and points alone, so some of those must move."""
+    """Errors and groups decide only the variables with per="layout", so some of those must move."""
     reaches = model.reaches()
-    if any(reaches.get(name) != 0 for name in model.shared()):
+    if any(reaches.get(name) != 0 for name in model.moving_per("layout")):
         return
     keys = ["csi"] * (not knowledge.csi.is_perfect) + ["group"] * is_grouped
     if not keys:
         return
     settings = " and ".join(keys)
-    cause = (
-        f"The {settings} settings change nothing: they decide Antennas, Points and Paths alone, and"
-    )
+    cause = f'The {settings} settings change nothing: they decide only what has per="layout", and'
     others = "The other variables are optimised for each true channel."
-    if any(variable.is_shared for variable in model.variables.values()):
+    if any(variable.per == "layout" for variable in model.variables.values()):
         warn(f"{cause} all of those stay where they are. {others}")
     elif knowledge.csi.is_perfect and knowledge.group.size is None:  # the data names the groups
         warn(f"{cause} {model.name} has none. {others}")
     else:
-        raise InputError(f"{cause} {model.name} has none. Drop {settings}.")
+        raise InputError(f"{cause} {model.name} has none. Drop {settings}, or declare one.")
 
 
 @torch.no_grad()

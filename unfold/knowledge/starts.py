@@ -37,7 +37,7 @@ def require_common_start(model: Model, start: Positions | None, groups: Tensor) 
         return
     places = torch.arange(len(groups), device=groups.device)
     firsts = places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
-    for name in model.shared():
+    for name in model.moving_per("layout"):
         if torch.allclose(start[name], start[name][firsts], rtol=0, atol=START_TOLERANCE):
             continue
         cause = f"The channels of a group share {name!r}, but were given different values for it"
@@ -47,9 +47,9 @@ def require_common_start(model: Model, start: Positions | None, groups: Tensor) 
 
 
 def carrying_start(model: Model, data: Source, start: Positions | None) -> Source:
-    """`data` with the start of each variable that scenarios do not share."""
+    """`data` with the start of each variable that is found for each true channel."""
     for name, values in (start or {}).items():
-        if not model.variables[name].is_shared:
+        if model.variables[name].per != "layout":
             data = data.with_values(START + name, values)
     return data
 
@@ -57,7 +57,10 @@ def carrying_start(model: Model, data: Source, start: Positions | None) -> Sourc
 def carried_start(model: Model, chunk: Chunk) -> Positions:
     """What `carrying_start` has added, [B, elements, width].
 
-    Where several scenarios share a layout, their values are joined along the elements.
+    In a pool, the scenarios' copies are joined along the elements. A variable that they share takes
+    the first one's value.
     """
-    extras = chunk.extras
-    return {k: extras[START + k].flatten(1, -2) for k in model.moving if START + k in extras}
+    carried = {k: chunk.extras[START + k] for k in model.moving if START + k in chunk.extras}
+    if not chunk.is_pooled:
+        return carried
+    return {k: x[:, 0] if model.is_shared(k) else x.flatten(1, 2) for k, x in carried.items()}

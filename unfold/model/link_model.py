@@ -26,7 +26,7 @@ def link_model(problem: Any, base: type) -> Model:
     for side in problem.moving:
         form, region = Form((problem.count(side), 2), False, 2), problem.region_of(side)
         start, reach = starts[side], reaches.get(side)
-        variables[side] = Variable(form, region, start, is_shared=True, reach=reach)
+        variables[side] = Variable(form, region, start, per="layout", reach=reach)
         sides[side] = Side(problem.count(opposite(side)), problem.power_per_user)
 
     def written(method: str) -> Any:

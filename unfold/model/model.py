@@ -35,7 +35,7 @@ from unfold.model.pool import Pool
 from unfold.model.ranking import Rank, largest_of
 from unfold.model.records import BY_SUBCARRIER
 from unfold.model.shortcuts import Shortcuts
-from unfold.sets.declaration import START_TOLERANCE
+from unfold.sets.declaration import START_TOLERANCE, Per
 from unfold.tensors import chosen
 
 HELD = f"{DERIVED}held/"  # followed by a variable's name, this names its held value in the data
@@ -86,6 +86,7 @@ class Model:
     reader: Reader
     variables: Mapping[str, Variable]  # all of them, in the order of their declaration
     held: frozenset[str] = frozenset()  # those that no solver moves; their values are in the data
+    also_shared: frozenset[str] = frozenset()  # by a pool's scenarios, besides the positions
     definition: Definition
     units: Units
     constraint_method: Literal["correction", "multipliers"]  # see `network.constraints`
@@ -141,9 +142,25 @@ class Model:
         """The number of antennas and points in all of those."""
         return sum(map(self.count, self.jumping()))
 
+    def moving_per(self, *kinds: Per) -> list[str]:
+        """The variables that move, and were declared with one of these values of `per`."""
+        return [name for name in self.moving if self.variables[name].per in kinds]
+
+    def is_shared(self, name: str) -> bool:
+        """Whether all scenarios of a pool see one value of a variable, and not a copy each.
+
+        Positions are shared whatever their `per`, since placement moves them for all scenarios.
+        """
+        return self.domain_of(name).is_position or name in self.also_shared
+
     def shared(self) -> list[str]:
-        """The variables that move and have one value for all scenarios of a layout."""
-        return [name for name in self.moving if self.variables[name].is_shared]
+        """The variables that move and are shared."""
+        return [name for name in self.moving if self.is_shared(name)]
+
+    def sharing(self, *kinds: Per) -> Self:
+        """For `pooled`: with the variables shared that have one of these values of `per`."""
+        names = frozenset(self.moving_per(*kinds)) - set(self.positional())
+        return replace(self, also_shared=names)
 
     def count(self, name: str) -> int:
         """The number of a variable's elements."""

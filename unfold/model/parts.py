@@ -14,7 +14,7 @@ from torch import Tensor
 from unfold.channels.chunk import Arguments, Chunk, Positions
 from unfold.errors import InputError
 from unfold.model.derivatives import Partials, Resources
-from unfold.sets.declaration import Form
+from unfold.sets.declaration import Form, Per
 
 Source = Any  # the user's data, with a row for each channel: Channels or Records
 Function = Callable[[Any, Resources], Tensor]  # of `Arguments` and the resources
@@ -28,10 +28,15 @@ class Variable:
     form: Form  # its shape as the user knows it, leading axes included
     domain: Any  # its set, a `Domain`, which also says whether it jumps
     start: Tensor  # [elements, width], in the set
-    is_shared: bool  # by the scenarios of a layout. If not, each scenario has a value of its own
+    per: Per  # how often it can be set; see `Declaration`
     reach: float | None = None  # how far an antenna may move from its start, in wavelengths
     has_own_start: bool = False  # the user has given it
     role: str = ""  # if it stands in for one of the user's; see `reformulation.substitutions`
+
+    @property
+    def has_band_axis(self) -> bool:
+        """Whether a result over S subcarriers is [B, S, ...], if only by repeating one value."""
+        return self.per == "subcarrier" or not self.domain.is_position
 
 
 class Side(NamedTuple):

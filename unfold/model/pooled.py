@@ -72,7 +72,10 @@ def pooled(single: Model, pool: Pool, count: int) -> Model:
     constraints = Inequalities(single.name, each.side_by_side(single.user_constraints))
     reported = own.reported_metric
     changed: dict[str, Any] = {
-        "variables": {name: _with_copies(x, count) for name, x in single.variables.items()},
+        "variables": {
+            name: x if single.is_shared(name) else _with_copies(x, count)
+            for name, x in single.variables.items()
+        },
         "definition": Definition(
             objective=each.pooling(own.objective, before=torch.neg, after=torch.neg),
             constraints=(constraints,) if single.constrained else (),
@@ -100,9 +103,7 @@ def pooled_like(model: Model, single: Model) -> Model:
 
 
 def _with_copies(variable: Variable, count: int) -> Variable:
-    """One copy after the other along the elements, unless the scenarios share the variable."""
-    if variable.is_shared:
-        return variable
+    """One copy after the other along the elements."""
     domain, start = variable.domain.repeated(count), variable.start.repeat(count, 1)
     return replace(variable, domain=domain, start=start)
 

@@ -6,8 +6,9 @@ against their sets, and the held ones join the data.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
+import torch
 from torch import Tensor
 
 from unfold.errors import InputError, require_choice, warn
@@ -20,7 +21,7 @@ from unfold.model.records import Recipe, Records
 from unfold.model.spreads import Spreads
 from unfold.model.system_data import SystemCode, SystemReader
 from unfold.model.task import Hold, Posing, held_values
-from unfold.sets.declaration import START_TOLERANCE, Declaration
+from unfold.sets.declaration import START_TOLERANCE, Declaration, Per
 
 _MOST_SCENARIOS = 48  # each has a copy of the variables that are not shared
 _LEAST_WEIGHT = 0.1  # keeps those copies optimised while their scenario lies above a quantile
@@ -55,7 +56,8 @@ def table_of(system: Any) -> dict[str, Variable]:
     for name, (form, domain) in rows.items():
         given, start = variables[name], named(name, lambda x: x.checked_start())
         reach = getattr(given, "reach", None)
-        table[name] = Variable(form, domain, start, given.is_shared, reach, given.start is not None)
+        named(name, lambda x: require_choice("per", x.per, get_args(Per)))
+        table[name] = Variable(form, domain, start, given.per, reach, given.start is not None)
     return table
 
 
@@ -79,8 +81,10 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
             return table[name].start.to(records.device).expand(len(records), -1, -1)
         what = f"The {'held value' if name in held else 'start'} of {name!r}"
         form, domain = table[name].form, table[name].domain
-        read = form.inside if table[name].is_shared else form.inside_by_subcarrier
+        read = form.inside_by_subcarrier if table[name].has_band_axis else form.inside
         values = read(what, given[name], len(records)).to(records.device)
+        if values.ndim == 4 and table[name].per != "subcarrier":
+            values = _for_all_subcarriers(what, table[name], values, name in held)
         if not domain.is_feasible(values.detach().flatten(0, -3), START_TOLERANCE).all():
             warn(
                 f"{what} lies outside its set, so "
@@ -107,3 +111,14 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
     ).holding(held)
     starts = {name: value(name) for name in model.moving} if is_warm else None
     return Posing(model, records, starts, is_warm)
+
+
+def _for_all_subcarriers(what: str, variable: Variable, values: Tensor, is_held: bool) -> Tensor:
+    """[B, elements, width] from `values` [B, S, elements, width], which should repeat along S."""
+    first = values[:, :1]
+    if not torch.allclose(values, first, rtol=START_TOLERANCE, atol=0):
+        cause = f'{what} differs between subcarriers, which per="{variable.per}" does not allow'
+        if is_held:
+            raise InputError(f"{cause}. Give one value for all of them.")
+        warn(f"{cause}. That of the first subcarrier is used.")
+    return first[:, 0]

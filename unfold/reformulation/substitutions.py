@@ -65,7 +65,7 @@ class Substitution(ABC):
 def _numbers(count: int, low: float, high: float, start: float, role: str) -> Variable:
     form = Form((count,), False, 1)
     domain = Intervals(form.filled([low]), form.filled([high]))
-    return Variable(form, domain, form.filled([start]), is_shared=False, role=role)
+    return Variable(form, domain, form.filled([start]), per="subcarrier", role=role)
 
 
 class Stretched(Substitution):
@@ -191,7 +191,7 @@ class Followed(Levelled):
             else _FIRST_LOG_RIDGE
         )
         form, ball = Form((len(X),), True, 2), Balls(float(X.norm()), len(X))
-        wanted = Variable(form, ball, torch.view_as_real(X), is_shared=False, role="followed")
+        wanted = Variable(form, ball, torch.view_as_real(X), per="subcarrier", role="followed")
         return {
             self.name: wanted,
             self._ridge: _numbers(1, *_LOG_RIDGES, first, "ridge"),

@@ -10,7 +10,7 @@ from unfold.geometry.domain import Domain
 from unfold.geometry.layouts import start_layout
 from unfold.geometry.region import Region
 from unfold.limits import MAX_SYSTEM_ANTENNAS
-from unfold.sets.declaration import Declaration, Form
+from unfold.sets.declaration import Declaration, Form, Per
 from unfold.sets.layouts import Layouts
 from unfold.sets.slots import checked_slots, checked_step
 
@@ -32,8 +32,7 @@ class Antennas(Declaration):
     reach: float | None = None
     slots: int | None = field(default=None, kw_only=True)
     step: float | None = field(default=None, kw_only=True)
-
-    is_shared = True
+    per: Per = field(default="layout", kw_only=True)
 
     def form(self) -> Form:
         shape = require_count("count", self.count, most=MAX_SYSTEM_ANTENNAS), 2
@@ -48,6 +47,11 @@ class Antennas(Declaration):
             )
         if self.reach is not None:
             require_number("reach", self.reach, 0)
+            if self.per == "subcarrier":
+                raise InputError(
+                    'A reach limits one move, and per="subcarrier" gives many layouts. Use '
+                    'per="channel", or write the reach as a constraint.'
+                )
         if self.slots is None:
             if self.step is not None:
                 raise InputError("step limits a move between slots. Give slots too, or use reach.")

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.constants import AT_BOUND
 from unfold.errors import require_count, require_positive
 from unfold.geometry.domain import Domain
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 from unfold.sets.vectors import dot, normal_from, of_length_one
 
 
@@ -29,6 +29,7 @@ class Ball(Declaration):
     radius: float
     start: Any = None
     leading: int = field(default=0, kw_only=True)
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         return Form(checked_shape(self.shape), True, 2)

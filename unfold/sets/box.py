@@ -1,6 +1,6 @@
 """Real numbers between bounds. The projection clamps each one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from unfold.geometry.domain import (
     nonnegative_lengths,
     within_box,
 )
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 
 _NEAR_ZERO = 1e-4  # share of a natural length: signed numbers may pass through 0 all at once
 
@@ -29,6 +29,7 @@ class Box(Declaration):
     low: Any
     high: Any
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         return Form(checked_shape(self.shape), False, 1)

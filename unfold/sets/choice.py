@@ -1,6 +1,6 @@
 """Entries that each take one of some options. The projection takes the nearest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from unfold.channels.model import as_tensor
 from unfold.errors import InputError, require_count
 from unfold.limits import MAX_OPTIONS
 from unfold.sets.decisions import Decisions
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 
 _DISTANCES_AT_ONCE = 2**22
 _ON_CIRCLE = 1e-6  # options that were worked out in float32 still count
@@ -26,6 +26,7 @@ class Choice(Declaration):
     shape: Any
     options: Any
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def _options(self) -> Tensor:
         given = list(self.options) if isinstance(self.options, range) else self.options

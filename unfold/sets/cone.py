@@ -1,7 +1,7 @@
 """Directions near a panel's normal. The projection normalises one, and turns it onto the rim."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.constants import AT_BOUND, SMALLEST_SQUARE
 from unfold.errors import require_number
 from unfold.geometry.domain import Domain
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 from unfold.sets.vectors import dot, normal_from, of_length_one
 
 
@@ -24,6 +24,7 @@ class Cone(Declaration):
     count: int
     half_angle: float
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         return Form(checked_shape((self.count, 3)), False, 3)

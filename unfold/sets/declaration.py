@@ -5,7 +5,7 @@ It is checked only when a system is solved, so that an error can name its variab
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from unfold.geometry.repulsion import repaired
 from unfold.limits import MAX_NUMBERS
 
 START_TOLERANCE = 1e-5  # a start that was rounded to float32 is still taken
+
+Per = Literal["layout", "channel", "subcarrier"]
 
 
 class Form(NamedTuple):
@@ -95,11 +97,16 @@ class Form(NamedTuple):
 
 
 class Declaration(ABC):
-    """A set, and the value from which solvers start."""
+    """A set, the value from which solvers start, and how often the variable can be set.
+
+    Attributes:
+        per: "layout" is decided on what the solver knows, and is shared by a group, by fading draws
+            and by subcarriers. "channel" is found for each true channel, with one value for all its
+            subcarriers. "subcarrier" is found for each true channel and subcarrier.
+    """
 
     start: Any
-    # Whether channels that share a layout share this variable. If not, each has its own value.
-    is_shared: ClassVar[bool] = False
+    per: Per
 
     @abstractmethod
     def form(self) -> Form:

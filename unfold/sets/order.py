@@ -1,7 +1,7 @@
 """Permutation matrices. The projection is a linear assignment."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from unfold.errors import require_count
 from unfold.limits import MAX_NUMBERS
 from unfold.sets.decisions import Decisions
-from unfold.sets.declaration import Declaration, Form
+from unfold.sets.declaration import Declaration, Form, Per
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Order(Declaration):
 
     size: int
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         size = require_count("size", self.size, most=math.isqrt(MAX_NUMBERS))

@@ -1,7 +1,7 @@
 """A point in each slot, with a limit on its speed. `geometry.tracks` has the projection."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from unfold.errors import InputError, require_count
 from unfold.geometry.domain import within_box
 from unfold.geometry.tracks import shortened
 from unfold.sets.box import checked_bounds
-from unfold.sets.declaration import START_TOLERANCE, Declaration, Form
+from unfold.sets.declaration import START_TOLERANCE, Declaration, Form, Per
 from unfold.sets.slots import Slotted, checked_slots, checked_step
 
 _PRECISION = 1e-15  # relative: beyond coordinates of 1e6, float64 cannot hold a step to 1e-9
@@ -36,8 +36,7 @@ class Path(Declaration):
     first: Any = None
     last: Any = None
     start: Any = None
-
-    is_shared = True
+    per: Per = field(default="layout", kw_only=True)
 
     def form(self) -> Form:
         given = [x for x in ("low", "high", "first", "last") if getattr(self, x) is not None]

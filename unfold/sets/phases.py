@@ -10,7 +10,7 @@ from unfold.errors import InputError, require_count
 from unfold.geometry.domain import Domain
 from unfold.limits import MAX_OPTIONS
 from unfold.sets.choice import Options
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 from unfold.sets.vectors import dot, normal_from, of_length_one
 
 
@@ -24,6 +24,7 @@ class Phases(Declaration):
     shape: Any
     start: Any = None
     bits: int | None = field(default=None, kw_only=True)
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         if isinstance(self.start, int) and self.start > 1:

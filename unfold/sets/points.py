@@ -1,6 +1,6 @@
 """Points in a box of up to three dimensions. They jump as antennas do, but keep no spacing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from unfold.channels.model import as_tensor
 from unfold.errors import require_count
 from unfold.limits import MAX_SYSTEM_ANTENNAS
 from unfold.sets.box import Intervals, checked_bounds
-from unfold.sets.declaration import Declaration, Form
+from unfold.sets.declaration import Declaration, Form, Per
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,7 @@ class Points(Declaration):
     low: Any
     high: Any
     start: Any = None
-
-    is_shared = True
+    per: Per = field(default="layout", kw_only=True)
 
     def form(self) -> Form:
         axes = max(as_tensor(name, getattr(self, name)).numel() for name in ("low", "high"))

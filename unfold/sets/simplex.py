@@ -1,7 +1,7 @@
 """Shares of a total. The projection subtracts one level from all, and cuts them off at 0."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.constants import AT_BOUND
 from unfold.errors import InputError, require_positive
 from unfold.geometry.domain import OWN_SIZES, Domain, no_longer_than, nonnegative_lengths
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 from unfold.sets.vectors import dot
 
 
@@ -24,6 +24,7 @@ class Simplex(Declaration):
     size: Any
     total: float = 1.0
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         if not (shape := checked_shape(self.size)):

@@ -1,7 +1,7 @@
 """Zeros and ones, with a given number of ones. The projection takes the largest entries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_count
 from unfold.sets.decisions import Decisions
-from unfold.sets.declaration import Declaration, Form, checked_shape
+from unfold.sets.declaration import Declaration, Form, Per, checked_shape
 
 _SHIFT = 2**20  # after this factor, the fraction of a number holds only its last digits
 
@@ -27,6 +27,7 @@ class Subset(Declaration):
     shape: Any
     count: Any
     start: Any = None
+    per: Per = field(default="subcarrier", kw_only=True)
 
     def form(self) -> Form:
         if not (shape := checked_shape(self.shape)):

@@ -36,6 +36,7 @@ from unfold.solvers.reporting import (
     with_failures,
 )
 from unfold.solvers.solution import Solution, Start
+from unfold.solvers.unshared import Finder
 
 _PERFECT = Knowledge()
 
@@ -127,8 +128,7 @@ class Solver(ABC):
         if not model.moving:
             outcome = settled_outcome(model, chunk, {})
         elif to_improve:
-            first = settled_outcome(model, chunk, to_improve | carried_start(model, chunk))
-            outcome = better_of(model, first, self.improve_chunk(model, chunk, first, history))
+            outcome = self._improved(model, chunk, to_improve, history)
         elif isinstance(batch, SharedBatch):
             outcome = self.solve_layouts_only(model, chunk, history)
         else:
@@ -137,20 +137,31 @@ class Solver(ABC):
         if outcome.stationarity is None and model.is_finished_by_default and self.bound_to_panel:
             outcome = measured(model, chunk, outcome, backend)
         if isinstance(batch, SharedBatch):
-            report = true_report(batch, outcome.positions, backend)
-            if to_improve and _may_lose_to_start(batch, model, chunk):
+            report = true_report(batch, outcome.positions, Finder(self.solve_unshared, backend))
+            if to_improve and _may_lose_to_start(batch, chunk):
                 report = no_worse_than_start(batch, report, to_improve)
         else:
             report = report_of(model, chunk, outcome.positions, outcome.score)
-        solution = reported(batch, outcome, report, start, history, self.bound_to_panel)
+        solution = reported(batch, outcome, report, given, history, self.bound_to_panel)
         return solution, 0 if outcome.redone is None else batch.members * int(outcome.redone.sum())
+
+    def _improved(self, model: Model, chunk: Chunk, start: Positions, history: bool) -> Outcome:
+        first = settled_outcome(model, chunk, start | carried_start(model, chunk))
+        return better_of(model, first, self.improve_chunk(model, chunk, first, history))
+
+    @torch.no_grad()
+    def solve_unshared(self, model: Model, chunk: Chunk) -> Outcome:
+        """For positions that each true channel or subcarrier has of its own, from any start."""
+        if carried_start(model, chunk):
+            return self._improved(model, chunk, {}, history=False)
+        return self.solve_chunk(model, chunk, history=False)
 
     @abstractmethod
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         """The solver itself."""
 
     def solve_layouts_only(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
-        """`solve_chunk` where only the arrays and points count. The rest is then found anew."""
+        """`solve_chunk` where only what has per="layout" counts. The rest is then found anew."""
         return self.solve_chunk(model, chunk, history)
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
@@ -177,10 +188,11 @@ class Solver(ABC):
         return ""
 
 
-def _may_lose_to_start(batch: SharedBatch, model: Model, chunk: Chunk) -> bool:
+def _may_lose_to_start(batch: SharedBatch, chunk: Chunk) -> bool:
     """Though the channels are known: if only some were looked at, or variables are found anew."""
     saw_all = chunk.scenarios == batch.members * batch.subcarriers
-    return batch.knowledge.csi.is_perfect and not (saw_all and model.shared() == [*model.moving])
+    keeps_all = not batch.model.moving_per("channel", "subcarrier")
+    return batch.knowledge.csi.is_perfect and not (saw_all and keeps_all)
 
 
 def repaired_start(model: Model, channels: Source, start: Positions) -> Positions:

@@ -25,7 +25,7 @@ from unfold.network.schedule import Schedules
 from unfold.network.setup import setup_for
 from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.finishing import FinishSettings, finished
-from unfold.solvers.outcome import Outcome, in_users_terms, outcome_of, settled_outcome
+from unfold.solvers.outcome import Outcome, better_of, in_users_terms, outcome_of, settled_outcome
 from unfold.solvers.reconsidering import finished_with_decisions
 from unfold.tensors import concatenate
 
@@ -39,19 +39,30 @@ _RUNNERS_UP = 1  # starts besides the best that are finished
 
 
 def completed(
-    model: Model, chunk: Chunk, given: Positions, bound: bool = True, backend: str = "auto"
+    model: Model,
+    chunk: Chunk,
+    given: Positions,
+    bound: bool = True,
+    backend: str = "auto",
+    guess: Positions | None = None,
 ) -> Outcome:
-    """The outcome of keeping `given`. `bound` is whether those must lie in their regions."""
+    """The outcome of keeping `given`. `bound` is whether those must lie in their regions.
+
+    In a pool, a `guess` of some variables that the scenarios share is one more start.
+    """
     if len(given) == len(model.moving):
         return settled_outcome(model, chunk, given, bound)
     size = max(1, _EVALUATIONS_AT_ONCE * most_rows(model, chunk) // _STARTS)
-    pieces = torch.arange(len(chunk), device=chunk.device).split(size)
-    return concatenate(
-        [_completed(model, chunk.select(x), take(given, x), bound, backend) for x in pieces]
-    )
+    parts = [
+        _completed(model, chunk.select(x), take(given, x), take(guess or {}, x), bound, backend)
+        for x in torch.arange(len(chunk), device=chunk.device).split(size)
+    ]
+    return concatenate(parts)
 
 
-def _completed(model: Model, chunk: Chunk, given: Positions, bound: bool, backend: str) -> Outcome:
+def _completed(
+    model: Model, chunk: Chunk, given: Positions, guess: Positions, bound: bool, backend: str
+) -> Outcome:
     rest, seen = with_held(model, chunk, given)
     view = Reformulated(rest, seen)
     setup = setup_for(view.model, view.chunk, _schedules(), _STEPS)
@@ -65,9 +76,17 @@ def _completed(model: Model, chunk: Chunk, given: Positions, bound: bool, backen
     reached = best_of(engine, Run([Stage()] * _STAGES_OF_THE_BEST * factor, first.positions))
     warn_of_redone(model, int((first.doubted | reached.doubted).sum()))
     others = list(map(view.outward, others))
-    if own := carried_start(rest, seen):  # the user's start joins ours
-        others.append(own)
     best = in_users_terms(view, outcome_of(reached, 0, None))
+    if guess and view.start:  # a view leaves shared variables as they are
+        plan = [Stage()] * (_STAGES_OF_ALL + _STAGES_OF_THE_BEST) * factor
+        further = outcome_of(best_of(engine, Run(plan, view.start | guess)), 0, None)
+        best = better_of(rest, in_users_terms(view, further), best)
+    own = carried_start(rest, seen)
+    if len(own) == len(rest.moving):  # the user's start joins ours
+        others.append(own)
+    if chunk.is_pooled:  # which the finishing layer may leave alone
+        for other in others:
+            best = better_of(rest, settled_outcome(rest, seen, other), best)
     best = finished_with_decisions(rest, seen, best, others, FinishSettings.hand_set(backend, seen))
     found = given | best.positions
     outcome = settled_outcome(model, chunk, {name: found[name] for name in model.moving}, bound)

@@ -1,10 +1,10 @@
 """From what a solver has found to a Solution, scored on the true channels in the user's terms.
 
 Where the solver saw those very channels, its scores are only converted. Where it saw estimates or a
-pool of scenarios, the arrays stay and all else is found again for each true channel.
+pool of scenarios, the variables with per="layout" stay. `true_report` then takes two steps:
+`find_other_variables` for each channel, and `score_on_truth`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,15 +16,16 @@ from unfold.errors import InputError, warn
 from unfold.geometry.shapes import Ports
 from unfold.knowledge.batches import Batch, SharedBatch
 from unfold.knowledge.starts import carried_start
+from unfold.knowledge.subcarriers import Subcarriers
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.ranking import Rank, nan_as_worst
-from unfold.model.scoring import Score
+from unfold.model.scoring import Score, score
 from unfold.model.verdict import verdict_on
 from unfold.solvers.collector import Collector
-from unfold.solvers.completion import completed
-from unfold.solvers.outcome import Outcome, settled_outcome
+from unfold.solvers.outcome import Outcome
 from unfold.solvers.solution import STATIONARY, History, Solution, Status
+from unfold.solvers.unshared import Finder, Found, find_other_variables
 from unfold.tensors import chosen, concatenate, map_tensors
 
 
@@ -57,49 +58,61 @@ def report_of(model: Model, chunk: Chunk, positions: Positions, found: Score) ->
     return Report(variables, replace(found, violation=violation), held, is_met, unmeasured)
 
 
-def true_report(batch: SharedBatch, positions: Positions, backend: str = "auto") -> Report:
-    """For each channel of a batch, with its layout's arrays and points, and all else its own.
+def true_report(batch: SharedBatch, positions: Positions, finder: Finder) -> Report:
+    """For each channel of a batch, with its layout's shared `positions`, and all else its own."""
+    parts = []
+    for places in batch.pieces():
+        truth = batch.on_subcarriers(batch.channels, places)
+        shared, guess = (
+            _of_channels(batch, positions, names, places)
+            for names in (batch.decided(), batch.guessed())
+        )
+        found = find_other_variables(truth, shared, guess, finder)
+        parts.append(score_on_truth(truth, found))
+    return concatenate(parts)
+
+
+def score_on_truth(truth: Subcarriers, found: Found) -> Report:
+    """A row for each channel, however its variables were `found`.
 
     Over subcarriers the scores are the mean and the worst violation, and the rest is [B, S, ...].
     """
-    return _on_truth(batch, positions, partial(completed, backend=backend))
-
-
-def no_worse_than_start(batch: SharedBatch, report: Report, start: Positions) -> Report:
-    """`report`, but with all of a system's start for each layout where that is better."""
-
-    def as_given(model: Model, truth: Chunk, given: Positions) -> Outcome:
-        return settled_outcome(model, truth, given | carried_start(model, truth))
-
-    first = _on_truth(batch, start, as_given)
-    before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
-    keep = before.beats(after).repeat_interleave(batch.members)
-    return map_tensors(partial(chosen, keep), first, report)
-
-
-def _on_truth(
-    batch: SharedBatch, positions: Positions, complete: Callable[[Model, Chunk, Positions], Outcome]
-) -> Report:
-    count, parts = batch.subcarriers, []
-    for places, model, truth in batch.truths():
-        owners = (places // batch.members).repeat_interleave(count)
-        given = {name: positions[name][owners] for name in model.shared()}
-        outcome = complete(model, truth, given)
-        parts.append(report_of(model, truth, outcome.positions, outcome.score))
-        if outcome.stationarity is not None:
-            parts[-1] = replace(parts[-1], stationarity=outcome.stationarity)
-    report = concatenate(parts)
-    if count == 1:
+    model, chunk = truth.model, truth.chunk
+    report = report_of(model, chunk, found.positions, score(model, chunk, found.positions))
+    if found.stationarity is not None:
+        report = replace(report, stationarity=found.stationarity)
+    if truth.count == 1:
         return report
-    report = map_tensors(lambda x: x.unflatten(0, (-1, count)), report)
-    each = report.score
+    report = map_tensors(lambda x: x.unflatten(0, (-1, truth.count)), report)
+    each, table = report.score, model.variables
     return Report(
-        {k: x[:, 0] if model.variables[k].is_shared else x for k, x in report.variables.items()},
+        {k: x if table[k].has_band_axis else x[:, 0] for k, x in report.variables.items()},
         Score(each.resources, each.objective.mean(1), each.metric.mean(1), each.violation.amax(1)),
         report.held_are_feasible.all(1),
         report.meets_constraints.all(1),
         report.stationarity.amax(1),
     )
+
+
+def no_worse_than_start(batch: SharedBatch, report: Report, start: Positions) -> Report:
+    """`report`, but with all of a system's start for each layout where that is better."""
+    parts = []
+    for places in batch.pieces():
+        truth = batch.on_subcarriers(batch.channels, places)
+        shared = _of_channels(batch, start, batch.model.moving_per("layout"), places)
+        given = truth.repeated(shared) | carried_start(truth.model, truth.chunk)
+        parts.append(score_on_truth(truth, Found(given)))
+    first = concatenate(parts)
+    before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
+    keep = before.beats(after).repeat_interleave(batch.members)
+    return map_tensors(partial(chosen, keep), first, report)
+
+
+def _of_channels(
+    batch: SharedBatch, layouts: Positions, names: list[str], places: Tensor
+) -> Positions:
+    """These variables for the channels at `places`, from a value for each layout."""
+    return {name: layouts[name][places // batch.members] for name in names}
 
 
 def reported(
@@ -110,12 +123,16 @@ def reported(
     history: bool,
     bound: bool,
 ) -> Solution:
-    """A row for each of the batch's channels. If `bound`, arrays must lie in their regions."""
+    """A row for each of the batch's channels. If `bound`, arrays must lie in their regions.
+
+    `start` has a row for each of all channels. A layout's is that of its first member.
+    """
+    start = start and {name: x[batch.rows] for name, x in start.items()}
     if batch.members > 1:
-        outcome, start = (
-            map_tensors(lambda x: x.repeat_interleave(batch.members, 0), each)
-            for each in (replace(outcome, score=replace(outcome.score, resources={})), start)
-        )
+        each = partial(torch.repeat_interleave, repeats=batch.members, dim=0)
+        outcome = map_tensors(each, replace(outcome, score=replace(outcome.score, resources={})))
+        shared = batch.model.moving_per("layout")
+        start = start and start | {name: each(start[name][:: batch.members]) for name in shared}
     if history and outcome.history is None:  # a solver without iterations
         flat = History(report.score.metric[:, None], outcome.residual[:, None])
         outcome = replace(outcome, history=flat)
@@ -156,11 +173,7 @@ def solution_of(
         )
     if start is None and model.reaches():
         start = {name: x.to(feasible.device) for name, x in model.start_layouts().items()}
-    moves = [
-        (x.flatten(1, -2) - start[name]).norm(dim=2)
-        for name, x in positions.items()
-        if start and name in start
-    ]
+    moves = [_moves(x, start[name]) for name, x in positions.items() if start and name in start]
     return Solution(
         positions=positions,
         resources=result.resources,
@@ -179,6 +192,15 @@ def solution_of(
         variables=report.variables,
         stationarity=stationarity,
     )
+
+
+def _moves(layouts: Tensor, start: Tensor) -> Tensor:
+    """Each antenna's distance from `start` [..., antennas, 2], [B, antennas].
+
+    Where either has a layout for each subcarrier, it is the mean over those.
+    """
+    start = start[:, None] if start.ndim == 3 else start
+    return (layouts.reshape(len(layouts), -1, *start.shape[-2:]) - start).norm(dim=3).mean(1)
 
 
 def with_failures(
@@ -214,7 +236,8 @@ def with_failures(
                 has_subcarriers = table[name].ndim > values.ndim
                 table[name][missing] = values[:, None] if has_subcarriers else values
         if name in solution.ports:
-            solution.ports[name][missing] = model.domain_of(name).indices(values)
+            points = solution.positions[name][missing]
+            solution.ports[name][missing] = model.domain_of(name).indices(points)
     solution.status[missing] = Status.NOT_FINITE
     solution.feasible[missing] = not model.constrained
     solution.residual[missing] = 0

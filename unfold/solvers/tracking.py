@@ -72,7 +72,8 @@ class Tracking(Solver):
         self, problem: Task, channels: Channels, start: Start | None, solution: Solution
     ) -> Positions:
         """From where each channel's reach has counted."""
-        anchors = {side: x.roll(1, 0) for side, x in solution.positions.items()}
+        names = posed(problem, channels).model.reaches()
+        anchors = {name: solution.positions[name].roll(1, 0) for name in names}
         first = self._first(problem, channels, start)
         for name, layouts in anchors.items():
             layouts[:: self.steps] = first[name]

@@ -24,7 +24,7 @@ class Ris(Multipath):
     The variables are the array `bs`, the surface's `phases`, the beams `X`, and, if it moves, the
     array `surface`. The resource `W` [B, antennas, users] is the precoder as sent. The feed's
     arrivals and the reflected departures are both in the surface's axes, which stay where they are
-    when the base station or the users turn.
+    when the base station or the users turn. All subcarriers share the phases.
 
     Args:
         surface_side: above 0, the elements move on a panel of this side. Else they are a fixed
@@ -49,7 +49,7 @@ class Ris(Multipath):
     def variables(self) -> dict[str, Declaration]:
         variables = {
             "bs": Antennas(self.antennas, Panel(self.side, self.side, self.min_distance)),
-            "phases": Phases(self.elements, bits=self.bits),
+            "phases": Phases(self.elements, bits=self.bits, per="channel"),
             "X": blocks.following_beams(self.users),
         }
         if self.surface_side:

@@ -23,6 +23,7 @@ class Rotatable(Directional):
     """Maximise the sum rate over the `boresight`s, the beams `X`, and a movable array `bs`.
 
     The resources are the precoder as sent, `W` [B, antennas, users], and the `positions`.
+    Boresights turn on what is known, and are shared as the array is.
 
     P limits |W|_F^2, and coupling is left out. Where elements stand closer than their gain allows,
     the array therefore radiates more than P, and the rate is too high: up to 3.2 P for a large
@@ -47,7 +48,7 @@ class Rotatable(Directional):
     def variables(self) -> dict[str, Declaration]:
         turn = math.radians(require_number("turn_deg", self.turn_deg, 0, 180))
         variables = {
-            "boresight": Cone(self.antennas, turn),
+            "boresight": Cone(self.antennas, turn, per="layout"),
             "X": blocks.following_beams(self.users),
         }
         if self.movable:

@@ -46,7 +46,8 @@ class SixDMA(Directional):
     centres lie in a cube, and keep `centre_distance`. No surface faces another, n_b . (q_j - q_b)
     <= 0, or the mast at the origin, n_b . q_b >= 0. They start facing outwards: on a ring, or on
     the cube's faces if a ring has no room. Drawn paths leave isotropically. The resource `W`
-    [B, surfaces x antennas, users] is the precoder as sent.
+    [B, surfaces x antennas, users] is the precoder as sent. Centres and normals have
+    per="layout".
 
     P limits |W|_F^2, and coupling is left out. A surface's elements stand closer than a high gain
     allows, so it radiates more than P, and the rate is too high: up to 3.2 P for a large surface at
@@ -112,7 +113,7 @@ class SixDMA(Directional):
         (centres, outwards), half = self._start(), self.side / 2
         return {
             "centres": Points(self.surfaces, [-half] * 3, [half] * 3, centres),
-            "normals": Cone(self.surfaces, math.pi, outwards),
+            "normals": Cone(self.surfaces, math.pi, outwards, per="layout"),
             "X": blocks.following_beams(self.users),
         }
 

@@ -12,6 +12,7 @@ from unfold.network.coefficients import CLEARANCE, COEFFICIENTS, FIRST, POLICY, 
 from unfold.network.plan import Reached, Run
 from unfold.solvers.reporting import true_report
 from unfold.solvers.unfolded import Unfolded
+from unfold.solvers.unshared import Finder
 
 _LARGEST_WEIGHT = 3.0
 
@@ -77,7 +78,7 @@ class Trial:
             else:
                 metric = model.user_metric(chunk, positions, metric)
             return Rank.of(quality_of(metric), found.violation)
-        report = true_report(batch, positions)
+        report = true_report(batch, positions, Finder(self.solver.solve_unshared))
         return report.rank(batch, quality_of(report.score.metric))
 
     def surrogates(self, slopes: Tensor) -> Tensor:

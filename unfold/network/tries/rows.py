@@ -1,7 +1,8 @@
 """Decisions are made on *rows*: one for each lane, or in a pool one for each scenario of a lane.
 
 The scenarios of a pool each have decisions of their own. They make their tries at the same time,
-and each keeps its own best, so that a large pool needs no more tries than one channel.
+and each keeps its own best, so that a large pool needs no more tries than one channel. If they
+share any decision, the whole lane is one row.
 """
 
 import torch
@@ -60,9 +61,8 @@ class Rows:
         except RuntimeError:
             return {}
         scenarios = self.bench.chunk.scenarios // self.per_lane
-        return {
-            x: slopes[x].detach().unflatten(0, (-1, scenarios)).sum(1) for x in model.decisions()
-        }
+        by_row = {x: slopes[x].detach().unflatten(0, (-1, scenarios)) for x in model.decisions()}
+        return {k: x.sum(1) if model.is_shared(k) else x.flatten(1, 2) for k, x in by_row.items()}
 
     def _worth(self, found: Tried) -> Worth:
         """The engine values whole lanes, so the scenarios of a pool are valued here."""

@@ -13,7 +13,7 @@ class FixedArray(Solver):
     """A centred half-wavelength line along x, whatever the panel, with the best resources.
 
     A system's points and paths stay at their start, and its other variables are optimised from
-    several starts, on this `backend`.
+    several starts, on this `backend`. Those with per="layout" are optimised on what is known.
     """
 
     backend = "auto"
@@ -28,6 +28,8 @@ class FixedArray(Solver):
         return completed(model, chunk, positions, self.bound_to_panel, self.backend)
 
     def solve_layouts_only(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
+        if set(model.moving_per("layout")) - set(model.positional()):
+            return self.solve_chunk(model, chunk, history)
         positions = start_positions(model, chunk) | self._positions(model, chunk)
         return settled_outcome(model, chunk, positions, self.bound_to_panel)
 

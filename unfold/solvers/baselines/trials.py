@@ -120,7 +120,7 @@ class Trials:
 
 def require_own_decisions(model: Model, solver: str) -> None:
     """Where only the shared variables count, the others are found anew, and not by `solver`."""
-    if own := [name for name in model.decisions() if name not in model.shared()]:
+    if own := [name for name in model.decisions() if name not in model.moving_per("layout")]:
         raise NotApplicableError(
             f"With group, csi or band settings, {own[0]!r} is decided anew for each true channel, "
             f"which {solver} does not do. Drop them, hold it, or use unfolded_search."

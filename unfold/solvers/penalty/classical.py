@@ -72,7 +72,7 @@ class Classical(Solver):
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         start = start_positions(model, chunk)
-        if _solves_X(model, chunk) or model.decisions():
+        if _solves_X(model, chunk) or model.decisions() or model.also_shared:
             layouts = {name: start[name] for name in model.positional()}
             start = completed_in_each_scenario(model, chunk, layouts, self.backend)
         return self._from(model, chunk, start, history)
@@ -87,7 +87,7 @@ class Classical(Solver):
         last = found.positions
         if _solves_X(model, chunk):
             last = with_best_rest(model, chunk, last, FinishSettings.hand_set(self.backend, chunk))
-        elif not model.decisions():
+        elif not model.decisions() and not model.also_shared:
             return found
         if model.positional():
             last = redecided(model, chunk, last, self.backend)

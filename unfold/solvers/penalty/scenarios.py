@@ -16,9 +16,9 @@ def completed_in_each_scenario(
 ) -> Positions:
     """All variables, of which those that are not `given` are optimised.
 
-    In a pool `given` must be the shared ones. The scenarios are then independent of each other.
+    In a pool `given` are shared. If they are all of those, each scenario is solved on its own.
     """
-    if not chunk.is_pooled:
+    if not chunk.is_pooled or set(model.shared()) - given.keys():
         return completed(model, chunk, given, backend=backend).positions
     single, count = model.single, len(chunk)
     owners = torch.arange(count, device=chunk.device).repeat_interleave(chunk.scenarios)
