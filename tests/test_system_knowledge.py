@@ -146,9 +146,15 @@ def test_a_problems_placement_sees_the_whole_band():
     "knowledge",
     [Knowledge(csi=CSI(angle_error_deg=5)), Knowledge(csi=CSI("rician")), Knowledge(Group("all"))],
 )
-def test_what_decides_only_arrays_needs_one_that_moves(knowledge):
+def test_what_decides_only_the_layout_needs_one_that_moves(knowledge):
+    beams_only = system_of(
+        {"w": unfold.Ball(1, 1)},
+        lambda x, data: (
+            x["w"] * blocks.channel_matrix(data, tx=torch.ones(1, 2).double())[:, 0]
+        ).real.sum(1),
+    )
     with pytest.raises(InputError, match=r"change nothing.*has none"):
-        unfold.solve(Rotatable(users=2, movable=False), DATA, knowledge=knowledge)
+        unfold.solve(beams_only, DATA, knowledge=knowledge)
     with pytest.warns(UserWarning, match="change nothing.*stay where they are"):
         unfold.solve(Downlink(), DATA, "upa", knowledge=knowledge, hold=["bs"])
     with pytest.warns(UserWarning, match="change nothing.*stay where they are"):

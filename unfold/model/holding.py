@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
 from unfold.channels.chunk import Chunk, Positions
 from unfold.model.model import HELD, Model
 from unfold.model.pooled import pooled_like
@@ -11,15 +9,14 @@ from unfold.model.pooled import pooled_like
 
 def with_held(model: Model, chunk: Chunk, given: Positions) -> tuple[Model, Chunk]:
     """The model of the other variables, and its chunk, which has the `given` values."""
-
-    def as_data(name: str, values: Tensor) -> Tensor:
-        if not chunk.is_pooled:
-            return values
-        # One value for all scenarios, or a copy for each.
-        copies = values.unflatten(1, (-1, model.single.count(name)))
-        return copies.expand(-1, chunk.scenarios, -1, -1)
-
     rest = pooled_like(model, model.single.holding(given))
-    held = {HELD + name: as_data(name, x) for name, x in given.items()}
     domains = {name: chunk.domains[name] for name in rest.moving}
-    return rest, replace(chunk.with_extras(held), domains=domains)
+    return rest, replace(with_values(model, chunk, HELD, given), domains=domains)
+
+
+def with_values(model: Model, chunk: Chunk, prefix: str, values: Positions) -> Chunk:
+    """`chunk` with each variable's values in its data, under `prefix` and the variable's name."""
+    if chunk.is_pooled:  # whose data has a row for each scenario, also of a shared variable
+        copies = {k: x.unflatten(1, (-1, model.single.count(k))) for k, x in values.items()}
+        values = {name: x.expand(-1, chunk.scenarios, -1, -1) for name, x in copies.items()}
+    return chunk.with_extras({prefix + name: x for name, x in values.items()})

@@ -149,7 +149,6 @@ class Solver(ABC):
         first = settled_outcome(model, chunk, start | carried_start(model, chunk))
         return better_of(model, first, self.improve_chunk(model, chunk, first, history))
 
-    @torch.no_grad()
     def solve_unshared(self, model: Model, chunk: Chunk) -> Outcome:
         """For positions that each true channel or subcarrier has of its own, from any start."""
         if carried_start(model, chunk):

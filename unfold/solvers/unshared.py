@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Chunk, Positions
@@ -16,6 +17,7 @@ from unfold.model.holding import with_held
 from unfold.model.model import Model
 from unfold.solvers.completion import completed
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
+from unfold.tensors import map_tensors
 
 
 class Finder(NamedTuple):
@@ -47,9 +49,18 @@ def find_other_variables(
 
     `guess` may have a value worth trying for each channel's variables with per="channel".
     """
-    model, given = channels.model, channels.repeated(shared)
-    if len(given) == len(model.moving):
+    given = channels.repeated(shared)
+    if len(given) == len(channels.model.moving):
         return Found(given)
+    # The others are at an optimum, so a gradient in the shared ones need not pass through them.
+    with torch.no_grad():
+        shared, guess = map_tensors(Tensor.detach, [shared, guess])
+        found = _optimised(channels, shared, guess, finder)
+    return found._replace(positions=found.positions | given)
+
+
+def _optimised(channels: Subcarriers, shared: Positions, guess: Positions, finder: Finder) -> Found:
+    model, given = channels.model, channels.repeated(shared)
     by_channel = [name for name in model.moving_per("channel") if name not in shared]
     if channels.count == 1 or not by_channel:
         outcome = finder.rest(model, channels.chunk, given, {})

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.errors import warn
 from unfold.knowledge.batches import Batch, SharedBatch
 from unfold.model.ranking import Rank
 from unfold.network.coefficients import CLEARANCE, COEFFICIENTS, FIRST, POLICY, REFINER
@@ -78,6 +79,11 @@ class Trial:
             else:
                 metric = model.user_metric(chunk, positions, metric)
             return Rank.of(quality_of(metric), found.violation)
+        if not batch.decided() and not batch.guessed():
+            warn(
+                f"Training learns nothing on {batch.model.name}: with these group, csi or band "
+                "settings all its variables are found anew for each true channel. Drop them."
+            )
         report = true_report(batch, positions, Finder(self.solver.solve_unshared))
         return report.rank(batch, quality_of(report.score.metric))
 

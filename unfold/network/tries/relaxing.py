@@ -27,11 +27,12 @@ _MANY = 16  # entries, or rows that each pick one, in one variable
 _ROUNDINGS = 8
 
 
-def _relaxation(domain: Domain) -> Domain | None:
+def _relaxation(domain: Domain, count: int) -> Domain | None:
+    """For `count` elements, which a pool repeats for each scenario."""
     if isinstance(domain, Options) and domain.are_phases:
         return Circles()
     if isinstance(domain, Options) and domain.members > 1 and domain.options.shape[1] == 1:
-        return Intervals(domain.options.amin(0, keepdim=True), domain.options.amax(0, keepdim=True))
+        return Intervals(*(end.repeat(count, 1) for end in domain.options.aminmax(dim=0)))
     if isinstance(domain, Selections) and domain.least == domain.most == 1 < domain.group:
         return Simplices(1.0, domain.group)
     return None
@@ -42,7 +43,8 @@ def relaxations(model: Model) -> dict[str, Domain]:
     many = [
         x for x in model.decisions() if model.single.count(x) >= _MANY * model.domain_of(x).group
     ]
-    return {name: x for name in many if (x := _relaxation(model.domain_of(name))) is not None}
+    found = {x: _relaxation(model.domain_of(x), model.single.count(x)) for x in many}
+    return {name: x for name, x in found.items() if x is not None}
 
 
 def relaxed_model(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
@@ -50,7 +52,9 @@ def relaxed_model(model: Model, chunk: Chunk) -> tuple[Model, Chunk]:
     variables, domains = model.single.variables, relaxations(model)
     changed = {name: replace(variables[name], domain=x) for name, x in domains.items()}
     single = replace(model.single, variables={**variables, **changed})
-    return pooled_like(model, single), replace(chunk, domains={**chunk.domains, **domains})
+    relaxed = pooled_like(model, single)
+    domains = {name: relaxed.domain_of(name) for name in domains}
+    return relaxed, replace(chunk, domains={**chunk.domains, **domains})
 
 
 def roundings(model: Model, values: Positions) -> Positions:

@@ -14,7 +14,7 @@ from torch import Tensor
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import NotApplicableError
 from unfold.knowledge.starts import START
-from unfold.model.holding import with_held
+from unfold.model.holding import with_held, with_values
 from unfold.model.memory import most_rows
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
@@ -104,7 +104,7 @@ class Trials:
         given = {name: trials[name] for name in self.names}
         start = {name: trials[name] for name in self.rest if name in trials}
         if not self._places:
-            carrying = chunk.with_extras({START + name: x for name, x in start.items()})
+            carrying = with_values(self.model, chunk, START, start)
             return completed_in_each_scenario(self.model, carrying, given, self.backend)
         network, (rest, seen) = _hand_set(self.backend), with_held(self.model, chunk, given)
         solver = UnfoldedSearch(network) if searches else network
