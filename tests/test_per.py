@@ -119,6 +119,25 @@ def test_a_channels_beam_serves_more_subcarriers_than_a_layout_is_chosen_on():
     np.testing.assert_allclose(found.metric, largest**2 / 60, rtol=1e-6)
 
 
+def test_a_channels_power_meets_the_floor_of_its_weakest_subcarrier():
+    """Its budget is thousands of times the need, and each subcarrier has a variable besides."""
+
+    class LeastPower(unfold.System):
+        def variables(self):
+            return {"w": unfold.Ball(1, 300, per="channel"), "own": unfold.Box(1, 0, 1)}
+
+        def objective(self, x, data):
+            return (x["w"].abs().square() + (x["own"] - 0.5).square()).sum(1)
+
+        def constraints(self, x, data):
+            return 1 - (blocks.channel_matrix(data, tx=LINE)[:, 0, :1] * x["w"]).abs().square()
+
+    found = unfold.solve(LeastPower(), DATA, "upa", knowledge=Knowledge(band=BAND))
+    weakest = np.abs(channels_in_numpy(DATA, BAND)[:, :, 0]).min(1)
+    np.testing.assert_allclose(found.objective, weakest**-2, rtol=1e-4)
+    assert found.feasible.all()
+
+
 def test_one_bit_phases_over_a_band_match_enumeration():
     system = Received(unfold.Phases(5, bits=1, per="channel"))
     found = unfold.solve(system, DATA, "upa", knowledge=Knowledge(band=BAND))

@@ -36,26 +36,22 @@ def with_random_balls(model: Model, args: Arguments) -> Arguments:
 
 
 def _balls(model: Model) -> list[str]:
-    return [name for name in _unshared(model) if model.domain_of(name).kind == "ball"]
-
-
-def _unshared(model: Model) -> list[str]:
-    """Only these can be substituted, since a substitution's data differs between scenarios."""
-    return [name for name in model.moving if name not in model.shared()]
+    return [name for name in model.moving if model.domain_of(name).kind == "ball"]
 
 
 def substitutions_for(model: Model, args: Arguments, surveys: list[Survey]) -> list[Substitution]:
     """From the surveys of the model's functions at `args`. Followed Balls come last."""
     followed = _followed(model, args, surveys)
     others: list[Substitution] = []
-    for name in _unshared(model):
+    for name in model.moving:
         variable = model.variables[name]
         if variable.domain.kind == "box":
             low, high = variable.domain.bounds(variable.start)
             if (high > _WIDE * low).all() and (high > 0).all():
                 others.append(Stretched(name, variable))
         elif name in _balls(model) and name not in followed:
-            _warn_if_behind_channel(model, args, surveys, name)
+            if not model.is_shared(name):
+                _warn_if_behind_channel(model, args, surveys, name)
             if variable.domain.group > 1 and _size_matters(model, args, surveys, name):
                 others.append(Levelled(name, variable))
     return [*others, *followed.values()]
@@ -65,10 +61,11 @@ def _followed(model: Model, args: Arguments, surveys: list[Survey]) -> dict[str,
     """No followed Ball's channel may depend on a followed Ball.
 
     Of two that conflict, the one that is declared later follows: a precoder usually stands last.
+    A Ball that scenarios share follows none, since each has another channel.
     """
     chosen, needed = dict[str, Followed](), set[str]()
     may_be_off = any(each.domain.is_decision for each in model.variables.values())
-    for name in reversed(_balls(model)):
+    for name in reversed([x for x in _balls(model) if not model.is_shared(x)]):
         W = _flattened(args, name)
         meetings: list[Meeting] = []
         sources = set[str]()

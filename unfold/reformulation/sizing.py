@@ -22,13 +22,21 @@ _KEPT = 0.7
 _ROUNDING = 1e-12
 
 
-def sized(seen: Model, substitutions: list[Substitution], original: Arguments) -> Arguments:
-    """The start in the variables of the view `seen`, with their extras, from that in the user's."""
+def sized(
+    seen: Model, substitutions: list[Substitution], original: Arguments, scenarios: int
+) -> Arguments:
+    """The start in the variables of the view `seen`, with their extras, from that in the user's.
+
+    `original` has a row for each of a layout's `scenarios`. What they share gets the largest size.
+    """
     args = original
     for each in substitutions:
         args = _with_size(original, args, each, original.ones())
     for each in substitutions:
-        args = _with_size(original, args, each, _needed_size(seen, original, args, each))
+        size = _needed_size(seen, original, args, each)
+        if seen.is_shared(each.name):
+            size = size.view(-1, scenarios).amax(1).repeat_interleave(scenarios)
+        args = _with_size(original, args, each, size)
     return args
 
 

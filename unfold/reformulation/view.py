@@ -72,11 +72,15 @@ class _Translation:
             self.seen(model.definition.objective, rules[0] | without_offsets(surveys[0])),
             constraints=tuple(x._replace(values=self.seen(x.values, own)) for x, own in blocks),
         )
-        variables = dict(model.variables)
+        variables, shared = dict(model.variables), model.also_shared
         for each in self.substitutions:
             variables |= each.variables()
+            if model.is_shared(each.name):
+                shared = shared.union(each.variables())
         units = ViewUnits() if self.substitutions or model.constrained else model.units
-        return replace(model, variables=variables, definition=definition, units=units)
+        return replace(
+            model, variables=variables, also_shared=shared, definition=definition, units=units
+        )
 
 
 class Reformulated(View):
@@ -94,14 +98,17 @@ class Reformulated(View):
         decisions = {name: first[name] for name in model.decisions()}
         if start is None:  # where all is switched off, there is nothing to measure
             first |= {name: chunk.domains[name].fullest(x) for name, x in decisions.items()}
-        flat = sized(seen, self._translation.substitutions, _flat(model, chunk, first))
+        flat = sized(
+            seen, self._translation.substitutions, _flat(model, chunk, first), chunk.scenarios
+        )
         shape, domains = chunk.leading_shape, chunk.domains
         added = {k: x.unflatten(0, shape) for k, x in flat.extras.items() if k not in chunk.extras}
         domains = {
-            k: domains[k] if k in model.shared() else self.model.domain_of(k) for k in seen.moving
+            k: domains[k] if k in model.positional() else self.model.domain_of(k)
+            for k in seen.moving
         }
         self.chunk = replace(chunk.with_extras(added), domains=domains)
-        self.start = self._jittered(self._joined(self.model, flat.positions, first)) | decisions
+        self.start = self._jittered(self._joined(self.model, flat.positions)) | decisions
         if isinstance(seen.units, ViewUnits):
             self.chunk = seen.units.measured_near(self.model, self.chunk, self.start)
 
@@ -110,21 +117,21 @@ class Reformulated(View):
         own = dict(args.positions)
         for each in self._translation.substitutions:
             own |= each.inward(args)
-        return self._jittered(self._joined(self.model, own, positions))
+        return self._jittered(self._joined(self.model, own))
 
     def outward(self, positions: Positions) -> Positions:
         if not self._translation.substitutions:
             return positions
         flat = self._translation.outward(_flat(self.model, self.chunk, positions)).positions
-        values, domains = self._joined(self.users_model, flat, positions), self.users_chunk.domains
+        values, domains = self._joined(self.users_model, flat), self.users_chunk.domains
         names = [each.name for each in self._translation.substitutions]
         return values | {name: domains[name].confine(values[name].nan_to_num(0)) for name in names}
 
-    def _joined(self, model: Model, flat: Positions, shared: Positions) -> Positions:
+    def _joined(self, model: Model, flat: Positions) -> Positions:
         """With the scenarios of a layout in one row again."""
         return {
-            name: shared[name]
-            if name in model.shared()
+            name: flat[name][:: self.chunk.scenarios].contiguous()
+            if model.is_shared(name)
             else flat[name].reshape(len(self.chunk), -1, flat[name].shape[2])
             for name in model.moving
         }

@@ -77,9 +77,11 @@ def _completed(
     warn_of_redone(model, int((first.doubted | reached.doubted).sum()))
     others = list(map(view.outward, others))
     best = in_users_terms(view, outcome_of(reached, 0, None))
-    if guess and view.start:  # a view leaves shared variables as they are
+    if guess and view.start:
+        inward = view.inward(view.outward(view.start) | guess)
+        start = view.start | {name: inward[name] for name in view.model.shared()}
         plan = [Stage()] * (_STAGES_OF_ALL + _STAGES_OF_THE_BEST) * factor
-        further = outcome_of(best_of(engine, Run(plan, view.start | guess)), 0, None)
+        further = outcome_of(best_of(engine, Run(plan, start)), 0, None)
         best = better_of(rest, in_users_terms(view, further), best)
     own = carried_start(rest, seen)
     if len(own) == len(rest.moving):  # the user's start joins ours

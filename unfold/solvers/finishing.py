@@ -34,6 +34,8 @@ from unfold.tensors import chosen, concatenate, map_tensors
 _MOST_ITERATIONS, _MEASURING_ITERATIONS = 150, 12
 _NO_NEED = 0.003  # a layout whose gradient promises less is not finished
 _ENTRIES_AT_ONCE = 2**21  # of the Hessians and Jacobians of the channels that run together
+_MOST_GRADIENTS_OF_A_POOL = 2048  # of single scenarios in one Newton step, which PyTorch must take
+_KINDS_WITH_A_SIZE = ("ball", "box", "simplex")
 _ITERATION_COST = 5e-4  # in training, what one iteration must gain to be worth its time
 
 
@@ -125,8 +127,21 @@ def finishing_costs(
 
 
 def _is_finishable(model: Model, chunk: Chunk) -> bool:
-    """Not a pool whose scenarios have variables of their own. Those are finished afterwards."""
-    return not chunk.is_pooled or model.shared() == [*model.moving]
+    """If a pool's scenarios have variables of their own, those are finished afterwards.
+
+    A shared beam or power gets no such second chance, and steps leave it inside a binding
+    constraint. So with one, a small pool is finished whole.
+    """
+    if not _has_copies(model, chunk):
+        return True
+    if not any(model.domain_of(name).kind in _KINDS_WITH_A_SIZE for name in model.shared()):
+        return False
+    is_small = coordinates_in(model, chunk) * chunk.scenarios <= _MOST_GRADIENTS_OF_A_POOL
+    return is_small and not size_refusal(model, chunk)
+
+
+def _has_copies(model: Model, chunk: Chunk) -> bool:
+    return chunk.is_pooled and model.shared() != [*model.moving]
 
 
 def _is_differentiable(model: Model, chunk: Chunk, positions: Positions) -> bool:
@@ -150,7 +165,9 @@ def _attempted(
     model, moves = without_slopes(model), bool(smoothly_moving(model, chunk))
     promise = gradient_promise(model, chunk, positions) if moves else zeros
     start = _Candidates(positions, judged_score(model, chunk, positions), promise)
-    is_close = (start.stationarity < _skip_below(model, settings)) & (start.score.violation == 0)
+    is_close = (start.stationarity < _skip_below(model, chunk, settings)) & (
+        start.score.violation == 0
+    )
     rows = (~is_close & start.score.objective.isfinite()).nonzero()[:, 0]
     if not len(rows) or not coordinates_in(model, chunk) or size_refusal(model, chunk):
         return _Attempt(start, start, zeros, zeros)
@@ -159,9 +176,9 @@ def _attempted(
     return _Attempt(*map_tensors(lambda x, part: x.index_copy(0, rows, part), unchanged, [*own]))
 
 
-def _skip_below(model: Model, settings: FinishSettings) -> float:
+def _skip_below(model: Model, chunk: Chunk, settings: FinishSettings) -> float:
     """Where no layout is to be chosen, the optimum is all that is asked for: every digit counts."""
-    usual = _NO_NEED if model.positional() else 0.0
+    usual = _NO_NEED if model.positional() or _has_copies(model, chunk) else 0.0
     return usual if settings.skip_below is None else settings.skip_below
 
 
