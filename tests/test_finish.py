@@ -20,9 +20,9 @@ from unfold.backends.compiled.oracle import CompiledOracle
 from unfold.finish.barrier import Barrier
 from unfold.finish.oracle import TorchOracle
 from unfold.finish.problem import SmoothProblem
+from unfold.formats.checkpoints import read_checkpoint
 from unfold.model.scoring import start_positions
 from unfold.solvers import finishing
-from unfold.solvers.checkpoint import read_checkpoint
 from unfold.solvers.outcome import settled_outcome
 from unfold.systems import Multicast, Ris, Rotatable, Swipt
 from unfold.systems.forms import Guaranteed

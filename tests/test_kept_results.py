@@ -15,7 +15,7 @@ import torch
 import unfold
 from unfold import replacement
 from unfold.evaluation import scoring
-from unfold.solvers.checkpoint import read_checkpoint
+from unfold.formats.checkpoints import read_checkpoint
 
 SOURCE = """
 from dataclasses import dataclass

@@ -14,8 +14,9 @@ from unfold.backends import closing
 from unfold.backends.compiled.engine import verified_routine
 from unfold.backends.compiler.listing import listing
 from unfold.evaluation import evaluate
+from unfold.formats.checkpoints import read_checkpoint
 from unfold.model.scoring import score, start_positions
-from unfold.solvers.checkpoint import read_checkpoint, save_checkpoint
+from unfold.solvers.checkpoint import save_checkpoint
 from unfold.systems import Ris
 
 PACKAGE, DATA = Path(unfold.__file__).parent, Path(__file__).parent / "data"

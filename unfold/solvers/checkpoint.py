@@ -1,37 +1,25 @@
-"""Trained models on disk. A checkpoint holds only tensors and plain values."""
+"""Trained solvers: which one is shipped for a task, and how one is saved and loaded."""
 
-import warnings
-import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from unfold.errors import InputError, require_flag
-from unfold.files import plain, replacing, shipped_folder
+from unfold.files import shipped_folder
+from unfold.formats.checkpoints import read_checkpoint, read_shipped, write_checkpoint
 from unfold.model.task import Task, require_task
 from unfold.network.architecture import GENERAL, PRESETS, REFORMULATING, Architecture, preset_for
 from unfold.network.features import are_known
 from unfold.problems import SHIPPED
 from unfold.solvers.unfolded import Unfolded
 
-# A version also fixes what the weights mean: the coefficients, their ranges and their equations.
-# Each one so far has added a preset of `network.architecture`.
-FORMAT_VERSION = 4
-_FOLDER_FLAG = 0x10  # of a zip member, whose bytes PyTorch would then leave unread
 _GENERAL = "general"  # the model that serves any system
 _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
 SHALLOW = {"layers": 1, "steps": 6, "hidden": 8, "refiner_layers": 1, "placements": 0}
 _NEW_FEATURES = 0.3  # on their hand-set weights, so that an upgrade changes little at first
 _SHALLOW_PLACEMENTS = 2  # of the general model, whose weights serve any number
-
-
-class DamagedError(InputError):
-    """A checkpoint's bytes are not those that were written."""
 
 
 def save_checkpoint(
@@ -42,27 +30,14 @@ def save_checkpoint(
     step: int,
     optimizer: Mapping[int, Any] | None = None,
 ) -> None:
-    """Write `solver`, trained for `step` steps on `problem` with the settings `config`.
-
-    Only an unfinished run has an `optimizer` state.
-    """
-    contents = {
-        "format_version": FORMAT_VERSION,
+    """`write_checkpoint` for a `solver` that was trained on `problem`."""
+    description = {
         "problem": problem.name,
         "model": {name: getattr(solver, name) for name in _SHAPE},
         "architecture": solver.architecture.name,
         "features": list(solver.architecture.features),
-        "state_dict": {name: value.cpu() for name, value in solver.state_dict().items()},
-        "config": plain(config),
-        "step": step,
     }
-    if optimizer is not None:
-        contents["optimizer"] = optimizer
-    with replacing(path) as scratch:
-        try:
-            torch.save(contents, scratch)
-        except RuntimeError:  # how PyTorch reports a full disk
-            raise OSError("The disk did not take the whole file") from None
+    write_checkpoint(path, description, solver, config, step, optimizer)
 
 
 def has_shipped_model(problem: Any, placement: bool = True) -> bool:
@@ -126,7 +101,7 @@ def load_solver(
             shape = problem.network_shape or (SHALLOW if checkpoint == "shallow" else {})
             return _placing(_hand_set(shape, backend, finish), placement)
         path = shipped
-        contents = _read_shipped(path, path.read_bytes())
+        contents = read_shipped(path)
     else:
         contents = read_checkpoint(path / "model.ckpt" if path.is_dir() else path)
     if contents.get("problem") not in (problem.name, _GENERAL):
@@ -179,54 +154,7 @@ def _shipped(problem: Any, checkpoint: Any, placement: bool) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
-@lru_cache(maxsize=32)
-def _read_shipped(path: Path, _bytes: bytes) -> dict[str, Any]:
-    """Unpickling takes longer than solving a few channels, so it is done once for these bytes."""
-    return read_checkpoint(path)
-
-
 def _placing(solver: Unfolded, placement: bool) -> Unfolded:
     if not placement:
         solver.drop_placement()
     return solver
-
-
-def _unpickled(path: Path) -> Any:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # the unpickler fails in many ways on a foreign file
-        return None
-
-
-def _is_intact(path: Path) -> bool:
-    """PyTorch writes a zip archive with checksums, but reads it without looking at them."""
-    if not zipfile.is_zipfile(path):  # its older format has none
-        return True
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = archive.infolist()
-            if any(each.external_attr & _FOLDER_FLAG and each.file_size for each in members):
-                return False
-            # torch.serialization.set_crc32_options(False) leaves them all at 0.
-            return not any(each.CRC for each in members) or archive.testzip() is None
-    except Exception:  # zip and zlib have errors of their own
-        return False
-
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """The dictionary in a checkpoint of a known format. No code from the file is run."""
-    if not path.is_file():
-        raise InputError(f"There is no checkpoint {path}. Give the model.ckpt that train.py wrote.")
-    if not _is_intact(path):
-        raise DamagedError(f"{path} is damaged: a checksum fails. Copy it again, or train again.")
-    contents = _unpickled(path)
-    version = contents.get("format_version") if isinstance(contents, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{path} is not a whole checkpoint. Give a model.ckpt from train.py.")
-    if not 1 <= version <= FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads 1 to {FORMAT_VERSION}. "
-            "Upgrade ma-unfold."
-        )
-    return dict(contents)

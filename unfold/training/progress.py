@@ -1,21 +1,24 @@
 """How far the run in a folder has come. Its model.ckpt is the only record, so it is never torn."""
 
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.optim import Optimizer
 
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
+from unfold.formats.checkpoints import DamagedError, read_checkpoint
 from unfold.model.parts import Source
 from unfold.model.samples import values_near_start
 from unfold.model.task import Task
 from unfold.network.architecture import GENERAL, REFORMULATING
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
-from unfold.solvers.checkpoint import DamagedError, load_solver, read_checkpoint, save_checkpoint
+from unfold.solvers.checkpoint import load_solver, save_checkpoint
 from unfold.solvers.unfolded import Unfolded
 
 MODEL, HELD_OUT, SETTINGS = "model.ckpt", "held_out.npz", "train.yaml"
@@ -44,17 +47,15 @@ def _are_close(old: list[list[float]], new: list[list[float]]) -> bool:
     )
 
 
-class Progress:
-    """Puts an interrupted run's weights into `solver`, if `config` is the same as it was.
+class Progress(ABC):
+    """Puts an interrupted run's weights into `network`, if `config` is the same as it was.
 
     A run that overwrites another works in a staging folder, and resumes there, until `finish`.
     """
 
-    def __init__(
-        self, folder: Path, solver: Unfolded, problem: Task, config: Any, overwrite: bool
-    ) -> None:
-        self.folder, self.solver, self.problem, self.config = folder, solver, problem, plain(config)
-        self.config["first_weights"] = digest(solver.state_dict().values())
+    def __init__(self, folder: Path, network: nn.Module, config: Any, overwrite: bool) -> None:
+        self.folder, self.config = folder, plain(config)
+        self.config["first_weights"] = digest(network.state_dict().values())
         self.path, self.first_step = folder / MODEL, 0
         self._moments: dict[int, Any] = {}
         if not self.path.exists():
@@ -89,6 +90,46 @@ class Progress:
             raise InputError(f"{self.path} is damaged, so its run cannot resume. {fix}") from None
         if "optimizer" not in contents:
             raise InputError(f"{self.path.parent} holds a finished run. {fix}")
+        self._take_weights(contents)
+        self.first_step, self._moments = contents["step"], contents["optimizer"]
+
+    def restore(self, optimiser: Optimizer) -> None:
+        """Give Adam its running means back."""
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": self._moments})
+
+    def save(self, step: int, optimiser: Optimizer | None) -> None:
+        """Without an optimiser, the run counts as finished."""
+        moments = None if optimiser is None else optimiser.state_dict()["state"]
+        self._write(step, moments)
+
+    def _require_same(self, stored: Any, config: Any) -> None:
+        if difference := first_difference(stored, config):
+            raise InputError(
+                f"{self.path.parent} holds an unfinished run with {difference}. {OVERWRITE_ADVICE}"
+            )
+
+    @abstractmethod
+    def _take_weights(self, contents: dict[str, Any]) -> None:
+        """From the checkpoint of an unfinished run, or refuse it."""
+
+    @abstractmethod
+    def _write(self, step: int, moments: dict[int, Any] | None) -> None:
+        """The checkpoint, at `path`."""
+
+
+class SolverProgress(Progress):
+    """Of a `solver` that is trained on `problem`."""
+
+    def __init__(
+        self, folder: Path, solver: Unfolded, problem: Task, config: Any, overwrite: bool
+    ) -> None:
+        self.solver, self.problem = solver, problem
+        super().__init__(folder, solver, config, overwrite)
+
+    def _write(self, step: int, moments: dict[int, Any] | None) -> None:
+        save_checkpoint(self.path, self.solver, self.problem, self.config, step, moments)
+
+    def _take_weights(self, contents: dict[str, Any]) -> None:
         config = dict(self.config)
         if not contents["model"].get("placements"):  # as all runs in format 1, which go on as such
             weights = self.solver.state_dict().items()
@@ -103,24 +144,13 @@ class Progress:
             config["first_weights"] = stored.get("first_weights")
         # Earlier releases kept no such values, and another machine rounds them differently.
         old_values, stored[CODE_VALUES] = stored.get(CODE_VALUES), config[CODE_VALUES]
-        if difference := first_difference(stored, config):
-            raise InputError(f"{self.path.parent} holds an unfinished run with {difference}. {fix}")
+        self._require_same(stored, config)
         if old_values is not None and not _are_close(old_values, config[CODE_VALUES]):
             raise InputError(
                 f"{self.path.parent} holds an unfinished run from before the code of "
-                f"{self.problem.name} changed. {fix}"
+                f"{self.problem.name} changed. {OVERWRITE_ADVICE}"
             )
         if is_older:
             self.solver.take_parts_of(trained)
         self.solver.load_state_dict(trained.state_dict())
         self.config = config
-        self.first_step, self._moments = contents["step"], contents["optimizer"]
-
-    def restore(self, optimiser: Optimizer) -> None:
-        """Give Adam its running means back."""
-        optimiser.load_state_dict(optimiser.state_dict() | {"state": self._moments})
-
-    def save(self, step: int, optimiser: Optimizer | None) -> None:
-        """Without an optimiser, the run counts as finished."""
-        moments = None if optimiser is None else optimiser.state_dict()["state"]
-        save_checkpoint(self.path, self.solver, self.problem, self.config, step, moments)

@@ -1,25 +1,14 @@
 """One training run, from a problem to a checkpoint."""
 
-import logging
-import signal
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-from lightning import Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from unfold.errors import InputError, require_count, require_device, require_flag, warn
-from unfold.files import digest, require_folder
-from unfold.formats.records import save_data
+from unfold.errors import InputError, require_count, require_flag, warn
+from unfold.files import digest
 from unfold.knowledge.settings import Knowledge
 from unfold.model.parts import Source
 from unfold.model.task import require_task
@@ -27,11 +16,11 @@ from unfold.solvers.checkpoint import model_to_train
 from unfold.solvers.unfolded import Unfolded
 from unfold.statistics import mean_and_interval
 from unfold.training.cluster import join
+from unfold.training.loop import run_training
 from unfold.training.module import ScheduleTraining, quality_of
-from unfold.training.progress import CODE_VALUES, HELD_OUT, Progress, code_values
+from unfold.training.progress import CODE_VALUES, SolverProgress, code_values
 from unfold.training.scenarios import Sampler, Scenarios, TrainingScenario
 from unfold.training.settings import FINE_TUNING, DataSettings, TrainerSettings
-from unfold.training.termination import TerminatedError, Termination
 
 
 def train(
@@ -77,21 +66,12 @@ def train(
     folder, overwrite = Path(out).expanduser(), require_flag("overwrite", overwrite)
     config = _config(model, trainer, scenarios)
     config[CODE_VALUES] = code_values(problem, held_out.channels)
-    progress = Progress(folder, model, problem, config, overwrite)
-    rank_zero_only(_open_run)(progress, scenarios)
-    if trainer.max_steps == 0:
-        rank_zero_only(progress.save)(0, None)
-        rank_zero_only(progress.finish)(record)
-        return model
+    progress = SolverProgress(folder, model, problem, config, overwrite)
     module = ScheduleTraining(model, trainer, scenarios, progress)
     module.first_quality = first_quality
-    termination = Termination(lambda: progress.save(module.step, module.trainer.optimizers[0]))
-    with _quiet_lightning():
-        loop = _loop(
-            trainer, trainer.max_steps - progress.first_step, folder, environment, termination
-        )
-        with termination.listening(loop):
-            _fit(module, loop, termination, record)
+    run_training(module, environment, record)
+    if trainer.max_steps == 0:
+        return model
     if module.skipped:
         count, first = len(module.skipped), module.skipped[0]
         warn(f"Skipped {count} scenarios that {problem.name} could not take, such as {first}")
@@ -148,7 +128,7 @@ def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> 
         "problem": {"name": problem.name, **asdict(problem)},
         "seed": scenarios.seed,
         "trainer": {k: x for k, x in asdict(trainer).items() if k != "progress_bar"} | later,
-        "data": asdict(scenarios.settings),
+        "data": {k: x for k, x in asdict(scenarios.settings).items() if k != "moves"},
         "backend": model.backend,
         "channels": channels and digest(channels.tensors()),
         "sampler": drawn and digest(drawn.tensors()),
@@ -159,82 +139,3 @@ def _config(model: Unfolded, trainer: TrainerSettings, scenarios: Scenarios) -> 
         "knowledge": None if known == Knowledge() else repr(known),
         "estimate": known.csi.estimate and digest(known.csi.estimate.tensors()),
     }
-
-
-def _fit(
-    module: ScheduleTraining, loop: Trainer, termination: Termination, record: str | None
-) -> None:
-    progress, settings = module.progress, module.settings
-    try:
-        if progress.first_step == 0:
-            loop.validate(module, verbose=False)
-        loop.fit(module)
-    except TerminatedError:
-        _exit_terminated(
-            f"step {module.step} of {settings.max_steps}. The same command with "
-            f"out={progress.folder} resumes the training."
-        )
-    rank_zero_only(progress.finish)(record)
-    is_validated = loop.max_steps % min(settings.validate_every, loop.max_steps) == 0
-    if not is_validated and not termination.is_agreed(loop):
-        loop.validate(module, verbose=False)
-    if termination.is_agreed(loop):
-        _exit_terminated(f"the last step. {progress.folder} holds the finished model.")
-
-
-def _exit_terminated(when: str) -> NoReturn:
-    rank_zero_only(print)(f"error: Terminated after {when}", file=sys.stderr)
-    raise SystemExit(128 + signal.SIGTERM) from None
-
-
-def _open_run(progress: Progress, scenarios: Scenarios) -> None:
-    require_folder(progress.folder)
-    progress.begin()
-    if scenarios.held_out is not None:
-        save_data(progress.path.with_name(HELD_OUT), scenarios.held_out)
-    if progress.first_step:
-        print(f"Resuming {progress.folder} after step {progress.first_step}")
-
-
-def _loop(
-    settings: TrainerSettings,
-    steps: int,
-    folder: Path,
-    environment: ClusterEnvironment | None,
-    termination: Termination,
-) -> Trainer:
-    return Trainer(
-        accelerator=require_device("trainer.accelerator", settings.accelerator),
-        devices=settings.devices,
-        num_nodes=settings.num_nodes,
-        strategy="ddp" if settings.devices * settings.num_nodes > 1 else "auto",
-        plugins=environment,
-        use_distributed_sampler=False,  # each rank draws channels of its own
-        max_steps=steps,
-        val_check_interval=min(settings.validate_every, steps),
-        logger=TensorBoardLogger(folder, "tensorboard", default_hp_metric=False),
-        log_every_n_steps=1,
-        callbacks=[termination, *[TQDMProgressBar(refresh_rate=10)] * settings.progress_bar],
-        enable_progress_bar=settings.progress_bar,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        inference_mode=False,  # a user's objective is differentiated inside the solver
-    )
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hide advice on accelerators, loader workers and samplers, which does not apply here."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    advice = "(?s).*(many workers|LeafSpec|available but not used|DistributedSampler|srun).*"
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", advice)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
