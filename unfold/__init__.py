@@ -22,6 +22,10 @@ from unfold.geometry.shapes import Disc, Polygon, Ports
 from unfold.knowledge.settings import CSI, Band, Group, Knowledge
 from unfold.model.problem import Problem
 from unfold.model.system import System
+from unfold.pilots.estimators import estimate
+from unfold.pilots.files import load_pilots
+from unfold.pilots.plan import plan_pilots
+from unfold.pilots.recorded import Pilots
 from unfold.problems.capacity import Capacity
 from unfold.problems.isac import ISAC
 from unfold.problems.latency import Latency
@@ -101,6 +105,7 @@ __all__ = [
     "Panel",
     "Path",
     "Phases",
+    "Pilots",
     "PlanarArray",
     "Points",
     "Polygon",
@@ -123,14 +128,17 @@ __all__ = [
     "UnfoldedSearch",
     "blocks",
     "describe",
+    "estimate",
     "from_deepmimo",
     "from_ports",
     "from_sionna",
     "in_motion",
     "load_channels",
+    "load_pilots",
     "load_ports",
     "load_solver",
     "match_antennas",
+    "plan_pilots",
     "plane_waves",
     "project",
     "project_point",

@@ -7,6 +7,7 @@ MAX_PATHS = 4096  # in one channel, of all its users together
 MAX_ARRAYS, MAX_SYSTEM_ANTENNAS, MAX_NUMBERS = 128, 1024, 32_768  # of a system's variables
 MAX_FINISHED = 600  # real numbers, beyond which the finishing layer's dense matrix takes too long
 MAX_SLOTS, MAX_OPTIONS = 4096, 4096
+MAX_MOVES = 1024  # layouts at which pilots are planned
 MAX_PORTS, MAX_CORNERS = 100_000, 256
 MAX_SCENARIOS = 2**20  # that share one layout
 # Entries of one array over all channels. With the angles that go with them, about 10 GB.

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from unfold.blocks.taps import tappable
 from unfold.constants import TINY
 from unfold.problems.gram import identity_like, squared_magnitude
 from unfold.sets.ball import Ball
@@ -20,6 +21,7 @@ def following_beams(streams: int) -> Ball:
     return Ball((streams, streams), math.sqrt(streams), torch.eye(streams, dtype=torch.complex128))
 
 
+@tappable
 def beams(H: Tensor, X: Tensor, power: float | Tensor) -> Tensor:
     """W = H^H (H H^H + K / power I)^-1 X at the total `power`, complex [B, N, streams].
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unfold.blocks.taps import tappable
 from unfold.channels.model import Channels
 from unfold.channels.propagation import response, wavevectors_of
 from unfold.errors import InputError
@@ -37,6 +38,7 @@ def element_gain(sources: Tensor, boresights: Tensor, exponent: float = 2.0) -> 
     return math.sqrt(2 * (exponent + 1)) * lobe.where(ahead > 0, 0)
 
 
+@tappable
 def channel_matrix(
     channels: Channels,
     rx: Tensor | None = None,

@@ -16,6 +16,7 @@ from unfold.limits import MAX_ANTENNAS, require_channel_size
 
 ANGLE_NAMES = ("theta_rx", "phi_rx", "theta_tx", "phi_tx")
 _PATH_NAMES = (*ANGLE_NAMES, "gains")
+PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")  # each has a value for each path
 SQUINT = "beam squint"  # the extra [B] that `Channels.stretched` adds
 
 

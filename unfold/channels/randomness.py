@@ -20,6 +20,10 @@ class Stream(IntEnum):
     TRIES = 4
     SCANS = 5
     ROUNDINGS = 6
+    PILOTS = 13
+    FRESH_PILOTS = 14
+    PHASE_ERRORS = 15
+    POSITION_ERRORS = 16
 
 
 class ChannelRandom:

@@ -1,0 +1,1 @@
+"""From noisy pilots at a few layouts to the paths of a channel: plan, measure and estimate."""

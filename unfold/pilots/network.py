@@ -1,0 +1,222 @@
+"""The unfolded estimator: sparse Bayesian learning off the grid, whose updates are learned.
+
+A link has a short list of waves, each with a direction and a prior variance of its gain. The list
+begins with the paths that stand far above the noise, for which a pursuit is as good. Then a layer
+
+1. adds waves where the residual peaks, as a pursuit does;
+2. finds the posterior of all gains, in closed form;
+3. lets a small net correct the variances and size a Newton step in the directions.
+
+A doubtful wave is thus shrunk, where a pursuit must keep or drop it. All layers share the net,
+which sees only ratios. So one model serves any number of pilots, and any scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, silu
+
+from unfold.pilots.fitting import TRUSTED_MOVE, Fit, no_paths, significance
+from unfold.pilots.grid import Grid
+from unfold.pilots.pursuit import pursued
+from unfold.pilots.soundings import Paths, Soundings
+from unfold.problems.gram import squared_magnitude
+
+
+class _Depth(NamedTuple):
+    added: tuple[int, ...]  # the waves that each layer adds
+    fewest_added: int  # in all, after a long first list
+    density: float  # of the grid on which they are found
+
+
+# With two ends there are far more directions than pilots, so waves are added with more care.
+_ONE_END, _TWO_ENDS = _Depth((0, 4, 4, 4, 0), 8, 2.5), _Depth((0, 2, 2, 2, 2, 2, 0), 4, 2.2)
+_FIRST_WAVES = 4  # the first list is filled up to a multiple of this, so that links run together
+_CERTAIN = 8.0  # the significance from which the pursuit takes a peak
+_NEWTON_STEPS = 2  # after each of those
+_UNEXPLAINED = 0.1  # a layer takes this share of the residual's power for noise, if that is more
+# The least noise over M that each precision can invert a Gram matrix with.
+_LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-10}
+_KINDS_OF_LAYER = len(_ONE_END.added) + len(_TWO_ENDS.added)
+_OF_LINK, _OF_WAVE, _OF_PEAK = 6, 12, 2  # the numbers of features
+
+
+class _Waves(NamedTuple):
+    """What passes from layer to layer."""
+
+    directions: Tensor  # [n, L, d]
+    log_variances: Tensor  # [n, L]
+    memory: Tensor  # of the net, [n, L, hidden]
+    residual: Tensor  # [n, M]
+
+    def fit(self, soundings: Soundings) -> Fit:
+        return Fit(soundings, self.directions, self.log_variances.exp())
+
+
+class UnfoldedEstimator(nn.Module):
+    """Maps soundings to their paths. Untrained, it is plain sparse Bayesian learning."""
+
+    def __init__(self, hidden: int = 32) -> None:
+        super().__init__()
+        self.hidden = hidden
+        self.first_variance = nn.Sequential(
+            nn.Linear(_OF_PEAK + _OF_LINK, hidden // 2), nn.SiLU(), nn.Linear(hidden // 2, 1)
+        )
+        self.by_layer = nn.Parameter(torch.zeros(_KINDS_OF_LAYER, hidden))
+        self.from_link, self.from_wave = nn.Linear(_OF_LINK, hidden), nn.Linear(_OF_WAVE, hidden)
+        self.from_memory = nn.Linear(hidden, hidden, bias=False)
+        self.from_itself, self.from_all = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
+        self.from_neighbours = nn.Linear(hidden, hidden, bias=False)
+        self.corrections = nn.Linear(hidden, 3)
+        for weight in (*self.corrections.parameters(), *self.first_variance[-1].parameters()):
+            nn.init.zeros_(weight)
+
+    def forward(self, soundings: Soundings) -> Paths:
+        """The paths of each link. Those that it does not need have the gain 0."""
+        grid = Grid(soundings, _depth(soundings).density)
+        certain = pursued(_with_least_noise(soundings), grid, _NEWTON_STEPS, _CERTAIN, fewest=0)
+        lengths = ((certain.gains != 0).sum(1) / _FIRST_WAVES).ceil().clamp_min(1) * _FIRST_WAVES
+        is_precise = soundings.noise < _LEAST_NOISE[torch.float32] * soundings.size
+        kinds, parts, places = torch.stack([lengths.long(), is_precise.long()], 1), [], []
+        for length, needs_double in sorted(set(map(tuple, kinds.tolist()))):
+            rows = ((lengths == length) & (is_precise == needs_double)).nonzero()[:, 0]
+            some = soundings.select(rows)
+            some = some if needs_double else some.in_single_precision()
+            first = certain.select(rows).with_length(length)
+            parts.append(self._layers(some, grid.select(rows), first))
+            places.append(rows)
+        return Paths.joined(parts).select(torch.cat(places).argsort())
+
+    def _layers(self, soundings: Soundings, grid: Grid, certain: Paths) -> Paths:
+        """For links whose first lists have the same length."""
+        known = Paths(certain.directions.to(soundings.noise), certain.gains.to(soundings.values))
+        explained = (known.gains[..., None] * soundings.waves(known.directions)).sum(1)
+        directions, gains = no_paths(soundings, 0)
+        memory = torch.zeros(len(soundings), 0, self.hidden, device=gains.device).float()
+        waves = _Waves(directions, gains.real, memory, soundings.values - explained)
+        waves = self._with_peaks(_cooled(soundings, waves.residual), grid, waves, known)
+        depth, first = _depth(soundings), len(_ONE_END.added) if soundings.has_two_ends else 0
+        # Where many paths are certain, few doubtful ones are left.
+        most = max(_FIRST_WAVES + sum(depth.added), known.gains.shape[1] + depth.fewest_added)
+        for number, planned in enumerate(depth.added, first):
+            added = min(planned, most - waves.directions.shape[1])
+            waves = self._layer(soundings, grid, waves, added, number)
+        gains = waves.fit(_cooled(soundings, waves.residual)).gains
+        return Paths(waves.directions.double(), gains.cdouble())
+
+    def _layer(
+        self, soundings: Soundings, grid: Grid, waves: _Waves, added: int, number: int
+    ) -> _Waves:
+        soundings = _cooled(soundings, waves.residual)
+        if added:
+            waves = self._with_peaks(soundings, grid, waves, no_paths(soundings, added))
+        fit, variances = waves.fit(soundings), waves.log_variances.exp()
+        powers, uncertainty = squared_magnitude(fit.gains), fit.uncertainty().clamp_min(1e-30)
+        resolved = (1 - uncertainty / variances).clamp(1e-4, 1)  # by the pilots, of the prior
+        # MacKay's update multiplies a variance by this ratio. It is softened, to keep weak waves.
+        surprise = ((powers / (variances * resolved) + 0.3) / 1.3).log()
+        of_wave = _wave_features(fit, waves, powers, uncertainty, resolved, surprise)
+        link = self.from_link(_link_features(soundings, waves.residual)) + self.by_layer[number]
+        memory = self._remembered(fit, waves.memory, link, of_wave, resolved.float())
+        to_variance, to_trust, to_step = self.corrections(memory).split(1, 2)
+        trusted = TRUSTED_MOVE * to_trust.clamp(-3, 3).exp()
+        step = (1 + to_step) * fit.separate_steps(trusted, powers * resolved)
+        log_variances = (waves.log_variances + surprise / 2 + to_variance[..., 0]).clamp(-30, 2)
+        directions = soundings.visible(waves.directions + step)
+        return _Waves(directions, log_variances, memory, fit.residual.detach())
+
+    def _with_peaks(self, soundings: Soundings, grid: Grid, waves: _Waves, known: Paths) -> _Waves:
+        """With the `known` paths added. The residual's highest peak replaces one of gain 0."""
+        residual, directions, peaks = waves.residual, [], []
+        for direction, gain in zip(known.directions.unbind(1), known.gains.unbind(1), strict=True):
+            peak, is_open = gain * soundings.size, gain == 0
+            if is_open.any():
+                found, height = grid.strongest(residual)
+                direction, peak = (
+                    found.where(is_open[:, None], direction),
+                    height.where(is_open, peak),
+                )
+                wave = soundings.waves(direction[:, None])[:, 0]
+                residual = residual - (is_open * peak / soundings.size)[:, None] * wave
+            directions.append(direction[:, None])
+            peaks.append(peak)
+        powers = squared_magnitude(torch.stack(peaks, 1)) / soundings.size**2 + 1e-30
+        heights = torch.stack([significance(soundings, x) for x in peaks], 1)
+        heights = (heights + 1e-3).log()
+        of_peak = torch.stack([heights.clamp(-3, 3), heights.clamp_max(12) / 4], 2).float()
+        of_link = _link_features(soundings, waves.residual).expand(-1, len(peaks), -1)
+        features = torch.cat([of_peak, of_link], 2)
+        doubt = 1.5 * (heights - 0.5).clamp_max(0)  # shrinks a peak that noise could have made
+        log_variances = powers.log() + doubt + 2 * self.first_variance(features)[..., 0]
+        return _Waves(
+            torch.cat([waves.directions, *directions], 1),
+            torch.cat([waves.log_variances, log_variances.clamp(-30, 2)], 1),
+            pad(waves.memory, (0, 0, 0, len(peaks))),
+            waves.residual,
+        )
+
+    def _remembered(
+        self, fit: Fit, memory: Tensor, link: Tensor, of_wave: Tensor, resolved: Tensor
+    ) -> Tensor:
+        """Each wave hears of all others, and most of those that the pilots hardly tell from it."""
+        own = silu(link + self.from_wave(of_wave) + self.from_memory(memory))
+        said = own * resolved[..., None]
+        coherence = squared_magnitude(fit.gram.detach()).float() / fit.soundings.size**2
+        heard = self.from_neighbours(coherence @ said) + self.from_all(said.sum(1)[:, None] / 8)
+        return memory / 2 + silu(self.from_itself(own) + heard)
+
+
+def _depth(soundings: Soundings) -> _Depth:
+    return _TWO_ENDS if soundings.has_two_ends else _ONE_END
+
+
+def _with_least_noise(soundings: Soundings) -> Soundings:
+    least = _LEAST_NOISE[soundings.noise.dtype] * soundings.size
+    return soundings.with_noise(soundings.noise.clamp_min(least))
+
+
+def _cooled(soundings: Soundings, residual: Tensor) -> Soundings:
+    """Paths that are not found yet act as noise, so the noise falls to the true one by layers."""
+    unexplained = _UNEXPLAINED * squared_magnitude(residual).mean(1).to(soundings.noise)
+    return soundings.with_noise(_with_least_noise(soundings).noise.maximum(unexplained))
+
+
+def _link_features(soundings: Soundings, residual: Tensor) -> Tensor:
+    """[n, 1, _OF_LINK], each about 1 in size. They are clamped to what training sees."""
+    noise, beams = soundings.noise.float(), soundings.beams
+    left = squared_magnitude(residual).mean(1).float() / noise
+    of_layouts = (
+        min(max(math.log(soundings.size / beams) / 2, -3), 2),
+        min(math.log(beams), 10) / 2 - 2,
+        min(math.log(soundings.size), 7) / 2 - 2,
+        sum(soundings.axes) / 2 - 1,
+    )
+    of_values = torch.stack([noise.log().clamp(-9, 3) / 3, (left + 0.1).log()], 1)
+    return torch.cat([of_values, noise.new_tensor(of_layouts).expand(len(noise), -1)], 1)[:, None]
+
+
+def _wave_features(
+    fit: Fit, waves: _Waves, powers: Tensor, uncertainty: Tensor, resolved: Tensor, surprise: Tensor
+) -> Tensor:
+    """[n, L, _OF_WAVE], each about 1 in size."""
+    soundings = fit.soundings
+    alone = (soundings.noise[:, None] / soundings.size).log()  # a lone wave's uncertainty
+    # From these the net learns where paths come from, as at a site.
+    ends = [pad(u, (0, 2 - u.shape[2])) for u in waves.directions.detach().split(soundings.axes, 2)]
+    rx, tx = ends if soundings.has_two_ends else (ends[soundings.axes[0] == 0],) * 2
+    features = (
+        surprise,
+        (powers / uncertainty + 0.01).log().clamp_max(12) / 3,
+        resolved,
+        (waves.log_variances - alone).clamp(-12, 12) / 4,
+        waves.log_variances.clamp_min(-12) / 4 + 1,
+        (uncertainty.log() - alone).clamp(-3, 6) / 2,
+        resolved.sum(1, keepdim=True).expand_as(resolved) / soundings.size,
+        rx.square().sum(2) + tx.square().sum(2) - 1,
+        rx[..., 1].square() + tx[..., 1].square() - 1,
+        *tx.unbind(2),
+        rx[..., 1],
+    )
+    return torch.stack([x.float() for x in features], 2)
