@@ -30,6 +30,10 @@ sweep:
   values: []
   convergence: false  # also trace the iterations at each value
 
+pilots:
+  file: null  # recorded pilots, in place of channels; the layouts are for their estimate
+  unit: null  # of its positions: wavelengths, or m, cm or mm with channels.format.carrier_hz
+
 track:
   steps: null  # this many channels in a row are a sequence, to be followed within problem.reach
   travel: 0.1  # wavelengths that a user moves between drawn steps

@@ -47,13 +47,22 @@ group:
   aim: mean  # or worst, or a quantile
 
 csi:
-  kind: instantaneous  # or statistical, or rician
+  kind: instantaneous  # or statistical, rician, or pilots
   file: null  # the estimates that the solver sees
   angle_error_deg: 0.0
   gain_error: 0.0
   robust: false
   samples: 128
   seed: 0
+  moves: 8  # layouts at which pilots are measured
+  pilot_snr_db: 10.0  # for a link of gain 1
+  estimator: unfolded  # or nomp, omp, gp
+  checkpoint: null  # a trained estimator, in place of the shipped one
+  beams: channel  # the true one; or estimate, or fresh pilots at the final layout
+  phase_error_deg: 0.0  # between moves
+  position_error: 0.0  # of the measured positions, in wavelengths
+  move_share: 0.0  # of the coherence time, for each move
+  pilot_share: 0.0  # of it, for the pilots at each layout
 
 band:
   subcarriers: 1

@@ -4,6 +4,7 @@ defaults:
   - problem: capacity
   - _self_
 
+network: solver  # or estimator, which finds paths from pilots
 seed: 0
 out: null  # runs/<date and time>; an unfinished run there is resumed
 overwrite: false
@@ -46,5 +47,6 @@ data:
   users: [2, 8]
   side: [1.0, 8.0]
   paths: [3, 25]
-  snr_db: null  # [-15, 30] for capacity, else [0, 30]
+  snr_db: null  # [-15, 30] for capacity, else [0, 30]; of an estimator's pilots [-5, 35]
+  moves: [2, 16]  # of an estimator
   held_out: 0.2  # the share of channels.file that is kept for validation

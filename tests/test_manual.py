@@ -62,6 +62,10 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
             arguments += ["finish=false"]  # test_pins.py finishes each of these systems
         last = ["data.varied_scenarios=1"] * ("problem.decisions=true" in arguments)
         brief = BRIEF.get(script, "").split()
+        if any(x.startswith("pilots.file=") for x in arguments):
+            brief.remove("channels.count=2")
+        if "sweep.key=csi.moves" in arguments:
+            arguments += ["sweep.values=[3]"]
         monkeypatch.setattr(sys, "argv", [script, *arguments, *brief, *last])
         if script in BRIEF:
             (train if script == "train.py" else evaluate).main()

@@ -22,6 +22,7 @@ from unfold.commands.launch import (
     unknown_key,
 )
 from unfold.commands.problem import problem_class
+from unfold.commands.recording import recording_for, study_of_recording
 from unfold.commands.study import DRAWING_KEYS, given_channels, knowledge_for, study_for
 from unfold.errors import InputError, require_count, require_device, require_flag
 from unfold.evaluation.directions import paths_figure
@@ -115,6 +116,8 @@ def _inspect(settings: Settings) -> None:
 
 def _inputs(settings: Settings) -> tuple[Any, Any]:
     source, steps = settings["channels"], settings["track"]["steps"]
+    if (recording := recording_for(settings)) is not None:
+        return study_of_recording(settings, recording)
     problem, channels, draw = study_for(settings, default_settings("evaluate")["channels"])
     if channels is not None:
         return problem, channels
@@ -143,7 +146,10 @@ def _comparison(settings: Settings) -> Comparison:
         solvers = {name: Tracking(solver, steps) for name, solver in solvers.items()}
     start = settings["start"] and read_start(settings["start"], problem.posed(channels[:1]).model)
     channels = channels.to(require_device("device", settings["device"]))
-    return Comparison(problem, channels, solvers, start, knowledge_for(settings), settings["hold"])
+    if (recording := recording_for(settings)) is not None:  # the solvers get its estimate as it is
+        settings = settings | {"csi": default_settings("evaluate")["csi"]}
+    knowledge, hold = knowledge_for(settings), settings["hold"]
+    return Comparison(problem, channels, solvers, start, knowledge, hold, recording)
 
 
 def _options(settings: Settings, name: Any) -> Settings:

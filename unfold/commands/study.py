@@ -65,12 +65,14 @@ def given_channels(source: Settings) -> Channels | None:
     return _read(source["file"], source)
 
 
-def _problem_for(settings: Settings, given: Channels | None) -> Problem:
-    """Angles also give the number of users, and channels per port give the ports."""
+def problem_for(settings: Settings, given: Channels | None) -> Problem:
+    """Angles and pilots also give the number of users, and channels per port give the ports."""
     keys, source = dict(settings["problem"]), settings["channels"]
     moving = problem_class(keys).moving
     users = "num_tx" if moving == ("rx",) else "num_rx"
-    tells = given is not None and (source["angles"] is not None or given.ports is not None)
+    tells = given is not None and (
+        given.ports is not None or (source["file"] is None and given.path_user is not None)
+    )
     if given is not None and tells and len(moving) == 1 and not was_typed(f"problem.{users}"):
         keys[users] = given.link_powers().shape[1]
     if given is not None and given.ports is not None and keys.get("ports") is None:
@@ -116,7 +118,7 @@ def study_for(settings: Settings, defaults: Settings) -> Study:
         given = given_channels(source)
         if given is None and source["normalize"]:  # old saved configs have it, so it is not refused
             warn("channels.normalize has no effect on drawn channels. Their mean power is 1.")
-        return Study(_problem_for(settings, given), given, partial(_drawn_channels, source))
+        return Study(problem_for(settings, given), given, partial(_drawn_channels, source))
     system = build_problem(settings["problem"], source["format"]["carrier_hz"])
     for key in ("model", "own_paths", *_GEOMETRIC):
         if source[key] != defaults[key]:

@@ -19,11 +19,21 @@ _AXIS_NAMES = {
     "channels.paths": "paths",
     "problem.reach": "reach (wavelengths)",
     "csi.angle_error_deg": "angle error (degrees)",
+    "csi.moves": "moves",
+    "csi.pilot_snr_db": "SNR of the pilots (dB)",
+    "csi.phase_error_deg": "phase error between moves (degrees)",
+    "csi.position_error": "position error (wavelengths)",
     "band.bandwidth_hz": "bandwidth (Hz)",
     "antennas": "movable antennas",
 }
 _SMALLEST_RESIDUAL = 1e-6
-_FAR_BELOW = ("fpa", "upa", "selection")  # their losses would hide how the others differ
+_FAR_BELOW = (
+    "fpa",
+    "upa",
+    "selection",
+    "site",
+    "best_measured",
+)  # their losses would hide how the others differ
 
 
 def sweep_figure(rows: list[Row]) -> Figure:
@@ -32,8 +42,12 @@ def sweep_figure(rows: list[Row]) -> Figure:
         row["solver"] not in (REFERENCE, *_FAR_BELOW) and math.isfinite(row["gain_mean"])
         for row in rows
     )
-    figure, handles = Figure((COLUMN, 4.7 if paired else 3.2)), {}
-    grid = figure.subplots(1 + paired, sharex=True, squeeze=False)[:, 0]
+    estimated = {
+        x["value"]: x["nmse_db"] for x in rows if math.isfinite(x.get("nmse_db", math.nan))
+    }
+    panels = 1 + paired + bool(estimated)
+    figure, handles = Figure((COLUMN, 1.7 + 1.5 * panels)), {}
+    grid = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     place = _place_values(grid[-1], list(grouped(rows, "value")))
     for solver, group in grouped(rows, "solver").items():
         group = sorted(group, key=lambda row: place[row["value"]])
@@ -44,6 +58,10 @@ def sweep_figure(rows: list[Row]) -> Figure:
         if paired and solver not in _FAR_BELOW:
             pairs = [(row["gain_mean"], row["gain_ci95"]) for row in group]
             _draw_band(grid[1], solver, x, [(g, g - width, g + width) for g, width in pairs])
+    if estimated:  # all solvers that use an estimate have the same one
+        points = sorted((place[value], x) for value, x in estimated.items())
+        grid[-1].plot(*zip(*points, strict=True), ".-", color="0.2")
+        grid[-1].set_ylabel("NMSE of the estimate (dB)")
     key = str(rows[0]["key"])
     grid[-1].set_xlabel(_AXIS_NAMES.get(key, key), parse_math=False)
     label_metric(grid[0], rows[0])

@@ -8,6 +8,7 @@ from unfold.errors import InputError
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 
 SETTINGS, PROBES = "evaluate.yaml", "probes.npz"
+LAYOUTS, ESTIMATE = "layouts.csv", "estimated_paths.npz"  # of recorded pilots
 # summary.csv is the last data file, so it marks a finished run. sweep.csv holds finished points.
 _MARKERS = ("summary.csv", "sweep.csv")
 _TABLES = ("summary", "sweep", "convergence", "regions")
@@ -21,6 +22,7 @@ _FIGURES = (
     "beams",
     "ambiguity",
     "scene",
+    "field",
 )
 
 
@@ -32,7 +34,7 @@ def require_no_results(folder: Path) -> None:
 
 def result_files(folder: Path) -> list[Path]:
     """An earlier run's files, finished or not, but for its settings."""
-    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex", PROBES]
+    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex", PROBES, LAYOUTS, ESTIMATE]
     names += [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")]
     files = [folder / name for name in names if (folder / name).is_file()]
     files += [path for kind in ("npz", "mat") for path in folder.glob(f"solutions/*.{kind}")]

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from unfold.errors import InputError, naming_file
 from unfold.evaluation.summary import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
+from unfold.formats.conventions import Format
 from unfold.formats.delimited import read_records
 from unfold.model.model import Model
 from unfold.model.parts import Source
@@ -50,7 +52,7 @@ def solution_arrays(
         for name, own in named.items():
             tensors[f"{kind}_{name}" if name in tensors else name] = own
     added = {"violation": solution.violation, "moved": solution.moved}
-    added["stationarity"] = solution.stationarity
+    added |= {name: getattr(solution, name) for name in ("stationarity", "nmse", "data_share")}
     added |= {f"{side}_ports": indices for side, indices in solution.ports.items()}
     for name, values in added.items():  # a user's own name comes first
         if values is not None:
@@ -73,6 +75,20 @@ def read_start(path: str | PathLike[str], model: Model) -> Arrays:
         if len(missing) == len(names) or any(x.endswith("_positions") for x in missing):
             raise InputError(f"Lacks {missing[0]}. Give a file from a solutions folder.")
     return {variable: arrays[name] for variable, name in names.items() if name in arrays}
+
+
+def write_layouts(path: Path, solutions: Mapping[str, Solution], carrier_hz: float | None) -> None:
+    """A row for each antenna, as a positioner needs it. With a carrier, it is also in metres."""
+    metre = Format(units={"distance": "m"}, carrier_hz=carrier_hz).wavelengths(np.ones(1))[0]
+    rows = []
+    for solver, solution in solutions.items():
+        for array, layouts in solution.positions.items():
+            for channel, layout in enumerate(layouts.flatten(1, -2).tolist()):
+                for antenna, (x, z) in enumerate(layout):
+                    row = {"solver": solver, "channel": channel, "array": array, "antenna": antenna}
+                    in_metres = {"x_m": x / metre, "z_m": z / metre} if carrier_hz else {}
+                    rows.append(row | {"x_wavelengths": x, "z_wavelengths": z} | in_metres)
+    write_rows(path, rows)
 
 
 def write_rows(path: Path, rows: list[Row]) -> None:

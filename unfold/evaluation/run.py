@@ -10,17 +10,25 @@ import torch
 
 from unfold.errors import require_flag
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
-from unfold.evaluation.folder import SETTINGS, replacing_results, require_no_results
+from unfold.evaluation.fields import field_figure, has_field
+from unfold.evaluation.folder import (
+    ESTIMATE,
+    LAYOUTS,
+    SETTINGS,
+    replacing_results,
+    require_no_results,
+)
 from unfold.evaluation.placements import drawn_names, layouts_figure
 from unfold.evaluation.portraits import schedule_figure
 from unfold.evaluation.redraw import redraw
-from unfold.evaluation.results import require_file_names, solution_arrays, write_rows
+from unfold.evaluation.results import require_file_names, solution_arrays, write_layouts, write_rows
 from unfold.evaluation.scenes import PICTURES
 from unfold.evaluation.scoring import Comparison, Timed
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import Row, convergence_rows, region_rows, summarise
 from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
+from unfold.formats.files import save_channels
 from unfold.knowledge.settings import Knowledge
 from unfold.model.parts import Source
 from unfold.model.task import Hold, Task
@@ -117,6 +125,9 @@ def write_results(
             write_arrays(folder / "solutions" / f"{name}.{suffix}", arrays)
     if output.regions and solved(runs) and model.arrays():
         write_rows(folder / "regions.csv", region_rows(model, solved(runs)))
+    if comparison.recording is not None:
+        write_layouts(folder / LAYOUTS, solved(runs), comparison.recording.carrier_hz)
+        save_channels(folder / ESTIMATE, next(iter(channels.links().values())), overwrite=True)
     write_rows(folder / "summary.csv", rows)
 
 
@@ -140,6 +151,8 @@ def _write_figures(folder: Path, comparison: Comparison, runs: Mapping[str, Time
     redraw(folder)
     if drawn_names(model):
         write_figure(folder / "layouts", layouts_figure, model, solved(runs))
+    if has_field(comparison):
+        write_figure(folder / "field", field_figure, comparison, solved(runs))
     if (draw := PICTURES.get(type(comparison.task))) is not None:
         write_figure(folder / "scene", draw, comparison.task, channels.as_given(), solved(runs))
     beams = next(iter(solved(runs).values())).resources.get("W", torch.empty(0))

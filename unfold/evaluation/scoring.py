@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from unfold.channels.chunk import Positions, merged, repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
-from unfold.knowledge.beliefs import over_band, truth_and_belief
+from unfold.knowledge.beliefs import over_band, with_task_extras
 from unfold.knowledge.settings import Band, Knowledge
 from unfold.model.derivatives import Resources
 from unfold.model.memory import room_for
@@ -24,6 +24,8 @@ from unfold.model.scoring import is_feasible
 from unfold.model.system import System
 from unfold.model.task import Hold, Task, held_values, posed
 from unfold.model.verdict import verdict_on
+from unfold.pilots.checkpoint import load_estimator
+from unfold.pilots.recorded import Pilots
 from unfold.solvers.base import Solver, repaired_start
 from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.greedy import Greedy
@@ -37,6 +39,13 @@ _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 500  # enough for a segmented program to become machine code
 _TRIED_CHANNELS = 32  # the same with decisions or slots, whose tries run it far more often
 _SLOW = Classical, Exhaustive, Greedy, RelaxRound  # beside their time, translating takes none
+
+
+class Recording(NamedTuple):
+    """Pilots from a file, for which there is no true channel."""
+
+    pilots: Pilots
+    carrier_hz: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +100,7 @@ class Comparison:
         start: Start | None = None,
         knowledge: Knowledge | None = None,
         hold: Hold | None = None,
+        recording: Recording | None = None,
     ) -> None:
         self.model: Any
         self.model, source, self.start, is_warm = posed(problem, channels, start, hold)
@@ -98,7 +108,7 @@ class Comparison:
             raise InputError("There is no solver to evaluate. Name at least one.")
         self.task, self.channels, self.solvers = problem, source, solvers
         self.knowledge = knowledge or Knowledge()
-        self.truth = truth_and_belief(self.model, source, self.knowledge.csi)[0]
+        self.truth = with_task_extras(self.model, source, source)
         # In the user's shapes and for each channel, so that any part of them can be solved.
         chunk = self.model.reader.propagate(source) if self.start or hold else None
         layouts = chunk and (self.start or repeated(self.model.start_layouts(), chunk))
@@ -106,6 +116,7 @@ class Comparison:
         self.held = {name: values[name] for name in held_values(hold, list(values))}
         self.given = values if is_warm else {}
         self.refusals: dict[str, str] = {}
+        self.recording = recording  # if the channels are an estimate from it
 
     def units(self) -> Tensor | None:
         """Each channel's group or sequence, [B]; None if all channels are independent."""
@@ -133,6 +144,8 @@ class Comparison:
         groups["start"] = list((self.given | self.held).values())
         if (estimate := self.knowledge.csi.estimate) is not None:
             groups["estimate"] = estimate.tensors()
+        if (csi := self.knowledge.csi).has_pilots and csi.estimator == "unfolded":
+            groups["estimator"] = list(load_estimator(csi.checkpoint).parameters())
         if any(region.discrete for region in self.model.arrays().values()):
             arrays = self.model.arrays().values()
             groups["ports"] = [torch.from_numpy(x.outline.ports) for x in arrays]
@@ -179,12 +192,22 @@ class Comparison:
             note = "; ".join(filter(None, [note, "takes no start"]))
         if isinstance(self.task, System):
             note = "; ".join(filter(None, [note, self.task.result_note(solution)]))
+        if self.recording is not None:
+            note = "; ".join(filter(None, [note, "predicted on the estimate, and so too good"]))
+        if (
+            self.knowledge.csi.has_pilots
+            and not solver.bound_to_panel
+            and solution.nmse is not None
+        ):
+            note = "; ".join(filter(None, [note, "may stand where no pilots were measured"]))
         return Timed(self._rescored(solution, solver), seconds, note)
 
     @torch.no_grad()
     def _rescored(self, solution: Solution, solver: Solver) -> Solution:
         """Metric and feasibility from the variables and resources, whatever the solver reported."""
         model, band, start = self.model, self.knowledge.band, None
+        if self.knowledge.csi.beams != "channel":  # this scorer would let blocks.beams follow H
+            return solution
         if self.start is not None and model.reaches():
             anchored = {name: self.start[name] for name in model.reaches()}
             start = repaired_start(model, self.channels, anchored)
@@ -198,4 +221,6 @@ class Comparison:
             parts = band, variables, take(solution.resources, rows)
             anchors, bound = start and take(start, rows), solver.bound_to_panel
             metric[rows], feasible[rows] = rescored(model, self.truth[rows], *parts, anchors, bound)
+        if solution.data_share is not None:
+            metric = metric * solution.data_share
         return replace(solution, metric=metric, feasible=feasible)

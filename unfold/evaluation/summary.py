@@ -65,6 +65,15 @@ def _further(run: Timed, groups: int) -> Row:
         "moved_mean": math.nan if moved is None else float(moved.nanmean()),
         "stationarity_median": stationarity,
         "unconverged_share": unconverged,
+        **_of_pilots(solution),
+    }
+
+
+def _of_pilots(solution: Solution | None) -> Row:
+    nmse, share = (None, None) if solution is None else (solution.nmse, solution.data_share)
+    return {
+        "nmse_db": math.nan if nmse is None else float(10 * nmse.nanmean().log10()),
+        "data_share": math.nan if share is None else float(share.nanmean()),
     }
 
 

@@ -33,6 +33,11 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030c\u0327", "`'^~=.\"rvc", strict=True)
 )
+_OPTIONAL_COLUMNS = {
+    "stationarity_median": ("stationarity", ".1e"),
+    "nmse_db": ("NMSE (dB)", ".2f"),
+    "data_share": ("time for data", ".1%"),
+}
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 
@@ -40,8 +45,10 @@ def format_table(problem: Any, rows: list[Row]) -> str:
     """Plain ASCII, so that it prints on any console."""
     header = ["solver", "mean", "median", f"gain over {REFERENCE}", "feasible", "residual"]
     cells = [[*header, "ms/channel"], *map(_console_cells, rows)]
-    if any(row["stationarity_median"] >= 0 for row in rows):
-        column = ["stationarity", *(_or_dash(row["stationarity_median"], ".1e") for row in rows)]
+    for key, (title, style) in _OPTIONAL_COLUMNS.items():
+        if all(math.isnan(row[key]) for row in rows):
+            continue
+        column = [title, *(_or_dash(row[key], style) for row in rows)]
         cells = [[*line[:-1], added, line[-1]] for line, added in zip(cells, column, strict=True)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     count, groups = rows[0]["channels"], rows[0]["groups"]

@@ -12,13 +12,21 @@ from torch import Tensor
 
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import InputError
-from unfold.knowledge.beliefs import drawn, over_band, require_delays, truth_and_belief
+from unfold.knowledge.beliefs import (
+    Belief,
+    BeliefFromPilots,
+    believed,
+    over_band,
+    require_delays,
+    with_task_extras,
+)
 from unfold.knowledge.effects import (
     require_effect,
     require_fitting_estimate,
     require_shared_variable,
 )
 from unfold.knowledge.settings import Knowledge
+from unfold.knowledge.sounding import Listening, freshly_measured, heard, require_audible
 from unfold.knowledge.starts import carrying_start, require_common_start, require_subcarriers
 from unfold.knowledge.subcarriers import Subcarriers
 from unfold.knowledge.thinning import picked_scenarios
@@ -27,6 +35,7 @@ from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.pool import Pool
 from unfold.model.pooled import pooled
+from unfold.pilots.ends import require_measurable
 from unfold.sets.declaration import Per
 
 # Paths times antennas over the scenarios of one layout. Beyond it, fewer draws and members count.
@@ -75,6 +84,10 @@ class Batch:
         seen = self.channels if whole else self.channels[self.rows]
         return self.model, _for_solvers(self.model, self.model.reader.propagate(seen), start)
 
+    def nmse(self) -> Tensor | None:
+        """Of each channel's estimate from pilots, if there is one."""
+        return None
+
     def halves(self) -> list["Batch"]:
         """Two smaller batches, or none if there is a single layout."""
         if self.count == self.members:
@@ -91,7 +104,7 @@ class SharedBatch(Batch):
     """Groups of equal size, whose members are in a row, seen through `knowledge`."""
 
     rows: Tensor
-    belief: Source
+    belief: Belief
     knowledge: Knowledge
     size: int
     room: Room
@@ -111,7 +124,7 @@ class SharedBatch(Batch):
 
     def sample(self) -> tuple[int, int]:
         """How many members, and draws of each, the solver sees."""
-        entries = self.model.reader.entries_per_channel(self.belief)
+        entries = self.model.reader.entries_per_channel(self.belief.data)
         scenarios = _MOST_ENTRIES // entries
         if _SHARED_MEMORY * self.room.most < self.model.most_scenarios:
             scenarios = min(scenarios, _SHARED_MEMORY * self.room.most)
@@ -123,8 +136,7 @@ class SharedBatch(Batch):
         (members, draws), known = self.sample(), self.knowledge
         kept = torch.arange(members, device=self.rows.device) * self.size // members
         rows = self.rows.view(-1, self.size)[:, kept]
-        seen = self.belief[rows.flatten()].with_links(lambda link: drawn(link, known.csi, draws))
-        seen = over_band(seen, known.band)
+        seen = self.belief.scenarios(rows.flatten(), draws)
         model = self.model.for_data(seen)
         if len(seen) == len(rows):
             return model, _for_solvers(model, model.reader.propagate(seen), start)
@@ -137,7 +149,9 @@ class SharedBatch(Batch):
         firsts = total * torch.arange(len(rows), device=rows.device)
         places = firsts[:, None] + picks.to(rows.device)
         chunk = model.reader.propagate(seen).select(places.flatten())
-        chunk = chunk.pooled(len(rows), same_angles=members == 1 and not turned)
+        chunk = chunk.pooled(
+            len(rows), same_angles=members == 1 and not (turned or known.csi.has_pilots)
+        )
         model = pooled(model.sharing(*self._shared_kinds()), pool, len(picks))
         return model, _for_solvers(model, chunk, start)
 
@@ -172,10 +186,24 @@ class SharedBatch(Batch):
         every = torch.arange(self.count, device=self.rows.device)
         return every.split(max(1, self.room.usual // self.subcarriers))
 
-    def on_subcarriers(self, channels: Source, places: Tensor) -> Subcarriers:
-        """One of the `pieces` of `channels`, which are all true channels or all estimates."""
+    def nmse(self) -> Tensor | None:
+        return self.belief.nmse(self.rows)
+
+    def for_beams(self, truth: Subcarriers, shared: Positions, places: Tensor) -> Subcarriers:
+        """The channels for which all but the `shared` variables are found, as csi.beams says."""
+        csi = self.knowledge.csi
+        if csi.beams == "channel":
+            return truth
+        if csi.beams == "estimate":
+            data = self.belief.best_guess(self.rows[places])
+        else:
+            data = freshly_measured(truth.model, truth.data, csi, truth.repeated(shared))
+        return replace(truth, model=self.model.for_data(data), data=data)
+
+    def truth_at(self, places: Tensor) -> Subcarriers:
+        """The true channels of one of the `pieces`."""
         rows = self.rows[places]
-        data, anchors = over_band(channels[rows], self.knowledge.band), self.anchors
+        data, anchors = over_band(self.channels[rows], self.knowledge.band), self.anchors
         most = min(_MOST_SUBCARRIERS, _SHARED_MEMORY * self.room.most)
         model = self.model.for_data(data)
         return Subcarriers(model, data, self.subcarriers, most, anchors and take(anchors, rows))
@@ -211,13 +239,12 @@ def batches(
     tries: int,
     start: Positions | None = None,
     improves: bool = False,
+    listening: Listening = "paths",
 ) -> list[Batch]:
     """Each fits the `room`, where a solver holds `tries` layouts of each channel at once.
 
     Unless the solver `improves` on the `start`, only a reach counts from it.
     """
-    if not isinstance(knowledge, Knowledge):
-        raise InputError("knowledge must be an unfold.Knowledge, such as Knowledge(Group(4)).")
     count, size = len(channels), max(1, room.usual // tries)
     groups, band = group_numbers(channels, knowledge), knowledge.band
     if groups is not None:
@@ -229,14 +256,8 @@ def batches(
         pieces = [slice(k, min(k + size, count)) for k in range(0, count, size)]
         return [Batch(model, channels, rows) for rows in pieces]
     channels = carrying_start(model, channels, start)
-    truth, belief = truth_and_belief(model, channels, knowledge.csi)
-    require_fitting_estimate(model, truth, belief, knowledge.csi, start)
-    if band.subcarriers > 1:
-        for data, owner in ((truth, "these channels"), (belief, "their estimates")):
-            for name, link in data.links().items():
-                whose = owner if len(data.links()) == 1 else f"those of {name!r}"
-                require_delays(link, band, whose)
-    require_effect(model, truth, belief, knowledge)
+    truth = with_task_extras(model, channels, channels)
+    belief = _checked_belief(model, channels, truth, knowledge, anchors, start, listening)
     require_shared_variable(model, knowledge, is_grouped=groups is not None)
     groups = torch.arange(count, device=channels.device) if groups is None else groups
     order = groups.argsort(stable=True)
@@ -247,3 +268,37 @@ def batches(
         pieces = rows.split(whole.layouts_at_once(tries) * members)
         result += [replace(whole, rows=each) for each in pieces]
     return result
+
+
+def _checked_belief(
+    model: Model,
+    channels: Source,
+    truth: Source,
+    knowledge: Knowledge,
+    anchors: Positions | None,
+    start: Positions | None,
+    listening: Listening,
+) -> Belief:
+    csi, count = knowledge.csi, knowledge.band.subcarriers
+    _require_delays(truth, knowledge, "these channels")
+    if csi.has_pilots or csi.beams == "pilots":
+        require_measurable(model, truth)
+        require_audible(truth, csi)
+    if not csi.has_pilots:
+        seen = believed(model, channels, csi)
+        require_fitting_estimate(model, truth, seen, csi, start)
+        _require_delays(seen, knowledge, "their estimates")
+        require_effect(model, truth, seen, knowledge)
+        return Belief(seen, knowledge)
+    require_effect(model, truth, truth, knowledge)
+    anchors = anchors and {name: x.repeat_interleave(count, 0) for name, x in anchors.items()}
+    seen, errors = heard(model, over_band(truth, knowledge.band), csi, anchors, listening)
+    require_fitting_estimate(model, truth, seen[::count], csi, start)
+    return BeliefFromPilots(seen, knowledge, errors)
+
+
+def _require_delays(data: Source, knowledge: Knowledge, owner: str) -> None:
+    for name, link in data.links().items() if knowledge.band.subcarriers > 1 else ():
+        require_delays(
+            link, knowledge.band, owner if len(data.links()) == 1 else f"those of {name!r}"
+        )

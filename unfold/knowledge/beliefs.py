@@ -1,37 +1,78 @@
 """The channels as a solver believes them to be, and the scenarios that stand for each."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfold.channels.model import Channels, angles_of, direction
+from unfold.channels.model import PATH_EXTRAS, Channels, angles_of, direction
 from unfold.channels.plausibility import check_delays
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
-from unfold.knowledge.settings import CSI, Band
+from unfold.knowledge.settings import CSI, Band, Knowledge
 from unfold.model.model import Model
 from unfold.model.parts import Source
 
-PATH_EXTRAS = ("delays", "distance_rx", "distance_tx")
 _ESTIMATE, _DRAWS = 11, 12  # streams of random numbers
 
 
-def truth_and_belief(model: Model, channels: Source, csi: CSI) -> tuple[Source, Source]:
-    """Both carry the extras that a problem draws, such as tasks, whatever the solver knows."""
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """All channels as the solver believes them to be."""
+
+    data: Source  # with a row for each channel
+    knowledge: Knowledge
+
+    def scenarios(self, rows: Tensor, draws: int) -> Source:
+        """In a row for each of these channels: its `draws`, each with all its subcarriers."""
+        known = self.knowledge
+        seen = self.data[rows].with_links(lambda link: drawn(link, known.csi, draws))
+        return over_band(seen, known.band)
+
+    def best_guess(self, rows: Tensor) -> Source:
+        """The subcarriers of these channels, without any draws."""
+        return over_band(self.data[rows], self.knowledge.band)
+
+    def nmse(self, rows: Tensor) -> Tensor | None:
+        """Of these channels, if it is known."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefFromPilots(Belief):
+    """Pilots tell no delays. So each subcarrier is estimated alone, and has a row of `data`."""
+
+    errors: Tensor | None  # the NMSE of each row
+
+    def scenarios(self, rows: Tensor, draws: int) -> Source:
+        return self.best_guess(rows)
+
+    def best_guess(self, rows: Tensor) -> Source:
+        count = self.knowledge.band.subcarriers
+        return self.data[
+            (count * rows[:, None] + torch.arange(count, device=rows.device)).flatten()
+        ]
+
+    def nmse(self, rows: Tensor) -> Tensor | None:
+        count = self.knowledge.band.subcarriers
+        return None if self.errors is None else self.errors.view(-1, count).mean(1)[rows]
+
+
+def with_task_extras(model: Model, channels: Source, data: Source) -> Source:
+    """`data` with the extras that a problem draws for `channels`, such as tasks."""
+    drawn = {k: x for k, x in model.reader.extras(channels).items() if k not in PATH_EXTRAS}
+    return data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
+
+
+def believed(model: Model, channels: Source, csi: CSI) -> Source:
+    """The channels with the estimate, errors or statistics of `csi` in the place of their paths."""
     if csi.estimate is not None and len(channels.links()) != 1:
         raise InputError(
             f"csi.file estimates one link, and this data has {len(channels.links())} that are "
             "Channels. Use csi.angle_error_deg or csi.gain_error."
         )
-    belief = channels.with_links(lambda link: _believed(link, csi))
-    drawn = {k: x for k, x in model.reader.extras(channels).items() if k not in PATH_EXTRAS}
-    truth, belief = (
-        data.with_links(lambda link: replace(link, extras=drawn | dict(link.extras)))
-        for data in (channels, belief)
-    )
-    return truth, belief
+    return with_task_extras(model, channels, channels.with_links(lambda link: _believed(link, csi)))
 
 
 def _believed(channels: Channels, csi: CSI) -> Channels:

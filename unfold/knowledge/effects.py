@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Positions
-from unfold.channels.model import Channels
+from unfold.channels.model import PATH_EXTRAS, Channels
 from unfold.channels.randomness import ChannelRandom
 from unfold.errors import InputError, warn
-from unfold.knowledge.beliefs import PATH_EXTRAS, with_errors
+from unfold.knowledge.beliefs import with_errors
 from unfold.knowledge.settings import CSI, Knowledge
 from unfold.model.model import Model
 from unfold.model.parts import Source
@@ -28,7 +28,9 @@ def require_shared_variable(model: Model, knowledge: Knowledge, is_grouped: bool
     reaches = model.reaches()
     if any(reaches.get(name) != 0 for name in model.moving_per("layout")):
         return
-    keys = ["csi"] * (not knowledge.csi.is_perfect) + ["group"] * is_grouped
+    csi = knowledge.csi
+    decides_beams = csi.beams == "estimate" or (csi.beams == "pilots" and csi.knows_paths)
+    keys = ["csi"] * (not csi.is_perfect and not decides_beams) + ["group"] * is_grouped
     if not keys:
         return
     settings = " and ".join(keys)
@@ -36,7 +38,7 @@ def require_shared_variable(model: Model, knowledge: Knowledge, is_grouped: bool
     others = "The other variables are optimised for each true channel."
     if any(variable.per == "layout" for variable in model.variables.values()):
         warn(f"{cause} all of those stay where they are. {others}")
-    elif knowledge.csi.is_perfect and knowledge.group.size is None:  # the data names the groups
+    elif "csi" not in keys and knowledge.group.size is None:  # the data names the groups
         warn(f"{cause} {model.name} has none. {others}")
     else:
         raise InputError(f"{cause} {model.name} has none. Drop {settings}, or declare one.")
@@ -58,6 +60,8 @@ def require_effect(model: Model, truth: Source, belief: Source, knowledge: Knowl
             has_effect["csi.angle_error_deg"] = depends_on(_other_angles)
         if csi.gain_error:
             has_effect["csi.gain_error"] = depends_on(_other_gains)
+        if csi.beams == "pilots":
+            has_effect["csi.beams"] = depends_on(_other_gains, _other_angles)
         if csi.kind != "instantaneous":
             has_effect["csi.kind"] = depends_on(_other_gains, _other_angles)
         if csi.estimate is not None:
@@ -90,16 +94,20 @@ def require_fitting_estimate(
 
     An estimate borrows the extras that it lacks. That is wrong for one with a value for each path.
     """
-    if csi.estimate is None:
+    if csi.estimate is None and not csi.has_pilots:
         return
-    (link,), some = truth.links().values(), belief[:_PROBED]
-    paths = {link.directions(side).shape[1:2] for side in ("rx", "tx")}
-    for name in sorted(link.extras.keys() - csi.estimate.extras.keys() - set(PATH_EXTRAS)):
-        if link.extras[name].shape[1:2] in paths and _is_read(model, some, name):
-            warn(
-                f"The estimate lacks the extra {name!r}, so the solver sees the true channel's. "
-                "If it has a value for each path, add it to the estimate, in that one's order."
-            )
+    some, own = belief[:_PROBED], {*PATH_EXTRAS, *(csi.estimate.extras if csi.estimate else ())}
+    fix = (
+        "pilots cannot tell it" if csi.has_pilots else "add it to the estimate, in that one's order"
+    )
+    for link in truth.links().values():
+        paths = {link.directions(side).shape[1:2] for side in ("rx", "tx")}
+        for name in sorted(link.extras.keys() - own):
+            if link.extras[name].shape[1:2] in paths and _is_read(model, some, name):
+                warn(
+                    f"The estimate lacks the extra {name!r}, so the solver sees the true "
+                    f"channel's. If it has a value for each path, {fix}."
+                )
     require_sound(model.for_data(belief), belief, start)
 
 

@@ -1,6 +1,8 @@
 """What can be said about a solver's knowledge."""
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
 
 from torch import Tensor
 
@@ -12,6 +14,16 @@ from unfold.errors import (
     require_flag,
     require_number,
     require_positive,
+)
+from unfold.limits import MAX_MOVES
+from unfold.pilots.estimators import require_method
+
+_MOST_DB = 300.0
+_FADING = ("statistical", "rician")
+_OF_GIVEN_ERRORS = ("estimate", "angle_error_deg", "gain_error", "robust", "samples")
+_OF_PILOTS = (
+    *("moves", "pilot_snr_db", "estimator", "checkpoint"),
+    *("phase_error_deg", "position_error", "move_share", "pilot_share"),
 )
 
 
@@ -45,11 +57,12 @@ class Group:
 
 @dataclass(frozen=True)
 class CSI:
-    """What the solver sees of a channel. Resources and scores always come from the true one.
+    """What the solver sees of a channel. Scores always come from the true one.
 
     Args:
         kind: "instantaneous"; "statistical", the angles and the gains' magnitudes, with uniform
-            phases; or "rician", each link's strongest path, with the others' gains CN(0, |g|^2).
+            phases; "rician", each link's strongest path, with the others' gains CN(0, |g|^2); or
+            "pilots", an estimate from noisy measurements at the layouts of `plan_pilots`.
         estimate: the channels that the solver sees, one for each true one.
         angle_error_deg: the standard deviation of a normal error in each zenith and azimuth.
         gain_error: each gain g has the error CN(0, gain_error^2 |g|^2). Without an `estimate`,
@@ -57,6 +70,15 @@ class CSI:
         robust: optimise the mean over draws of these errors about the estimate.
         samples: draws per channel, of the fading or the errors.
         seed: with the channel as the solver sees it, fixes the draws.
+        moves: the layouts at which pilots are measured.
+        pilot_snr_db: of each measured entry of H, for a link of gain 1.
+        estimator, checkpoint: the `method` and the `checkpoint` of `estimate`.
+        beams: from what the beams and all else that is not shared are found: the true "channel",
+            the "estimate", or fresh "pilots" at the final layout.
+        phase_error_deg: the standard deviation of an unknown phase in each move and user.
+        position_error: that of each coordinate at which pilots are measured, in wavelengths.
+        move_share, pilot_share: the share of the coherence time that one move takes, and that the
+            pilots at one layout take. A rate counts for the time that is left.
     """
 
     kind: str = "instantaneous"
@@ -66,9 +88,18 @@ class CSI:
     robust: bool = False
     samples: int = 128
     seed: int = 0
+    moves: int = 8
+    pilot_snr_db: float = 10.0
+    estimator: str = "unfolded"
+    checkpoint: str | PathLike[str] | None = None
+    beams: str = "channel"
+    phase_error_deg: float = 0.0
+    position_error: float = 0.0
+    move_share: float = 0.0
+    pilot_share: float = 0.0
 
     def __post_init__(self) -> None:
-        require_choice("csi.kind", self.kind, ("instantaneous", "statistical", "rician"))
+        require_choice("csi.kind", self.kind, ("instantaneous", *_FADING, "pilots"))
         require_number("csi.angle_error_deg", self.angle_error_deg, 0, 180)
         require_number("csi.gain_error", self.gain_error, 0, 100)
         require_flag("csi.robust", self.robust)
@@ -81,6 +112,80 @@ class CSI:
                 "With an estimate, csi.robust and an error size go together: set "
                 "csi.robust=true and csi.angle_error_deg or csi.gain_error, or none of them."
             )
+        self._check_pilots()
+        self._check_use()
+
+    def __repr__(self) -> str:
+        """Without the pilots' keys that are not set. A training is resumed by this text."""
+        unset = [x.name for x in fields(self) if x.name in (*_OF_PILOTS, "beams")]
+        unset = [name for name in unset if getattr(self, name) == getattr(CSI, name)]
+        shown = (x.name for x in fields(self) if x.repr and x.name not in unset)
+        return f"CSI({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    def _check_pilots(self) -> None:
+        require_count("csi.moves", self.moves, most=MAX_MOVES)
+        require_number("csi.pilot_snr_db", self.pilot_snr_db, -_MOST_DB, _MOST_DB)
+        require_method("csi.estimator", self.estimator, self.checkpoint)
+        require_choice("csi.beams", self.beams, ("channel", "estimate", "pilots"))
+        require_number("csi.phase_error_deg", self.phase_error_deg, 0, 180)
+        require_number("csi.position_error", self.position_error, 0, 1)
+        require_number("csi.move_share", self.move_share, 0, 1)
+        require_number("csi.pilot_share", self.pilot_share, 0, 1)
+        if self.data_share(has_moved=True) <= 0:
+            raise InputError(
+                f"{self.moves} moves and their pilots take the whole coherence time. Lower "
+                "csi.moves, csi.move_share or csi.pilot_share."
+            )
+
+    def _check_use(self) -> None:
+        """Each key must have an effect with the others."""
+        changed = [x.name for x in fields(self) if getattr(self, x.name) != x.default]
+        if self.has_pilots:
+            idle = [x for x in changed if x in _OF_GIVEN_ERRORS]
+            advice = "csi.kind=pilots makes an estimate with errors of its own. Drop csi.{}."
+        else:
+            with_fresh = ("pilot_snr_db",) * (self.beams == "pilots")
+            idle = [x for x in changed if x in _OF_PILOTS and x not in with_fresh]
+            advice = "csi.{} is for pilots. Set csi.kind=pilots, or drop it."
+        if idle:
+            raise InputError(advice.format(idle[0].replace("estimate", "file")))
+        if self.beams == "estimate" and (self.is_fading or self.knows_paths):
+            raise InputError(
+                "csi.beams=estimate needs an estimate of the gains. Set csi.kind=pilots, or "
+                "csi.file or an error size with csi.kind=instantaneous."
+            )
+
+    def without_moves(self) -> "CSI":
+        """For a layout that needs no pilots. Only its beams may, and they take them there."""
+        if self.beams == "channel":
+            return CSI()
+        averaged_db = self.pilot_snr_db + 10 * math.log10(self._rounds_in_place)
+        return CSI(seed=self.seed, pilot_snr_db=min(averaged_db, _MOST_DB), beams="pilots")
+
+    @property
+    def _rounds_in_place(self) -> int:
+        """Fixed antennas get as many pilots for their beams as moving ones do."""
+        return self.moves if self.beams == "estimate" else 1
+
+    def data_share(self, has_moved: bool) -> float:
+        """The share of the coherence time that is left for data.
+
+        Antennas that have moved did so to each measured layout, and to the final one.
+        """
+        if not has_moved:
+            return 1 - self._rounds_in_place * self.pilot_share
+        rounds = self.moves + (self.beams == "pilots")
+        return 1 - (self.moves + 1) * self.move_share - rounds * self.pilot_share
+
+    @property
+    def has_pilots(self) -> bool:
+        """Whether the solver sees an estimate from pilots."""
+        return self.kind == "pilots"
+
+    @property
+    def is_fading(self) -> bool:
+        """Whether the solver knows only the statistics of some gains."""
+        return self.kind in _FADING
 
     @property
     def has_errors(self) -> bool:
@@ -90,13 +195,18 @@ class CSI:
     @property
     def draws(self) -> int:
         """How many matrices stand for one channel."""
-        uncertain = self.kind != "instantaneous" or (self.robust and self.has_errors)
+        uncertain = self.is_fading or (self.robust and self.has_errors)
         return self.samples if uncertain else 1
 
     @property
-    def is_perfect(self) -> bool:
-        """Whether the solver sees the true channel."""
+    def knows_paths(self) -> bool:
+        """Whether the layout is chosen on the true channel."""
         return self.kind == "instantaneous" and self.estimate is None and not self.has_errors
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether everything is."""
+        return self.knows_paths and self.beams == "channel"
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ For each, a subclass's `solve_chunk` finds an outcome, and `reporting` turns tha
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -18,6 +19,7 @@ from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, SharedBatch, batches
 from unfold.knowledge.settings import Knowledge
+from unfold.knowledge.sounding import Listening, require_rate
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
 from unfold.model.memory import chunk_size, keep_freed_memory, room_for
@@ -35,6 +37,7 @@ from unfold.solvers.reporting import (
     true_report,
     with_failures,
 )
+from unfold.solvers.sent_beams import require_kept_beams
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.unshared import Finder
 
@@ -88,7 +91,9 @@ class Solver(ABC):
         # Without one, a solver that cannot improve on a start refuses it in `improve_chunk`.
         improves = is_warm and (self.takes_start or not model.reaches())
         room, tries = room_for(model, source), self.layouts_per_channel()
-        waiting = batches(model, source, knowledge, room, tries, given, improves)
+        listening = self.listening(model)
+        known = _needed_of(knowledge, model, source, listening)
+        waiting = batches(model, source, known, room, tries, given, improves, listening)
         collected, failure, redone = Collector(len(source)), None, 0
         with torch.no_grad(), self.threading(source):
             while waiting:
@@ -110,7 +115,7 @@ class Solver(ABC):
             raise NotApplicableError(
                 "It leaves the ports, at which alone these channels are known."
             )
-        return solution
+        return _in_time_left(solution, knowledge.csi.data_share(has_moved=listening != "nothing"))
 
     def _solve_batch(
         self, batch: Batch, given: Positions | None, improves: bool, history: bool
@@ -174,6 +179,10 @@ class Solver(ABC):
         """Whether `solve` improves on a `start`. Any solver counts a reach from it."""
         return type(self).improve_chunk is not Solver.improve_chunk
 
+    def listening(self, model: Model) -> Listening:
+        """What this solver takes from pilots."""
+        return "paths"
+
     def threading(self, channels: Source) -> AbstractContextManager[None]:
         """How the cores are used during a solve."""
         return nullcontext()
@@ -185,6 +194,28 @@ class Solver(ABC):
     def note(self, problem: Task) -> str:
         """What a table must say about this solver's results on `problem`."""
         return ""
+
+
+def _needed_of(
+    knowledge: Knowledge, model: Model, source: Source, listening: Listening
+) -> Knowledge:
+    """Checks what the pilots' keys ask of the task. A layout that takes none is spared them."""
+    if not isinstance(knowledge, Knowledge):
+        raise InputError("knowledge must be an unfold.Knowledge, such as Knowledge(Group(4)).")
+    csi = knowledge.csi
+    require_rate(model, csi)
+    if csi.beams != "channel":
+        require_kept_beams(model, source)
+    if csi.has_pilots and listening == "nothing":
+        return replace(knowledge, csi=csi.without_moves())
+    return knowledge
+
+
+def _in_time_left(solution: Solution, share: float) -> Solution:
+    if share == 1:
+        return solution
+    metric = share * solution.metric
+    return replace(solution, metric=metric, data_share=torch.full_like(metric, share))
 
 
 def _may_lose_to_start(batch: SharedBatch, chunk: Chunk) -> bool:

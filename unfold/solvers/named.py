@@ -11,6 +11,7 @@ from unfold.model.parts import Source
 from unfold.model.task import Hold, Task, require_task
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.adam import Adam
+from unfold.solvers.baselines.best_measured import BestMeasured
 from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
@@ -21,6 +22,7 @@ from unfold.solvers.baselines.pso import PSO
 from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
+from unfold.solvers.baselines.site import Site
 from unfold.solvers.checkpoint import load_solver
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.search import UnfoldedSearch
@@ -41,6 +43,8 @@ UNTRAINED: dict[str, Callable[..., Solver]] = {
     "relax_round": RelaxRound,
     "recursion": Recursion,
     "gibbs": Gibbs,
+    "best_measured": BestMeasured,
+    "site": Site,
 }
 SOLVER_NAMES = ("unfolded", "unfolded_search", *UNTRAINED)
 

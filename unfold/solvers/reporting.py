@@ -20,10 +20,11 @@ from unfold.knowledge.subcarriers import Subcarriers
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.ranking import Rank, nan_as_worst
-from unfold.model.scoring import Score, score
+from unfold.model.scoring import Score, score_at
 from unfold.model.verdict import verdict_on
 from unfold.solvers.collector import Collector
 from unfold.solvers.outcome import Outcome
+from unfold.solvers.sent_beams import with_sent_beams
 from unfold.solvers.solution import STATIONARY, History, Solution, Status
 from unfold.solvers.unshared import Finder, Found, find_other_variables
 from unfold.tensors import chosen, concatenate, map_tensors
@@ -62,23 +63,28 @@ def true_report(batch: SharedBatch, positions: Positions, finder: Finder) -> Rep
     """For each channel of a batch, with its layout's shared `positions`, and all else its own."""
     parts = []
     for places in batch.pieces():
-        truth = batch.on_subcarriers(batch.channels, places)
+        truth = batch.truth_at(places)
         shared, guess = (
             _of_channels(batch, positions, names, places)
             for names in (batch.decided(), batch.guessed())
         )
-        found = find_other_variables(truth, shared, guess, finder)
-        parts.append(score_on_truth(truth, found))
+        believed = batch.for_beams(truth, shared, places)
+        found = find_other_variables(believed, shared, guess, finder)
+        parts.append(score_on_truth(truth, found, believed))
     return concatenate(parts)
 
 
-def score_on_truth(truth: Subcarriers, found: Found) -> Report:
-    """A row for each channel, however its variables were `found`.
+def score_on_truth(truth: Subcarriers, found: Found, believed: Subcarriers) -> Report:
+    """A row for each channel, with the resources and beams that are best for the `believed` one.
 
     Over subcarriers the scores are the mean and the worst violation, and the rest is [B, S, ...].
     """
-    model, chunk = truth.model, truth.chunk
-    report = report_of(model, chunk, found.positions, score(model, chunk, found.positions))
+    model, chunk, args = truth.model, truth.chunk, believed.chunk.at(found.positions).args
+    resources = believed.model.resources.best(args, None)
+    if believed is not truth:
+        model, chunk = with_sent_beams(model, chunk, believed.model, args)
+        args = chunk.at(found.positions).args
+    report = report_of(model, chunk, found.positions, score_at(model, args, resources))
     if found.stationarity is not None:
         report = replace(report, stationarity=found.stationarity)
     if truth.count == 1:
@@ -98,10 +104,10 @@ def no_worse_than_start(batch: SharedBatch, report: Report, start: Positions) ->
     """`report`, but with all of a system's start for each layout where that is better."""
     parts = []
     for places in batch.pieces():
-        truth = batch.on_subcarriers(batch.channels, places)
+        truth = batch.truth_at(places)
         shared = _of_channels(batch, start, batch.model.moving_per("layout"), places)
         given = truth.repeated(shared) | carried_start(truth.model, truth.chunk)
-        parts.append(score_on_truth(truth, Found(given)))
+        parts.append(score_on_truth(truth, Found(given), truth))
     first = concatenate(parts)
     before, after = (each.rank(batch, -each.score.objective) for each in (first, report))
     keep = before.beats(after).repeat_interleave(batch.members)
@@ -136,7 +142,7 @@ def reported(
     if history and outcome.history is None:  # a solver without iterations
         flat = History(report.score.metric[:, None], outcome.residual[:, None])
         outcome = replace(outcome, history=flat)
-    return solution_of(batch.model, outcome, report, start, bound)
+    return replace(solution_of(batch.model, outcome, report, start, bound), nmse=batch.nmse())
 
 
 def solution_of(

@@ -63,6 +63,10 @@ class Solution:
         stationarity: what a further local step is predicted to gain, [B], as a share of what the
             objective changes by in a typical move of all variables. It is 0 at a local optimum,
             and NaN where it was not measured, as for a Problem without the finishing layer.
+        nmse: with an estimate from pilots, the power of its error over that of the true field,
+            across the regions, [B].
+        data_share: with moves or pilots that take time, the share that is left for data, [B].
+            `metric` includes this factor, and `objective` does not.
     """
 
     positions: Positions
@@ -79,6 +83,8 @@ class Solution:
     moved: Tensor | None = None
     variables: dict[str, Tensor] = field(default_factory=dict)
     stationarity: Tensor | None = None
+    nmse: Tensor | None = None
+    data_share: Tensor | None = None
 
     @property
     def rx_positions(self) -> Tensor | None:

@@ -1,6 +1,7 @@
-"""Unsupervised training of the unfolded solver's schedule. Importing this loads Lightning."""
+"""Training of the unfolded solver and the estimator. Importing this loads Lightning."""
 
+from unfold.training.estimator import train_estimator
 from unfold.training.run import train
 from unfold.training.settings import DataSettings, TrainerSettings
 
-__all__ = ["DataSettings", "TrainerSettings", "train"]
+__all__ = ["DataSettings", "TrainerSettings", "train", "train_estimator"]

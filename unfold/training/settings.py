@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from unfold.errors import (
     InputError,
@@ -69,6 +70,7 @@ class DataSettings:
         antennas, users, side, paths: ranges [low, high].
         snr_db: a range; by default the problem's `training_snr_db`.
         held_out: the share of a user's own channels that is kept for validation.
+        moves: a range, for an estimator. Its `snr_db` is that of the pilots.
     """
 
     given_scenarios: int = 2
@@ -82,6 +84,7 @@ class DataSettings:
     paths: Sequence[int] = (3, 25)
     snr_db: Sequence[float] | None = None
     held_out: float = 0.2
+    moves: Sequence[int] = (2, 16)
 
     def __post_init__(self) -> None:
         counts = ("given_scenarios", "varied_scenarios")
@@ -90,7 +93,7 @@ class DataSettings:
         require_count("data.refiner_channels", self.refiner_channels, 0)
         for name in ("channels", "given_paths"):
             require_count(f"data.{name}", getattr(self, name))
-        for name in ("antennas", "users", "paths"):
+        for name in ("antennas", "users", "paths", "moves"):
             require_range(f"data.{name}", getattr(self, name), require_count)
         require_number("data.held_out", self.held_out, 0.001, 0.999)
         require_range("data.side", self.side, require_positive)
@@ -102,4 +105,10 @@ class DataSettings:
 FINE_TUNING: dict[str, dict[str, float]] = {
     "trainer": {"max_steps": 200, "learning_rate": 0.01, "validate_every": 50},
     "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 384},
+}
+
+# Those of an estimator. Its `channels` are links, since each user is estimated alone.
+ESTIMATOR: dict[str, dict[str, Any]] = {
+    "trainer": {"max_steps": 500, "learning_rate": 0.002, "validation_channels": 256},
+    "data": {"given_scenarios": 1, "varied_scenarios": 1, "channels": 64, "paths": [2, 25]},
 }

@@ -2,6 +2,7 @@
 
 from unfold.channels.chunk import Chunk, Positions, repeated
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
+from unfold.knowledge.sounding import Listening
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver
@@ -32,6 +33,10 @@ class FixedArray(Solver):
             return self.solve_chunk(model, chunk, history)
         positions = start_positions(model, chunk) | self._positions(model, chunk)
         return settled_outcome(model, chunk, positions, self.bound_to_panel)
+
+    def listening(self, model: Model) -> Listening:
+        is_fixed = set(model.moving_per("layout")) <= set(model.positional())
+        return "nothing" if is_fixed else "paths"
 
     def _positions(self, model: Model, chunk: Chunk) -> Positions:
         layouts = {name: model.reader.compact(name, self._layout) for name in model.positional()}
