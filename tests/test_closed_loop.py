@@ -12,9 +12,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfold
 from unfold import CSI, Band, Group, InputError, Knowledge, blocks, systems
 from unfold.evaluation import evaluate
+from unfold.evaluation.fields import field_figure
+from unfold.evaluation.scoring import Comparison
 from unfold.formats.checkpoints import read_checkpoint
-from unfold.knowledge import sounding
+from unfold.knowledge import radio
 from unfold.knowledge.beliefs import with_task_extras
+from unfold.pilots.ends import observed
 from unfold.solvers.sent_beams import require_kept_beams
 from unfold.training.estimator import EstimatorTraining
 
@@ -45,7 +48,7 @@ def sum_rate(H, believed, power=PROBLEM.power):
 def measured(csi, channels=CHANNELS):
     """The values [B, moves, users, antennas] that the simulated radio gets."""
     model = PROBLEM.posed(channels).model
-    links = sounding.sounded(model, channels, csi, sounding.planned_layouts(model, csi, None))
+    links = radio.sounded(model, channels, csi, radio.planned_layouts(model, csi, None))
     return links["channels"].values.view(len(channels), 3, -1, 4).transpose(1, 2).numpy()
 
 
@@ -82,13 +85,13 @@ def test_the_loop_is_estimate_then_solve_then_score_on_the_truth():
 
 @pytest.mark.parametrize("task", [PROBLEM, Downlink()], ids=["problem", "system"])
 def test_nothing_but_the_pilots_reaches_a_layout_or_its_beams(task, monkeypatch):
-    known, sounded, recorded = pilots(moves=4, beams="estimate"), sounding.sounded, []
+    known, sounded, recorded = pilots(moves=4, beams="estimate"), radio.sounded, []
 
     def first_pilots_again(*arguments):
         recorded.append(sounded(*arguments))
         return recorded[0]
 
-    monkeypatch.setattr(sounding, "sounded", first_pilots_again)
+    monkeypatch.setattr(radio, "sounded", first_pilots_again)
     other = unfold.sample_channels(6, 7, seed=6, users=3, distance=[9, 20]).with_near_field()
     first, second = (unfold.solve(task, x, knowledge=known) for x in (CHANNELS, other))
     assert len(recorded) == 2 and (second.metric < first.metric).all()
@@ -147,8 +150,8 @@ def test_best_measured_takes_the_move_that_looked_best():
 
 def test_a_site_layout_is_designed_on_the_other_channels():
     solution = unfold.solve(PROBLEM, CHANNELS, "site", knowledge=pilots(move_share=0.1))
-    designed = unfold.solve(PROBLEM, CHANNELS[1::2], knowledge=Knowledge(Group("all")))
-    assert torch.equal(solution.tx_positions[::2], designed.tx_positions)
+    designed = unfold.solve(PROBLEM, CHANNELS[3:], knowledge=Knowledge(Group("all")))
+    assert torch.equal(solution.tx_positions[:3], designed.tx_positions)
     H = matrices(CHANNELS, solution.tx_positions)
     assert np.allclose(solution.metric, sum_rate(H, H))
 
@@ -184,7 +187,7 @@ def test_each_kind_of_link_is_measured_at_its_own_ends(task):
     model, source, _, _ = task.posed(data)
     source = with_task_extras(model, source, source)
     csi = CSI("pilots", moves=10, pilot_snr_db=80)
-    belief, nmse = sounding.heard(model, source, csi, None, "paths")
+    belief, nmse = radio.heard(model, source, csi, None, "paths")
     start = {name: x.expand(2, -1, -1) for name, x in model.start_layouts().items()}
     true, believed = (model.for_data(x).prepare(x).at(start).args for x in (source, belief))
     expected = model.best_metric(true)
@@ -278,8 +281,13 @@ def test_recorded_pilots_give_a_layout_without_a_true_channel(run):
     assert "on the estimate" in rows_of("o/summary.csv")[0]["note"]
     assert Path("o/field.png").is_file()
     assert unfold.load_channels("o/estimated_paths.npz").num_users == 3
+    np.savez("p.npz", tx_positions=metres * 3e9 / 299_792_458, values=1e-4 * clean(9), noise=1e-11)
+    run(f"{line} csi.estimator=gp solvers=[upa] figures=false out=gp")
+    assert "x_m" not in rows_of("gp/layouts.csv")[0]
+    field = clean(9, unfold.load_channels("gp/estimated_paths.npz"))
+    assert np.allclose((abs(field) ** 2).mean((1, 2, 3)), 1, atol=0.02)
     with pytest.raises(SystemExit, match=r"csi\.moves has no effect"):
-        run(f"{line} pilots.unit=m channels.format.carrier_hz=3e9 csi.moves=3")
+        run(f"{line} csi.moves=3")
 
 
 def test_training_an_estimator_lowers_its_error_and_resumes_exactly(run, monkeypatch):
@@ -312,3 +320,52 @@ def test_training_an_estimator_lowers_its_error_and_resumes_exactly(run, monkeyp
     assert not torch.equal(trained.nmse, shipped.nmse)
     with pytest.raises(SystemExit, match=r"trainer\.noise has no effect"):
         run(f"{line} trainer.noise=0.3")
+
+
+def test_subcarriers_share_their_errors_of_phase_and_position_and_not_their_noise():
+    twice, model = CHANNELS[torch.arange(6).repeat_interleave(2)], PROBLEM.posed(CHANNELS).model
+    for snr_db in (250, 10):
+        csi = CSI("pilots", pilot_snr_db=snr_db, phase_error_deg=30, position_error=0.1)
+        plan = radio.planned_layouts(model, csi, None)
+        values = radio.sounded(model, twice, csi, plan, 2)["channels"].values.view(6, 2, -1)
+        assert torch.allclose(values[:, 0], values[:, 1]) == (snr_db == 250)
+
+
+def test_held_antennas_pay_for_pilots_and_not_for_moves():
+    known = pilots(move_share=0.05, pilot_share=0.01, beams="estimate")
+    assert np.allclose(
+        unfold.solve(PROBLEM, CHANNELS, hold=["tx"], knowledge=known).data_share, 0.92
+    )
+
+
+def test_on_a_line_measured_values_are_kept_and_the_field_is_drawn():
+    line = unfold.Precoding(3, 4, side=[3, 0])
+    comparison = Comparison(
+        line, CHANNELS, {"upa": unfold.PlanarArray()}, knowledge=pilots(moves=12)
+    )
+    model, csi = comparison.model, comparison.knowledge.csi
+    plan = radio.planned_layouts(model, csi, None)
+    belief = radio.heard(model, CHANNELS, csi, None, "values")[0]
+    found, given = (
+        x["channels"].values
+        for x in (observed(model, belief, plan), radio.sounded(model, CHANNELS, csi, plan))
+    )
+    x = plan["tx"][0, :, :, 0]
+    is_single = ((x[..., None] - x.flatten()).abs() < 1e-3).sum(2) == 1
+    assert is_single.sum() > 20 and (found - given)[:, :, 0][:, is_single].abs().max() < 1e-3
+    curve = field_figure(comparison, {"upa": comparison.solve("upa", 1)}).axes[0].lines[0]
+    end = matrices(CHANNELS, np.array([[1.5, 0.0]] * 4))[0, 0, 0]
+    assert curve.get_ydata()[-1] == pytest.approx(20 * np.log10(abs(end)))
+
+
+def test_beams_that_are_found_anew_are_not_called_unconverged():
+    class Raw(Downlink):
+        def variables(self):
+            return super().variables() | {"W": unfold.Ball((4, 3), 3.0)}
+
+        def objective(self, x, data):
+            H = blocks.channel_matrix(data, tx=x["bs"])
+            return -blocks.rate(blocks.sinr(H @ x["W"])).sum(1)
+
+    solution = unfold.solve(Raw(), CHANNELS[:2], "site", knowledge=pilots(beams="estimate"))
+    assert not solution.status.any()

@@ -235,3 +235,8 @@ def test_files_load_in_any_unit_and_without_axes_of_length_one(tmp_path):
     savemat(tmp_path / "e.mat", rig | {"H": VALUES})
     with pytest.raises(InputError, match=r"needs the arrays values.*has.*H"):
         load_pilots(tmp_path / "e.mat")
+
+
+def test_noise_that_is_stated_far_too_low_gets_a_warning():
+    with pytest.warns(UserWarning, match="noisier than noise says"):
+        estimate(Pilots({"tx": PLAN["tx"] / 3}, VALUES[:1], 0), "gp")

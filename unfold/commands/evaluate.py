@@ -29,7 +29,7 @@ from unfold.evaluation.directions import paths_figure
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import read_start
 from unfold.evaluation.run import Output, run_comparison
-from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.scoring import Comparison, Recording
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.summary import warn_of_unconverged
 from unfold.evaluation.sweep import Sweep, run_sweep
@@ -87,7 +87,9 @@ def _inspect(settings: Settings) -> None:
     """A file need not fit the problem for this."""
     source = settings["channels"]
     is_problem = issubclass(problem_class(settings["problem"]), Problem)
-    data = (given_channels(source) if is_problem else None) or _inputs(settings)[1]
+    data = (given_channels(source) if is_problem else None) or _inputs(
+        settings, recording_for(settings)
+    )[1]
     if source["file"] is not None and is_problem:
         conventions = read_channels(
             source["file"], source["normalize"], Format(**source["format"])
@@ -114,9 +116,9 @@ def _inspect(settings: Settings) -> None:
             print(f"Wrote {folder / label}.png")
 
 
-def _inputs(settings: Settings) -> tuple[Any, Any]:
+def _inputs(settings: Settings, recording: Recording | None) -> tuple[Any, Any]:
     source, steps = settings["channels"], settings["track"]["steps"]
-    if (recording := recording_for(settings)) is not None:
+    if recording is not None:
         return study_of_recording(settings, recording)
     problem, channels, draw = study_for(settings, default_settings("evaluate")["channels"])
     if channels is not None:
@@ -136,7 +138,8 @@ def _inputs(settings: Settings) -> tuple[Any, Any]:
 
 
 def _comparison(settings: Settings) -> Comparison:
-    (problem, channels), names = _inputs(settings), settings["solvers"]
+    recording = recording_for(settings)
+    (problem, channels), names = _inputs(settings, recording), settings["solvers"]
     shared = {key: settings[key] for key in _SHARED_BY_SOLVERS}
     solvers = {
         str(name): make_solver(name, problem, **shared, **_options(settings, name))
@@ -146,7 +149,7 @@ def _comparison(settings: Settings) -> Comparison:
         solvers = {name: Tracking(solver, steps) for name, solver in solvers.items()}
     start = settings["start"] and read_start(settings["start"], problem.posed(channels[:1]).model)
     channels = channels.to(require_device("device", settings["device"]))
-    if (recording := recording_for(settings)) is not None:  # the solvers get its estimate as it is
+    if recording is not None:  # the solvers get its estimate as it is
         settings = settings | {"csi": default_settings("evaluate")["csi"]}
     knowledge, hold = knowledge_for(settings), settings["hold"]
     return Comparison(problem, channels, solvers, start, knowledge, hold, recording)

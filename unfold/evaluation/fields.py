@@ -14,7 +14,7 @@ from unfold.channels.model import Channels
 from unfold.evaluation.scoring import Comparison
 from unfold.evaluation.style import COLUMN, PAGE, add_legend
 from unfold.geometry.region import Region
-from unfold.knowledge.sounding import heard, planned_layouts
+from unfold.knowledge.radio import heard, planned_layouts
 from unfold.solvers.solution import Solution
 
 _PIXELS, _RANGE_DB = 120, 18
@@ -50,6 +50,9 @@ def field_figure(comparison: Comparison, solutions: Mapping[str, Solution]) -> F
     region, chosen = model.domain_of(side), solutions[solver].positions[side][0]
     points = _pixels(region)
     powers = {name: _power_db(each, side, points) for name, each in fields.items()}
+    if not region.discrete:
+        is_inside = region.contains(points, 1e-9).numpy()
+        powers = {name: np.ma.masked_where(~is_inside, x) for name, x in powers.items()}
     is_line = min(region.extent) == 0
     figure = Figure((PAGE if len(fields) > 1 else COLUMN, 2.4 if is_line else 3.3))
     grid = figure.subplots(1, len(fields), squeeze=False, sharex=True, sharey=True)[0]
@@ -108,7 +111,6 @@ def _draw_line(
     axes.set(
         xlabel=f"{'xz'[along]} (wavelengths)",
         ylabel="power (dB)",
-        extend="min",
         ylim=(top - _RANGE_DB, top + 2),
     )
     return [

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
+from scipy.constants import speed_of_light
 from torch import Tensor
 
 from unfold.errors import InputError, naming_file
 from unfold.evaluation.summary import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
-from unfold.formats.conventions import Format
 from unfold.formats.delimited import read_records
 from unfold.model.model import Model
 from unfold.model.parts import Source
@@ -79,14 +78,16 @@ def read_start(path: str | PathLike[str], model: Model) -> Arrays:
 
 def write_layouts(path: Path, solutions: Mapping[str, Solution], carrier_hz: float | None) -> None:
     """A row for each antenna, as a positioner needs it. With a carrier, it is also in metres."""
-    metre = Format(units={"distance": "m"}, carrier_hz=carrier_hz).wavelengths(np.ones(1))[0]
+    wavelength_m = speed_of_light / carrier_hz if carrier_hz else None
     rows = []
     for solver, solution in solutions.items():
         for array, layouts in solution.positions.items():
             for channel, layout in enumerate(layouts.flatten(1, -2).tolist()):
                 for antenna, (x, z) in enumerate(layout):
                     row = {"solver": solver, "channel": channel, "array": array, "antenna": antenna}
-                    in_metres = {"x_m": x / metre, "z_m": z / metre} if carrier_hz else {}
+                    in_metres = (
+                        {"x_m": x * wavelength_m, "z_m": z * wavelength_m} if wavelength_m else {}
+                    )
                     rows.append(row | {"x_wavelengths": x, "z_wavelengths": z} | in_metres)
     write_rows(path, rows)
 

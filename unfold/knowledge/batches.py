@@ -25,8 +25,8 @@ from unfold.knowledge.effects import (
     require_fitting_estimate,
     require_shared_variable,
 )
+from unfold.knowledge.radio import Listening, freshly_measured, heard, require_audible
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.sounding import Listening, freshly_measured, heard, require_audible
 from unfold.knowledge.starts import carrying_start, require_common_start, require_subcarriers
 from unfold.knowledge.subcarriers import Subcarriers
 from unfold.knowledge.thinning import picked_scenarios
@@ -176,7 +176,7 @@ class SharedBatch(Batch):
         places = [name for name in model.moving_per("channel") if name in model.positional()]
         return model.moving_per("layout") + places
 
-    def guessed(self) -> list[str]:
+    def warm_started(self) -> list[str]:
         """The other variables with per="channel", if the solver has found one value of each."""
         names = self.model.moving_per("channel") if "channel" in self._shared_kinds() else []
         return [name for name in names if name not in self.decided()]
@@ -197,7 +197,9 @@ class SharedBatch(Batch):
         if csi.beams == "estimate":
             data = self.belief.best_guess(self.rows[places])
         else:
-            data = freshly_measured(truth.model, truth.data, csi, truth.repeated(shared))
+            data = freshly_measured(
+                truth.model, truth.data, csi, truth.repeated(shared), truth.count
+            )
         return replace(truth, model=self.model.for_data(data), data=data)
 
     def truth_at(self, places: Tensor) -> Subcarriers:
@@ -292,7 +294,7 @@ def _checked_belief(
         return Belief(seen, knowledge)
     require_effect(model, truth, truth, knowledge)
     anchors = anchors and {name: x.repeat_interleave(count, 0) for name, x in anchors.items()}
-    seen, errors = heard(model, over_band(truth, knowledge.band), csi, anchors, listening)
+    seen, errors = heard(model, over_band(truth, knowledge.band), csi, anchors, listening, count)
     require_fitting_estimate(model, truth, seen[::count], csi, start)
     return BeliefFromPilots(seen, knowledge, errors)
 

@@ -72,7 +72,7 @@ class CSI:
         seed: with the channel as the solver sees it, fixes the draws.
         moves: the layouts at which pilots are measured.
         pilot_snr_db: of each measured entry of H, for a link of gain 1.
-        estimator, checkpoint: the `method` and the `checkpoint` of `estimate`.
+        estimator, checkpoint: the `method` and the `checkpoint` of `unfold.estimate`.
         beams: from what the beams and all else that is not shared are found: the true "channel",
             the "estimate", or fresh "pilots" at the final layout.
         phase_error_deg: the standard deviation of an unknown phase in each move and user.
@@ -131,7 +131,7 @@ class CSI:
         require_number("csi.position_error", self.position_error, 0, 1)
         require_number("csi.move_share", self.move_share, 0, 1)
         require_number("csi.pilot_share", self.pilot_share, 0, 1)
-        if self.data_share(has_moved=True) <= 0:
+        if self.data_share() <= 0:
             raise InputError(
                 f"{self.moves} moves and their pilots take the whole coherence time. Lower "
                 "csi.moves, csi.move_share or csi.pilot_share."
@@ -167,15 +167,16 @@ class CSI:
         """Fixed antennas get as many pilots for their beams as moving ones do."""
         return self.moves if self.beams == "estimate" else 1
 
-    def data_share(self, has_moved: bool) -> float:
+    def data_share(self, is_measuring: bool = True, has_moved: bool = True) -> float:
         """The share of the coherence time that is left for data.
 
-        Antennas that have moved did so to each measured layout, and to the final one.
+        A radio that `is_measuring` takes pilots for its layout, and not only for its beams. If its
+        antennas have moved, they went to each measured layout, and then to the final one.
         """
-        if not has_moved:
+        if not is_measuring:
             return 1 - self._rounds_in_place * self.pilot_share
-        rounds = self.moves + (self.beams == "pilots")
-        return 1 - (self.moves + 1) * self.move_share - rounds * self.pilot_share
+        rounds, moves = self.moves + (self.beams == "pilots"), (self.moves + 1) * has_moved
+        return 1 - moves * self.move_share - rounds * self.pilot_share
 
     @property
     def has_pilots(self) -> bool:
@@ -205,7 +206,7 @@ class CSI:
 
     @property
     def is_perfect(self) -> bool:
-        """Whether everything is."""
+        """Whether both the layout and the beams are."""
         return self.knows_paths and self.beams == "channel"
 
 
@@ -214,7 +215,8 @@ class Band:
     """OFDM. Subcarrier s of S lies at f = (s - (S - 1) / 2) bandwidth_hz / S from the carrier.
 
     There, each gain is turned by exp(-2 pi j f delay). Each subcarrier has the power P and its own
-    resources, [B, S, ...], and the metric is their mean.
+    resources, [B, S, ...], and the metric is their mean. A system's sets say with `per` what they
+    share.
 
     Args:
         carrier_hz: adds beam squint: at f, all lengths in wavelengths grow by 1 + f / carrier_hz.

@@ -27,6 +27,7 @@ _BASELINES: dict[str, Estimator] = {
 }
 _VALUES_AT_ONCE = 2**15  # of all links together, which bounds the memory
 _VALUES_WITH_OWN_GRIDS = 2**12  # where each link has positions of its own
+_INFLATED = 20.0
 _MANY_PATHS = 64
 _FEWEST_AT_ONCE = 16  # links
 
@@ -42,8 +43,15 @@ def estimate(
     """
     if not isinstance(pilots, Pilots):
         raise InputError("pilots must be unfold.Pilots(positions, values, noise), or load_pilots.")
+    measured = pilots.measured()
     with torch.no_grad():
-        paths = paths_of(pilots.measured(), estimator_for(method, checkpoint))
+        paths = paths_of(measured, estimator_for(method, checkpoint))
+    is_inflated = squared_magnitude(paths.gains).sum(1) > _INFLATED * measured.signal_powers()
+    if is_inflated.double().mean() > 0.5:
+        warn(
+            "The estimated paths are far stronger than the values, and cancel each other. The "
+            "values are probably noisier than noise says. Raise it."
+        )
     return as_channels(paths, pilots.users)
 
 
@@ -83,10 +91,10 @@ def paths_of(measured: Measured, estimator: Estimator) -> Paths:
 
 
 def _require_enough(measured: Measured) -> None:
-    """A path has a complex gain, and an unknown for each axis that the positions span."""
+    """A path has 2 real unknowns, and one for each axis. Finding it takes a value for each."""
     values, axes = measured.values[0].numel(), int((measured.widths() > 0).sum(1).max())
     if axes and values < 2 + axes:
-        raise InputError(f"A link has {values} measured values, too few for one path. Add moves.")
+        raise InputError(f"A link has {values} measured values, too few to find a path. Add moves.")
     if axes and values < 3 * (2 + axes):
         warn(
             f"A link has only {values} measured values, enough for about {values // (2 + axes)} "

@@ -22,7 +22,8 @@ def load_pilots(
 
     They are the arguments of `Pilots`. Positions are in wavelengths, unless `unit` is "m", "cm" or
     "mm", or their name ends in one of those, as in tx_positions_mm. That needs `carrier_hz`.
-    A single antenna's positions may be [moves, 2]. Axes of length 1 may be missing in `values`.
+    A single antenna's positions may be [moves, 2], or [moves] along x.
+    Axes of length 1 may be missing in `values`.
     """
     file = Path(str(path)).expanduser()
     if unit is not None:
@@ -53,7 +54,10 @@ def _positions(arrays: Arrays, side: str, unit: str | None, carrier_hz: float | 
     name, *others = present
     if others or unit not in (None, names[name]):
         raise InputError(f"{name} disagrees with {(others or [f'the unit {unit}'])[0]}. Drop one.")
-    points = arrays[name][:, None] if arrays[name].ndim == 2 else arrays[name]
+    points = arrays[name]
+    if points.size == max(points.shape, default=0) > 2:  # x alone
+        points = np.column_stack([points.ravel(), np.zeros(points.size)])
+    points = points[:, None] if points.ndim == 2 else points
     if names[name] in (None, "wavelengths") or points.dtype.kind not in "iuf":
         return points
     if carrier_hz is None:

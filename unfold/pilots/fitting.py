@@ -9,7 +9,7 @@ from unfold.pilots.soundings import Paths, Soundings
 from unfold.problems.gram import squared_magnitude
 
 MOST_PATHS = 32  # of one link
-TRUSTED_MOVE = 0.17  # of a direction in one step, times the aperture
+TRUSTED_MOVE = 0.17  # of a direction in one step, as a share of a beam's width, 1 / aperture
 
 
 def no_paths(soundings: Soundings, count: int) -> Paths:
@@ -22,9 +22,10 @@ def significance(soundings: Soundings, peak: Tensor) -> Tensor:
     """|a^H r|^2 [n] over the height that the highest peak of pure noise typically has.
 
     That height is about M x noise x log(independent directions). A search between those directions
-    finds a little more on each axis.
+    finds a little more on each axis. With these constants, noise alone exceeds 1 on about three
+    links in four.
     """
-    typical = math.log(soundings.beams) + 0.35 * sum(soundings.axes) + 0.1
+    typical = math.log(soundings.resolvable) + 0.35 * sum(soundings.axes) + 0.1
     return squared_magnitude(peak) / (typical * soundings.size * soundings.noise)
 
 

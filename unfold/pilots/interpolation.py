@@ -11,10 +11,11 @@ from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.geometry.lattice import unit_lattices
+from unfold.geometry.region import distances
 from unfold.limits import MAX_ENTRIES
 from unfold.pilots.soundings import Measured, Paths, Soundings, phasors
 
-_BEYOND_VISIBLE = 4.0
+_GAPS = 0.01, 0.25  # wavelengths
 
 
 def interpolation(soundings: Soundings) -> Paths:
@@ -53,14 +54,23 @@ def _from_all_sides(widths: tuple[float, ...]) -> Tensor:
 
 
 def through_values(measured: Measured) -> Paths:
-    """Plane waves whose field is exactly the measured one, which means nothing elsewhere.
+    """Plane waves whose field is the measured one, and means nothing at any other position.
 
-    They are twice as many as the values. Directions beyond |u| = 1 keep close antennas apart.
+    They are twice as many as the values, and vary fast enough to tell the closest positions apart.
+    Values that were measured at the same place get their mean.
     """
     values, generator = measured.values.flatten(1), torch.Generator().manual_seed(0)
     draws = torch.rand(2 * values.shape[1] + 4, 4, generator=generator, dtype=torch.float64)
-    directions = (_BEYOND_VISIBLE * (2 * draws - 1)).to(values.device)
+    fastest = [2 / _least_gap(end) for end in (measured.rx, measured.tx) for _ in "xz"]
+    directions = (draws.new_tensor(fastest) * (2 * draws - 1)).to(values.device)
     rx, tx = phasors(-measured.rx @ directions[:, :2].T), phasors(measured.tx @ directions[:, 2:].T)
     waves = (rx[:, :, :, None] * tx[:, :, None]).flatten(1, 3)
-    gains = (torch.linalg.pinv(waves) @ values[..., None])[..., 0]
+    gains = (torch.linalg.pinv(waves, rtol=1e-6) @ values[..., None])[..., 0]
     return Paths(directions.expand(len(gains), -1, -1), gains)
+
+
+def _least_gap(positions: Tensor) -> float:
+    """Between two distinct ones of a link's, and within `_GAPS`."""
+    points = positions.flatten(1, 2)
+    gaps = distances(points, points)
+    return float(gaps.where(gaps > 1e-9, torch.inf).min().clamp(*_GAPS))

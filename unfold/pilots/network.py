@@ -37,8 +37,8 @@ _FIRST_WAVES = 4  # the first list is filled up to a multiple of this, so that l
 _CERTAIN = 8.0  # the significance from which the pursuit takes a peak
 _NEWTON_STEPS = 2  # after each of those
 _UNEXPLAINED = 0.1  # a layer takes this share of the residual's power for noise, if that is more
-# The least noise over M that each precision can invert a Gram matrix with.
-_LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-10}
+# The least noise over M that a layer assumes, by precision. Less makes close waves unstable.
+_LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-8}
 _KINDS_OF_LAYER = len(_ONE_END.added) + len(_TWO_ENDS.added)
 _OF_LINK, _OF_WAVE, _OF_PEAK = 6, 12, 2  # the numbers of features
 
@@ -56,7 +56,10 @@ class _Waves(NamedTuple):
 
 
 class UnfoldedEstimator(nn.Module):
-    """Maps soundings to their paths. Untrained, it is plain sparse Bayesian learning."""
+    """Maps soundings to their paths. Untrained, it is damped sparse Bayesian learning.
+
+    The hand-set constants in a layer only set where training starts, since the net corrects each.
+    """
 
     def __init__(self, hidden: int = 32) -> None:
         super().__init__()
@@ -185,11 +188,11 @@ def _cooled(soundings: Soundings, residual: Tensor) -> Soundings:
 
 def _link_features(soundings: Soundings, residual: Tensor) -> Tensor:
     """[n, 1, _OF_LINK], each about 1 in size. They are clamped to what training sees."""
-    noise, beams = soundings.noise.float(), soundings.beams
+    noise, resolvable = soundings.noise.float(), soundings.resolvable
     left = squared_magnitude(residual).mean(1).float() / noise
     of_layouts = (
-        min(max(math.log(soundings.size / beams) / 2, -3), 2),
-        min(math.log(beams), 10) / 2 - 2,
+        min(max(math.log(soundings.size / resolvable) / 2, -3), 2),
+        min(math.log(resolvable), 10) / 2 - 2,
         min(math.log(soundings.size), 7) / 2 - 2,
         sum(soundings.axes) / 2 - 1,
     )

@@ -58,11 +58,15 @@ def plan_for(variables: Mapping[str, Variable], moves: int, start: Positions | N
         if reach is None:
             plan[name] = planned(region, len(variable.start), moves, seed)[None]
             continue
-        anchors = variable.start[None] if start is None else start[name].detach().cpu()
-        distinct, which = anchors.unique(dim=0, return_inverse=True)
+        distinct, which = anchors_of(name, variable, start).unique(dim=0, return_inverse=True)
         each = torch.stack([_planned_in_reach(region, x, reach, moves) for x in distinct])
         plan[name] = each if len(each) == 1 else each[which]
     return plan
+
+
+def anchors_of(name: str, variable: Variable, start: Positions | None) -> Tensor:
+    """From where an array's reach counts, [B or 1, antennas, 2], on the CPU."""
+    return variable.start[None] if start is None else start[name].detach().cpu()
 
 
 def arrays_among(variables: Mapping[str, Variable]) -> dict[str, Variable]:

@@ -13,13 +13,16 @@ from unfold.pilots.soundings import Paths, Soundings
 
 _DENSITY = {False: 6.0, True: 2.3}  # of the grid, by whether both ends have an aperture
 _NEWTON_STEPS = 3
+# Of 0.8, 1, 1.25 and 1.55, this gives the best layouts on average. Weak pilots favour a lower one,
+# and a strong line of sight a higher one.
+_THRESHOLD = 1.25
 _GAIN_VARIANCE = 0.2  # of a path, in a link of unit power. As a ridge it keeps close paths apart
 
 
 def pursuit(soundings: Soundings, is_newtonised: bool) -> Paths:
     """The paths of each link, and at least one. Those that it does not need have the gain 0."""
     grid = Grid(soundings, _DENSITY[soundings.has_two_ends])
-    return pursued(soundings, grid, _NEWTON_STEPS * is_newtonised, threshold=1, fewest=1)
+    return pursued(soundings, grid, _NEWTON_STEPS * is_newtonised, threshold=_THRESHOLD, fewest=1)
 
 
 @torch.no_grad()

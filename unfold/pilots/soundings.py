@@ -91,10 +91,20 @@ class Measured(NamedTuple):
         rx, tx = (_rows_of(x, rows) for x in (self.rx, self.tx))
         return Measured(self.values[rows], rx, tx, self.noise[rows])
 
+    def with_noise(self, power: float, draws: Tensor) -> "Measured":
+        """With noise of this `power` added, from two standard normal `draws` for each value."""
+        noise = math.sqrt(power / 2) * torch.view_as_complex(draws).view(self.values.shape)
+        return self._replace(values=self.values + noise, noise=self.noise + power)
+
     def repeated(self, times: int) -> "Measured":
         """With all moves this many times."""
         values, rx, tx = (x.repeat(1, times, 1, 1) for x in (self.values, self.rx, self.tx))
         return Measured(values, rx, tx, self.noise)
+
+    def signal_powers(self) -> Tensor:
+        """Of each link's values without their noise, [n]."""
+        total = squared_magnitude(self.values).flatten(1).mean(1)
+        return (total - self.noise).maximum(_LEAST_SIGNAL * self.noise)
 
     def widths(self) -> Tensor:
         """For rx x, rx z, tx x and tx z, the width [n, 4] of an even spread like the positions'."""
@@ -164,7 +174,7 @@ class Soundings:
         return all(self.widths)
 
     @property
-    def beams(self) -> float:
+    def resolvable(self) -> float:
         """About how many directions the apertures can tell apart."""
         cells = (math.prod(2 * x + 1 for x in each) for each in self.widths)
         return math.prod(cells) * (math.pi / 4) ** self.axes.count(2)
@@ -223,9 +233,8 @@ def normalised(measured: Measured) -> Iterator[Normalised]:
 
 def _normalised(rows: Tensor, measured: Measured, widths: Tensor) -> Normalised:
     values, signed = measured.values.flatten(1), (-measured.rx, measured.tx)
-    total = squared_magnitude(values).mean(1)
-    noise = measured.noise.maximum(_LEAST_NOISE * total)
-    power = (total - noise).maximum(_LEAST_SIGNAL * noise)
+    power = measured.signal_powers()
+    noise = measured.noise.maximum(_LEAST_NOISE * power)
     is_silent = power == 0  # no signal and no noise
     power, noise = power.masked_fill(is_silent, 1), noise.masked_fill(is_silent, 1)
     centres = [x.mean((1, 2), keepdim=True) for x in signed]

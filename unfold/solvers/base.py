@@ -18,8 +18,8 @@ from unfold.channels.plausibility import check_layout
 from unfold.errors import InputError, NotApplicableError
 from unfold.geometry.repulsion import repaired
 from unfold.knowledge.batches import Batch, SharedBatch, batches
+from unfold.knowledge.radio import Listening, moved_arrays, require_rate
 from unfold.knowledge.settings import Knowledge
-from unfold.knowledge.sounding import Listening, require_rate
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
 from unfold.model.memory import chunk_size, keep_freed_memory, room_for
@@ -115,7 +115,8 @@ class Solver(ABC):
             raise NotApplicableError(
                 "It leaves the ports, at which alone these channels are known."
             )
-        return _in_time_left(solution, knowledge.csi.data_share(has_moved=listening != "nothing"))
+        share = knowledge.csi.data_share(listening != "nothing", bool(moved_arrays(model)))
+        return _in_time_left(solution, share)
 
     def _solve_batch(
         self, batch: Batch, given: Positions | None, improves: bool, history: bool
@@ -139,7 +140,9 @@ class Solver(ABC):
         else:
             outcome = self.solve_chunk(model, chunk, history)
         backend = getattr(self, "backend", "auto")
-        if outcome.stationarity is None and model.is_finished_by_default and self.bound_to_panel:
+        is_kept = not isinstance(batch, SharedBatch) or batch.decided()  # or all is found anew
+        is_measured = model.is_finished_by_default and self.bound_to_panel and is_kept
+        if outcome.stationarity is None and is_measured:
             outcome = measured(model, chunk, outcome, backend)
         if isinstance(batch, SharedBatch):
             report = true_report(batch, outcome.positions, Finder(self.solve_unshared, backend))

@@ -66,7 +66,7 @@ def true_report(batch: SharedBatch, positions: Positions, finder: Finder) -> Rep
         truth = batch.truth_at(places)
         shared, guess = (
             _of_channels(batch, positions, names, places)
-            for names in (batch.decided(), batch.guessed())
+            for names in (batch.decided(), batch.warm_started())
         )
         believed = batch.for_beams(truth, shared, places)
         found = find_other_variables(believed, shared, guess, finder)

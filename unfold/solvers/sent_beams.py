@@ -63,9 +63,17 @@ def _sending(on_truth: Callable[..., Any], on_belief: Callable[..., Any]) -> Cal
             sent.append(block(*given, **keys))
             return sent[-1]
 
+        def send(block: Callable[..., Tensor], *given: Any, **keys: Any) -> Tensor:
+            if not sent:
+                raise InputError(
+                    "With csi.beams, blocks.beams must be called alike on every channel. Choose "
+                    "among its results with torch.where, and not with an if."
+                )
+            return sent.pop(0)
+
         with tapping(beams, keep):
             on_belief(args.replaced(extras=carried(_BELIEVED), **carried(_MATRICES)), *resources)
-        with tapping(beams, lambda *_, **__: sent.pop(0)):
+        with tapping(beams, send):
             return on_truth(args, *resources)
 
     return function
@@ -78,7 +86,8 @@ class _Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         words = getattr(func, "__name__", "").split("_")
-        self.inverts |= not _INVERSES.isdisjoint(words)
+        # A triangular solve only whitens, as in blocks.coupled.
+        self.inverts |= not _INVERSES.isdisjoint(words) and "triangular" not in words
         return func(*args, **(kwargs or {}))
 
     def tap(self, block: Callable[..., Tensor], *given: Any, **keys: Any) -> Tensor:
@@ -102,13 +111,15 @@ def require_kept_beams(model: Model, data: Source) -> None:
     # Beams are complex. Halving them shows whether the metric takes them from the resources.
     halved = {name: x / 2 if x.is_complex() else x for name, x in resources.items()}
     has_beams = not torch.equal(usual, metric(args, halved).nan_to_num())
-    if not (has_beams or watch.calls_beams or model.moving_per("channel", "subcarrier")):
+    has_beams |= watch.calls_beams or any(x.form.is_complex for x in model.variables.values())
+    if not (has_beams or model.moving_per("channel", "subcarrier")):
         raise InputError(
             f"csi.beams does not apply: the metric of {model.name} has no beams, or forms them "
             "from the true channel itself. Drop it."
         )
-    if watch.inverts:
+    if watch.inverts or not has_beams:
+        cause = "inverts a matrix by itself" if watch.inverts else "has no complex variable"
         warn(
-            f"{model.name} inverts a matrix by itself. Any precoder or receiver that it forms so "
+            f"{model.name} {cause}. Any precoder or receiver that it derives from H "
             "follows the true channel, whatever csi.beams says. For a precoder, use blocks.beams."
         )

@@ -66,7 +66,7 @@ class Solution:
         nmse: with an estimate from pilots, the power of its error over that of the true field,
             across the regions, [B].
         data_share: with moves or pilots that take time, the share that is left for data, [B].
-            `metric` includes this factor, and `objective` does not.
+            `metric` includes this factor, and `objective` and `history` do not.
     """
 
     positions: Positions

@@ -12,15 +12,14 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_count, require_flag, warn
 from unfold.files import digest, plain
+from unfold.knowledge.radio import nmse, require_audible
 from unfold.knowledge.settings import CSI
-from unfold.knowledge.sounding import require_audible, squared_errors
 from unfold.model.parts import Source
 from unfold.model.task import posed, require_task
 from unfold.pilots.checkpoint import load_estimator, save_estimator
 from unfold.pilots.ends import require_measurable
 from unfold.pilots.estimators import Estimator, estimator_for, paths_of
 from unfold.pilots.network import UnfoldedEstimator
-from unfold.problems.gram import squared_magnitude
 from unfold.training.cluster import join
 from unfold.training.examples import Example, Examples
 from unfold.training.loop import ResumableTraining, run_training
@@ -30,7 +29,6 @@ from unfold.training.settings import ESTIMATOR, DataSettings, TrainerSettings
 
 _GOOD_ENOUGH = 3e-4  # an NMSE below which a further gain counts little
 _LONGEST_GRADIENT = 0.5  # a wave that jumps to another peak can make it huge
-_FOR_SOLVERS = {"trainer": ("noise", "method", "parts"), "data": ("refiner_channels", "users")}
 _USED_OF_CSI = ("moves", "pilot_snr_db", "phase_error_deg", "position_error", "seed")
 
 
@@ -57,7 +55,7 @@ def train_estimator(
     require_task(problem)
     trainer = trainer or TrainerSettings(**ESTIMATOR["trainer"])
     data, csi = data or DataSettings(**ESTIMATOR["data"]), csi or CSI(kind="pilots")
-    _require_used(trainer, data, csi)
+    _require_used(trainer, data, csi, is_drawn=channels is None and sampler is None)
     network, seed = load_estimator(checkpoint), require_count("seed", seed, 0)
     environment = join(trainer)
     examples = Examples(problem, data, seed, csi, channels, sampler)
@@ -91,25 +89,27 @@ def train_estimator(
     return folder / "model.ckpt"
 
 
-def _require_used(trainer: TrainerSettings, data: DataSettings, csi: CSI) -> None:
+def _require_used(trainer: TrainerSettings, data: DataSettings, csi: CSI, is_drawn: bool) -> None:
     if not isinstance(csi, CSI) or not csi.has_pilots:
         raise InputError("An estimator is trained on pilots. Set csi.kind=pilots.")
-    idle = [f"csi.{k}" for k, x in vars(csi).items() if x != getattr(CSI(kind="pilots"), k)]
-    idle = [key for key in idle if key.removeprefix("csi.") not in _USED_OF_CSI]
-    for group, given in (("trainer", trainer), ("data", data)):
-        usual = type(given)()
-        idle += [
-            f"{group}.{key}"
-            for key in _FOR_SOLVERS[group]
-            if plain(getattr(given, key)) != plain(getattr(usual, key))
-        ]
-    if idle:
-        raise InputError(f"{idle[0]} has no effect on the training of an estimator. Drop it.")
+    of_data = ["refiner_channels", "users"]
+    of_data += ["side", "antennas", "paths"] * (not is_drawn or not data.varied_scenarios)
+    of_data += ["moves", "snr_db"] * (not data.varied_scenarios)
+    unused: dict[str, tuple[Any, list[Any], Any]] = {
+        "csi": (csi, [CSI(kind="pilots")], [key for key in vars(csi) if key not in _USED_OF_CSI]),
+        "trainer": (trainer, [TrainerSettings()], ["noise", "method", "parts"]),
+        "data": (data, [DataSettings(), DataSettings(**ESTIMATOR["data"])], of_data),
+    }
+    for group, (given, defaults, keys) in unused.items():
+        for key in keys:
+            if all(plain(getattr(given, key)) != plain(getattr(x, key)) for x in defaults):
+                raise InputError(
+                    f"{group}.{key} has no effect on this estimator's training. Drop it."
+                )
 
 
 def _nmse(estimator: Estimator, example: Example) -> Tensor:
-    errors = squared_errors(paths_of(example.pilots, estimator), example.truth)
-    return errors.sum() / squared_magnitude(example.truth.values).sum()
+    return nmse(paths_of(example.pilots, estimator), example.truth, example.channels).nanmean()
 
 
 @torch.no_grad()

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from unfold.geometry.layouts import half_wavelength_line
 from unfold.geometry.panel import Panel
+from unfold.knowledge.radio import planned_layouts, probe_layouts, random_layouts, sounded
 from unfold.knowledge.settings import CSI
-from unfold.knowledge.sounding import planned_layouts, probe_layouts, random_layouts, sounded
 from unfold.model.parts import Source
 from unfold.model.task import posed
 from unfold.pilots.ends import observed
@@ -29,18 +29,27 @@ _FAR_ENDS = {"user": 0.62, "array": 0.28, "line": 0.1}
 _SHAPES = {1.0: 0.84, 0.5: 0.08, 0.0: 0.08}  # a panel's height over its width
 _LARGEST_PAIR = 4.0  # side of two arrays that both move, beyond which a step takes too long
 _PILOT_SNR_DB = (-5.0, 35.0)
-_PROBES = 12  # layouts
+_NOISE_DOUBT_DB = 0.7  # a radio knows its noise only roughly
+_ROOMY_GAP = 0.6  # wavelengths. Antennas that fit at this distance can still be planned freely
+_NMSE_LAYOUTS = 12  # layouts
 
 
 @dataclass(eq=False)
 class Example:
-    """Some links' `pilots`, and their `truth` without noise at other positions."""
+    """Some links' `pilots`, and their `truth` without noise at other positions.
+
+    Its NMSE is the mean over `channels` equal runs of links, as in a table of results.
+    """
 
     pilots: Measured
     truth: Measured
+    channels: int
 
     def to(self, device: torch.device) -> "Example":
-        return Example(*(Measured(*(x.to(device) for x in each)) for each in vars(self).values()))
+        pilots, truth = (
+            Measured(*(x.to(device) for x in each)) for each in (self.pilots, self.truth)
+        )
+        return Example(pilots, truth, self.channels)
 
 
 class Examples:
@@ -94,7 +103,7 @@ class Examples:
         model, data, _, _ = posed(self.problem, channels)
         pilots = sounded(model, data, csi, planned_layouts(model, csi, None))
         truths = observed(model, data, probe_layouts(model, None))
-        return [Example(pilots[name], truths[name]) for name in pilots]
+        return [Example(pilots[name], truths[name], len(data)) for name in pilots]
 
     def _other(self, rng: np.random.Generator) -> CSI:
         """Its SNR is within 10 dB of the given one, unless the settings have a range."""
@@ -108,17 +117,18 @@ class Examples:
     def _synthetic(self, rng: np.random.Generator) -> Example:
         settings = self.settings
         at, probes = _radio(settings, np.random.default_rng([_RADIO, int(rng.integers(_RADIOS))]))
-        count = math.ceil(settings.channels / (3 if at[0].shape[2] > 1 else 1))
+        has_two_ends = at[0].shape[2] > 1  # such a link takes about three times as long
+        count = math.ceil(settings.channels / (3 if has_two_ends else 1))
         paths = mixed_links(count, round(_middling(rng, settings.paths)), rng)
         low, high = settings.snr_db or _PILOT_SNR_DB
-        noise = 10 ** (-(low + (high - low) * rng.beta(1.6, 2.8)) / 10)  # low ones are harder
-        values = paths.field(*at)
-        draws = torch.from_numpy(rng.normal(size=(*values.shape, 2)))
-        values = values + math.sqrt(noise / 2) * torch.view_as_complex(draws)
-        stated = values.real.new_full((count,), noise * 10 ** (0.07 * rng.normal()))  # +-0.7 dB
-        return Example(
-            Measured(values, *at, stated), Measured(paths.field(*probes), *probes, stated)
+        noise = 10 ** (-(low + (high - low) * rng.beta(1.6, 2.8)) / 10)  # by default most near 5 dB
+        silent = paths.directions.new_zeros(count)
+        clean, truth = (Measured(paths.field(*x), *x, silent) for x in (at, probes))
+        pilots = clean.with_noise(
+            noise, torch.from_numpy(rng.normal(size=(*clean.values.shape, 2)))
         )
+        misjudged = 10 ** (_NOISE_DOUBT_DB / 10 * rng.normal())
+        return Example(pilots._replace(noise=misjudged * pilots.noise), truth, channels=1)
 
 
 def _middling(rng: np.random.Generator, ends: Sequence[float]) -> float:
@@ -141,15 +151,15 @@ def _radio(
         if far_end == "array":
             side, antennas = min(side, _LARGEST_PAIR), 0.8 * antennas
         panel = Panel(side, side * _one_of(rng, _SHAPES))
-        room = math.prod(math.floor(x / 0.6) + 1 for x in panel.extent)
+        room = math.prod(math.floor(x / _ROOMY_GAP) + 1 for x in panel.extent)
         count, seed = max(2, min(round(antennas), room)), seed_from(rng) % 1000
         # A user's own layouts need not come from our plan.
         layouts = (planned if rng.random() < 0.8 else random_layouts)(panel, count, moves, seed)
-        return layouts[None], random_layouts(panel, count, _PROBES, seed + 1)[None]
+        return layouts[None], random_layouts(panel, count, _NMSE_LAYOUTS, seed + 1)[None]
 
     def fixed() -> tuple[Tensor, Tensor]:
         line = half_wavelength_line(1 if far_end == "user" else int(rng.integers(2, 7)))
-        return line.expand(1, moves, -1, -1), line.expand(1, _PROBES, -1, -1)
+        return line.expand(1, moves, -1, -1), line.expand(1, _NMSE_LAYOUTS, -1, -1)
 
     (rx, rx_probes), (tx, tx_probes) = array() if far_end == "array" else fixed(), array()
     return (rx, tx), (rx_probes, tx_probes)

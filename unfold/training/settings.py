@@ -107,7 +107,7 @@ FINE_TUNING: dict[str, dict[str, float]] = {
     "data": {"given_scenarios": 1, "varied_scenarios": 0, "refiner_channels": 0, "channels": 384},
 }
 
-# Those of an estimator. Its `channels` are links, since each user is estimated alone.
+# Likewise for an estimator.
 ESTIMATOR: dict[str, dict[str, Any]] = {
     "trainer": {"max_steps": 500, "learning_rate": 0.002, "validation_channels": 256},
     "data": {"given_scenarios": 1, "varied_scenarios": 1, "channels": 64, "paths": [2, 25]},

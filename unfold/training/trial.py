@@ -79,7 +79,7 @@ class Trial:
             else:
                 metric = model.user_metric(chunk, positions, metric)
             return Rank.of(quality_of(metric), found.violation)
-        if not batch.decided() and not batch.guessed():
+        if not batch.decided() and not batch.warm_started():
             warn(
                 f"Training learns nothing on {batch.model.name}: with these group, csi or band "
                 "settings all its variables are found anew for each true channel. Drop them."

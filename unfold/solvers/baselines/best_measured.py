@@ -6,8 +6,8 @@ from typing import Any
 
 from unfold.channels.chunk import Chunk
 from unfold.errors import NotApplicableError
+from unfold.knowledge.radio import Listening, planned_layouts
 from unfold.knowledge.settings import CSI, Knowledge
-from unfold.knowledge.sounding import Listening, planned_layouts
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.scoring import start_positions
@@ -32,7 +32,7 @@ class BestMeasured(Solver):
         running = copy(self)
         running._csi = (options.get("knowledge") or Knowledge()).csi
         if not running._csi.has_pilots:
-            raise NotApplicableError("Nothing is measured without csi.kind=pilots.")
+            raise NotApplicableError("It needs the simulated pilots of csi.kind=pilots.")
         return Solver.solve(running, problem, channels, **options)
 
     def listening(self, model: Model) -> Listening:

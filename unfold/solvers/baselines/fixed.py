@@ -2,7 +2,7 @@
 
 from unfold.channels.chunk import Chunk, Positions, repeated
 from unfold.geometry.layouts import half_wavelength_grid, half_wavelength_line
-from unfold.knowledge.sounding import Listening
+from unfold.knowledge.radio import Listening
 from unfold.model.model import Model
 from unfold.model.scoring import start_positions
 from unfold.solvers.base import Solver

@@ -20,8 +20,8 @@ from unfold.solvers.solution import Solution, Start
 class Site(FixedArray):
     """The shipped `unfolded` designs it on true channels, as after a survey of the site.
 
-    No channel gets a layout that was designed on itself: the even-numbered channels, or groups,
-    take that of the odd-numbered ones, and the other way round.
+    No channel gets a layout that was designed on itself: the first half of the channels takes that
+    of the second, and the other way round.
     """
 
     bound_to_panel = True
@@ -39,14 +39,19 @@ class Site(FixedArray):
     ) -> Solution:
         model, source, given, _ = posed(problem, channels, None, hold)
         known, names = knowledge or Knowledge(), model.moving_per("layout")
-        if start is not None or not names or set(model.positional()) - set(names):
-            raise NotApplicableError('It needs positions with per="layout", and takes no start.')
+        if start is not None:
+            raise NotApplicableError("It is one layout, so it takes no start and does not track.")
+        if not names or set(model.positional()) - set(names):
+            raise NotApplicableError('It needs positions with per="layout".')
         chunk = model.reader.propagate(source)
         values = model.declared(given or repeated(model.start_layouts(), chunk), chunk)
         held = {name: values[name] for name in held_values(hold, list(values))}
         designer = load_solver(problem, backend=self.backend)
-        survey, is_odd = Knowledge(Group("all"), band=known.band), _is_odd(source, known)
-        for takers in (is_odd, ~is_odd):
+        survey, is_second = (
+            Knowledge(Group("all", known.group.aim), band=known.band),
+            _in_second_half(source, known),
+        )
+        for takers in (is_second, ~is_second):
             rows = (~takers).nonzero()[:, 0]
             design = designer.solve(problem, source[rows], knowledge=survey, hold=take(held, rows))
             for name in set(names) - held.keys():
@@ -64,11 +69,11 @@ class Site(FixedArray):
         )
 
 
-def _is_odd(channels: Source, knowledge: Knowledge) -> Tensor:
-    """[B]. A group stays together, unless it is the only one."""
-    if len(channels) < 2:
-        raise NotApplicableError("It is designed on other channels, so it needs at least two.")
+def _in_second_half(channels: Source, knowledge: Knowledge) -> Tensor:
+    """[B], with whole groups. Alternate channels would not do: on a route they are nearly alike."""
+    if len(channels) < 2 or knowledge.group.size == "all":
+        raise NotApplicableError("It is designed on other channels or groups, so it needs two.")
     groups = group_numbers(channels, knowledge)
     if groups is None or not groups.any():
         groups = torch.arange(len(channels), device=channels.device)
-    return groups % 2 == 1
+    return groups > groups.max() / 2
