@@ -47,6 +47,6 @@ data:
   users: [2, 8]
   side: [1.0, 8.0]
   paths: [3, 25]
-  snr_db: null  # [-15, 30] for capacity, else [0, 30]; of an estimator's pilots [-5, 35]
+  snr_db: null  # [-15, 30] for capacity, else [0, 30]; of an estimator's pilots [-5, 40]
   moves: [2, 16]  # of an estimator
   held_out: 0.2  # the share of channels.file that is kept for validation

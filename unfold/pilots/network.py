@@ -39,6 +39,7 @@ _NEWTON_STEPS = 2  # after each of those
 _UNEXPLAINED = 0.1  # a layer takes this share of the residual's power for noise, if that is more
 # The least noise over M that a layer assumes, by precision. Less makes close waves unstable.
 _LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-8}
+_LARGEST_CORRECTION = 3.0
 _KINDS_OF_LAYER = len(_ONE_END.added) + len(_TWO_ENDS.added)
 _OF_LINK, _OF_WAVE, _OF_PEAK = 6, 12, 2  # the numbers of features
 
@@ -123,8 +124,8 @@ class UnfoldedEstimator(nn.Module):
         of_wave = _wave_features(fit, waves, powers, uncertainty, resolved, surprise)
         link = self.from_link(_link_features(soundings, waves.residual)) + self.by_layer[number]
         memory = self._remembered(fit, waves.memory, link, of_wave, resolved.float())
-        to_variance, to_trust, to_step = self.corrections(memory).split(1, 2)
-        trusted = TRUSTED_MOVE * to_trust.clamp(-3, 3).exp()
+        to_variance, to_trust, to_step = _bounded(self.corrections(memory)).split(1, 2)
+        trusted = TRUSTED_MOVE * to_trust.exp()
         step = (1 + to_step) * fit.separate_steps(trusted, powers * resolved)
         log_variances = (waves.log_variances + surprise / 2 + to_variance[..., 0]).clamp(-30, 2)
         directions = soundings.visible(waves.directions + step)
@@ -152,7 +153,7 @@ class UnfoldedEstimator(nn.Module):
         of_link = _link_features(soundings, waves.residual).expand(-1, len(peaks), -1)
         features = torch.cat([of_peak, of_link], 2)
         doubt = 1.5 * (heights - 0.5).clamp_max(0)  # shrinks a peak that noise could have made
-        log_variances = powers.log() + doubt + 2 * self.first_variance(features)[..., 0]
+        log_variances = powers.log() + doubt + _bounded(2 * self.first_variance(features))[..., 0]
         return _Waves(
             torch.cat([waves.directions, *directions], 1),
             torch.cat([waves.log_variances, log_variances.clamp(-30, 2)], 1),
@@ -169,6 +170,11 @@ class UnfoldedEstimator(nn.Module):
         coherence = squared_magnitude(fit.gram.detach()).float() / fit.soundings.size**2
         heard = self.from_neighbours(coherence @ said) + self.from_all(said.sum(1)[:, None] / 8)
         return memory / 2 + silu(self.from_itself(own) + heard)
+
+
+def _bounded(corrections: Tensor) -> Tensor:
+    """So that no input, however unlike those of the training, can throw a layer far off."""
+    return _LARGEST_CORRECTION * (corrections / _LARGEST_CORRECTION).tanh()
 
 
 def _depth(soundings: Soundings) -> _Depth:

@@ -27,7 +27,7 @@ from unfold.training.progress import Progress
 from unfold.training.scenarios import Sampler
 from unfold.training.settings import ESTIMATOR, DataSettings, TrainerSettings
 
-_GOOD_ENOUGH = 3e-4  # an NMSE below which a further gain counts little
+_GOOD_ENOUGH = 1e-4  # an NMSE below which a further gain counts little
 _LONGEST_GRADIENT = 0.5  # a wave that jumps to another peak can make it huge
 _USED_OF_CSI = ("moves", "pilot_snr_db", "phase_error_deg", "position_error", "seed")
 

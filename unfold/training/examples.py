@@ -28,7 +28,7 @@ _RADIOS = 400  # different ones in a run, since planning takes longer than a ste
 _FAR_ENDS = {"user": 0.62, "array": 0.28, "line": 0.1}
 _SHAPES = {1.0: 0.84, 0.5: 0.08, 0.0: 0.08}  # a panel's height over its width
 _LARGEST_PAIR = 4.0  # side of two arrays that both move, beyond which a step takes too long
-_PILOT_SNR_DB = (-5.0, 35.0)
+_PILOT_SNR_DB = (-5.0, 40.0)
 _NOISE_DOUBT_DB = 0.7  # a radio knows its noise only roughly
 _ROOMY_GAP = 0.6  # wavelengths. Antennas that fit at this distance can still be planned freely
 _NMSE_LAYOUTS = 12  # layouts
@@ -121,7 +121,7 @@ class Examples:
         count = math.ceil(settings.channels / (3 if has_two_ends else 1))
         paths = mixed_links(count, round(_middling(rng, settings.paths)), rng)
         low, high = settings.snr_db or _PILOT_SNR_DB
-        noise = 10 ** (-(low + (high - low) * rng.beta(1.6, 2.8)) / 10)  # by default most near 5 dB
+        noise = 10 ** (-(low + (high - low) * rng.beta(1.5, 2.9)) / 10)  # by default most near 5 dB
         silent = paths.directions.new_zeros(count)
         clean, truth = (Measured(paths.field(*x), *x, silent) for x in (at, probes))
         pilots = clean.with_noise(

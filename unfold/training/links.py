@@ -22,7 +22,7 @@ def mixed_links(count: int, paths: int, rng: np.random.Generator) -> Paths:
     """Of one kind, which is drawn too."""
     kind = rng.choice(list(_KINDS), p=list(_KINDS.values()))
     if kind == "paper":
-        factor = 1.0 if rng.random() < 0.7 else math.exp(rng.uniform(-2.5, 2.5))
+        factor = 1.0 if rng.random() < 0.6 else math.exp(rng.uniform(-2.5, 2.5))
         drawn = sample_channels(count, paths, seed_from(rng), rician_factor=factor)
         return Paths(torch.cat([drawn.rx_directions, drawn.tx_directions], 2), drawn.gains)
     return clustered_links(count, paths, 1 if kind == "decaying" else int(rng.integers(2, 7)), rng)
