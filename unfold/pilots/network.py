@@ -12,6 +12,7 @@ which sees only ratios. So one model serves any number of pilots, and any scale.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -29,10 +30,12 @@ class _Depth(NamedTuple):
     added: tuple[int, ...]  # the waves that each layer adds
     fewest_added: int  # in all, after a long first list
     density: float  # of the grid on which they are found
+    faint: float  # the significance of a new wave below which a link needs no further layer
 
 
 # With two ends there are far more directions than pilots, so waves are added with more care.
-_ONE_END, _TWO_ENDS = _Depth((0, 4, 4, 4, 0), 8, 2.5), _Depth((0, 2, 2, 2, 2, 2, 0), 4, 2.2)
+_ONE_END = _Depth((0, 4, 4, 4, 0), fewest_added=8, density=2.5, faint=0.45)
+_TWO_ENDS = _Depth((0, 2, 2, 2, 2, 2, 0), fewest_added=4, density=2.2, faint=0.9)
 _FIRST_WAVES = 4  # the first list is filled up to a multiple of this, so that links run together
 _CERTAIN = 8.0  # the significance from which the pursuit takes a peak
 _NEWTON_STEPS = 2  # after each of those
@@ -51,6 +54,14 @@ class _Waves(NamedTuple):
     log_variances: Tensor  # [n, L]
     memory: Tensor  # of the net, [n, L, hidden]
     residual: Tensor  # [n, M]
+    last_peak: Tensor  # |a^H r| at which the newest wave was found, [n]
+
+    def select(self, rows: Tensor) -> "_Waves":
+        return _Waves(*(each[rows] for each in self))
+
+    def paths(self, soundings: Soundings) -> Paths:
+        gains = self.fit(_cooled(soundings, self.residual)).gains
+        return Paths(self.directions.double(), gains.cdouble())
 
     def fit(self, soundings: Soundings) -> Fit:
         return Fit(soundings, self.directions, self.log_variances.exp())
@@ -89,17 +100,23 @@ class UnfoldedEstimator(nn.Module):
             some = soundings.select(rows)
             some = some if needs_double else some.in_single_precision()
             first = certain.select(rows).with_length(length)
-            parts.append(self._layers(some, grid.select(rows), first))
-            places.append(rows)
+            for done, paths in self._layers(some, grid.select(rows), first):
+                parts.append(paths)
+                places.append(rows[done])
         return Paths.joined(parts).select(torch.cat(places).argsort())
 
-    def _layers(self, soundings: Soundings, grid: Grid, certain: Paths) -> Paths:
-        """For links whose first lists have the same length."""
+    def _layers(
+        self, soundings: Soundings, grid: Grid, certain: Paths
+    ) -> Iterator[tuple[Tensor, Paths]]:
+        """The rows and paths of the links, as they are done. Their first lists have one length."""
         known = Paths(certain.directions.to(soundings.noise), certain.gains.to(soundings.values))
         explained = (known.gains[..., None] * soundings.waves(known.directions)).sum(1)
         directions, gains = no_paths(soundings, 0)
         memory = torch.zeros(len(soundings), 0, self.hidden, device=gains.device).float()
-        waves = _Waves(directions, gains.real, memory, soundings.values - explained)
+        waves = _Waves(
+            directions, gains.real, memory, soundings.values - explained, soundings.noise
+        )
+        rows = torch.arange(len(soundings), device=gains.device)
         waves = self._with_peaks(_cooled(soundings, waves.residual), grid, waves, known)
         depth, first = _depth(soundings), len(_ONE_END.added) if soundings.has_two_ends else 0
         # Where many paths are certain, few doubtful ones are left.
@@ -107,8 +124,15 @@ class UnfoldedEstimator(nn.Module):
         for number, planned in enumerate(depth.added, first):
             added = min(planned, most - waves.directions.shape[1])
             waves = self._layer(soundings, grid, waves, added, number)
-        gains = waves.fit(_cooled(soundings, waves.residual)).gains
-        return Paths(waves.directions.double(), gains.cdouble())
+            is_done = significance(soundings, waves.last_peak) < depth.faint
+            if is_done.all():
+                break
+            if is_done.any():
+                yield rows[is_done], waves.select(is_done).paths(soundings.select(is_done))
+                going = ~is_done
+                rows, waves = rows[going], waves.select(going)
+                soundings, grid = soundings.select(going), grid.select(going)
+        yield rows, waves.paths(soundings)
 
     def _layer(
         self, soundings: Soundings, grid: Grid, waves: _Waves, added: int, number: int
@@ -129,7 +153,7 @@ class UnfoldedEstimator(nn.Module):
         step = (1 + to_step) * fit.separate_steps(trusted, powers * resolved)
         log_variances = (waves.log_variances + surprise / 2 + to_variance[..., 0]).clamp(-30, 2)
         directions = soundings.visible(waves.directions + step)
-        return _Waves(directions, log_variances, memory, fit.residual.detach())
+        return _Waves(directions, log_variances, memory, fit.residual.detach(), waves.last_peak)
 
     def _with_peaks(self, soundings: Soundings, grid: Grid, waves: _Waves, known: Paths) -> _Waves:
         """With the `known` paths added. The residual's highest peak replaces one of gain 0."""
@@ -159,6 +183,7 @@ class UnfoldedEstimator(nn.Module):
             torch.cat([waves.log_variances, log_variances.clamp(-30, 2)], 1),
             pad(waves.memory, (0, 0, 0, len(peaks))),
             waves.residual,
+            peaks[-1],
         )
 
     def _remembered(
