@@ -37,7 +37,8 @@ def load_pilots(
         if not positions or not {"values", "noise"} <= arrays.keys():
             raise InputError(
                 "It needs the arrays values, noise, and tx_positions or rx_positions, and has "
-                f"{', '.join(list(arrays)[:8]) or 'none'}. Rename them."
+                f"{', '.join(list(arrays)[:8]) or 'none'}. Save numeric arrays of those names, "
+                "outside any struct or cell."
             )
         values = _with_all_axes(arrays["values"], positions)
         return Pilots(positions, values, _noise(arrays["noise"], len(values)))
