@@ -7,8 +7,9 @@ begins with the paths that stand far above the noise, for which a pursuit is as 
 2. finds the posterior of all gains, in closed form;
 3. lets a small net correct the variances and size a Newton step in the directions.
 
-A doubtful wave is thus shrunk, where a pursuit must keep or drop it. All layers share the net,
-which sees only ratios. So one model serves any number of pilots, and any scale.
+A doubtful wave is thus shrunk, where a pursuit must keep or drop it. A link skips the remaining
+layers once its newest wave is faint. All layers share the net, which sees only ratios. So one
+model serves any number of pilots, and any scale.
 """
 
 import math
