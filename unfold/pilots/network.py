@@ -28,18 +28,19 @@ from unfold.problems.gram import squared_magnitude
 
 
 class _Depth(NamedTuple):
+    certain: float  # the significance from which the pursuit takes a peak
     added: tuple[int, ...]  # the waves that each layer adds
     fewest_added: int  # in all, after a long first list
     density: float  # of the grid on which they are found
     faint: float  # the significance of a new wave below which a link needs no further layer
 
 
-# With two ends there are far more directions than pilots, so waves are added with more care.
-_ONE_END = _Depth((0, 4, 4, 4, 0), fewest_added=8, density=2.5, faint=0.45)
-_TWO_ENDS = _Depth((0, 2, 2, 2, 2, 2, 0), fewest_added=4, density=2.2, faint=0.9)
+# With two ends there are far more directions than pilots. So the pursuit, whose joint steps place
+# a wave more exactly, takes more of them, and a layer adds fewer.
+_ONE_END = _Depth(8.0, (0, 4, 4, 4, 0), fewest_added=8, density=2.5, faint=0.45)
+_TWO_ENDS = _Depth(1.6, (0, 2, 2, 2, 2, 2, 0), fewest_added=4, density=2.2, faint=1.05)
 _FIRST_WAVES = 4  # the first list is filled up to a multiple of this, so that links run together
-_CERTAIN = 8.0  # the significance from which the pursuit takes a peak
-_NEWTON_STEPS = 2  # after each of those
+_NEWTON_STEPS = 2  # after each peak that the pursuit takes
 _UNEXPLAINED = 0.1  # a layer takes this share of the residual's power for noise, if that is more
 # The least noise over M that a layer assumes, by precision. Less makes close waves unstable.
 _LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-8}
@@ -91,8 +92,10 @@ class UnfoldedEstimator(nn.Module):
 
     def forward(self, soundings: Soundings) -> Paths:
         """The paths of each link. Those that it does not need have the gain 0."""
-        grid = Grid(soundings, _depth(soundings).density)
-        certain = pursued(_with_least_noise(soundings), grid, _NEWTON_STEPS, _CERTAIN, fewest=0)
+        depth = _depth(soundings)
+        grid = Grid(soundings, depth.density)
+        steadied = _with_least_noise(soundings)
+        certain = pursued(steadied, grid, _NEWTON_STEPS, depth.certain, fewest=0)
         lengths = ((certain.gains != 0).sum(1) / _FIRST_WAVES).ceil().clamp_min(1) * _FIRST_WAVES
         is_precise = soundings.noise < _LEAST_NOISE[torch.float32] * soundings.size
         kinds, parts, places = torch.stack([lengths.long(), is_precise.long()], 1), [], []
