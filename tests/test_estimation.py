@@ -81,6 +81,16 @@ def test_the_plan_leaves_less_variance_than_a_grid_or_random_points(rng):
     assert left(plan_pilots(DOWNLINK, 4)["tx"].flatten(0, 1)) < min(map(left, others)) - 0.03
 
 
+@pytest.mark.parametrize("moves", [3, 4, 6])
+def test_the_plan_has_no_grating_lobe(moves):
+    points = plan_pilots(DOWNLINK, moves)["tx"].flatten(0, 1).numpy()
+    differences = np.stack(np.meshgrid(*[np.linspace(-2, 2, 161)] * 2), -1).reshape(-1, 2)
+    lengths = np.linalg.norm(differences, axis=1)
+    off_the_beam = differences[(lengths > 0.3) & (lengths <= 2)]
+    pattern = abs(np.exp(2j * np.pi * off_the_beam @ points.T).mean(1)) ** 2
+    assert pattern.max() < 4 / len(points)  # random points reach about 7 / M, and a lattice 1
+
+
 @pytest.mark.parametrize(("method", "excess"), [("nomp", 1.15), ("unfolded", 1.5)])
 def test_one_path_is_found_at_the_cramer_rao_bound(method, excess, rng):
     plan, noise = plan_pilots(DOWNLINK, 4), 0.1
@@ -117,7 +127,8 @@ def test_gp_is_kriging_with_the_sinc_kernel(rng):
     weights = np.linalg.solve(np.sinc(2 * cdist(points, points)) + ridge, y)
     expected = np.sinc(2 * cdist(targets, points)) @ weights
     found = unfold.blocks.channel_matrix(estimate(pilots, "gp"), tx=torch.from_numpy(targets))
-    assert np.linalg.norm(found[0, 0].numpy() - expected) < 0.05 * np.linalg.norm(expected)
+    # About 100 plane waves stand in for the kernel, which is good to -25 dB.
+    assert np.linalg.norm(found[0, 0].numpy() - expected) < 0.07 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(("moves", "noise", "lead_db"), [(4, 1, 0.8), (4, 0.1, 0.6), (8, 1e-4, -1)])

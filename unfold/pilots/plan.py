@@ -2,9 +2,11 @@
 
 The field is taken as a Gaussian process with waves from all sides, whose correlation at a distance
 d is sinc(2 d). Each antenna in turn goes where its measurement lowers the variance most, summed
-over the region. L-BFGS then adjusts all positions together.
+over the region. That tends to a lattice, on which two directions can look alike. So L-BFGS then
+adjusts all positions together, for a low variance and low sidelobes.
 """
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -31,16 +33,23 @@ _NOISE = 0.1  # of the field's power. The plan changes little with it
 _SPACING = 0.15  # of the candidates, in wavelengths
 _FEWEST, _MOST = 64, 1024  # candidates
 _PER_ANTENNA_IN_REACH = 24
-_OVERHANG = 1.05  # candidates are drawn a little beyond the edges, where antennas often end up
+# Candidates are drawn beyond the edges and clipped. So edges count more, as good layouts use them.
+_OVERHANG = 1.12
 _STEPS = 40
+_SIDELOBE_WEIGHT = 1.5  # of their logarithm, beside that of the variance
+_DIFFERENCES = 1024  # of two directions, at which the sidelobes are sampled
+_MAIN_LOBE = 0.9  # its radius, in units of 1 / aperture
+_HARMLESS_SIDELOBE = 0.015  # in power. Lower ones are not worth more variance
+_CROWDING_WEIGHT = 20.0  # per square wavelength
 _MOST_ADJUSTED = 128  # positions. More cover a region well as they are
 
 
 def plan_pilots(problem: Any, moves: int) -> dict[str, Tensor]:
     """For each side that moves, feasible layouts [moves, antennas, 2] at which to measure.
 
-    They remove the most uncertainty about the channel over the side's region, and are in
-    wavelengths. A `reach` counts from the start layout. For a System, the keys are its arrays.
+    They leave little uncertainty about the channel over the side's region, and have low sidelobes.
+    They are in wavelengths. A `reach` counts from the start layout. For a System, the keys are its
+    arrays.
     """
     require_task(problem)
     variables = table_of(problem) if isinstance(problem, System) else model_of(problem).variables
@@ -90,7 +99,7 @@ def planned(region: Region, antennas: int, moves: int, seed: int = 0) -> Tensor:
     if region.discrete or moves * antennas > _MOST_ADJUSTED:
         return layouts
     adjusted = repaired(_adjusted(layouts, candidates, region), region)
-    return min(layouts, adjusted, key=lambda x: float(_variance_left(x, candidates)))
+    return min(layouts, adjusted, key=lambda x: float(_cost(x, candidates, region)))
 
 
 def _planned_in_reach(region: Region, anchors: Tensor, reach: float, moves: int) -> Tensor:
@@ -150,13 +159,34 @@ def _variance_left(layouts: Tensor, targets: Tensor) -> Tensor:
     return 1 - (towards * weights).sum(0).mean()
 
 
+def _sidelobes(layouts: Tensor, region: Region) -> Tensor:
+    """The 3-norm of |mean_p exp(2 pi j du . p)|^2 over differences du outside the main lobe."""
+    differences = 2 * _even_draws(_DIFFERENCES, 0)
+    differences[:, 1].abs_()  # the pattern is the same at du and -du
+    is_possible = differences.norm(dim=1) <= 2
+    is_resolved = (differences * differences.new_tensor(region.extent)).norm(dim=1) > _MAIN_LOBE
+    phases = 2 * math.pi * layouts.flatten(0, 1) @ differences[is_possible & is_resolved].T
+    pattern = phases.cos().mean(0).square() + phases.sin().mean(0).square()
+    return (pattern.pow(3).sum() / _DIFFERENCES + _HARMLESS_SIDELOBE**3).pow(1 / 3)
+
+
+def _cost(layouts: Tensor, targets: Tensor, region: Region) -> Tensor:
+    """Lower for better plans. Antennas of one layout that stand too close add to it."""
+    crowding = (region.min_distance - distances(layouts, layouts)).clamp_min(0).triu(1)
+    return (
+        _variance_left(layouts, targets).log()
+        + _SIDELOBE_WEIGHT * _sidelobes(layouts, region).log()
+        + _CROWDING_WEIGHT * crowding.square().sum()
+    )
+
+
 @torch.enable_grad()
 def _adjusted(layouts: Tensor, targets: Tensor, region: Region) -> Tensor:
-    """Nearer a minimum of `_variance_left` in the region's bounding box, whatever the spacing."""
+    """Nearer a minimum of `_cost` in the region's bounding box."""
 
     def value_and_slope(numbers: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
         moving = torch.tensor(numbers).view_as(layouts).requires_grad_()
-        value = _variance_left(moving, targets).log()
+        value = _cost(moving, targets, region)
         return float(value.detach()), torch.autograd.grad(value, moving)[0].flatten().numpy()
 
     box = Bounds(*(x.expand_as(layouts).flatten().numpy() for x in region.bounds(layouts)))
