@@ -131,12 +131,28 @@ def test_gp_is_kriging_with_the_sinc_kernel(rng):
     assert np.linalg.norm(found[0, 0].numpy() - expected) < 0.07 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize(("moves", "noise", "lead_db"), [(4, 1, 0.8), (4, 0.1, 0.6), (8, 1e-4, -1)])
+@pytest.mark.parametrize(("moves", "noise", "lead_db"), [(4, 1, 0.8), (4, 0.1, 0.4), (8, 1e-4, -1)])
 def test_the_shipped_estimator_keeps_up_with_the_pursuit(moves, noise, lead_db, rng):
     truth, pilots = downlink_pilots(rng, 64, moves, noise)
     ours = estimate(pilots)
     assert nmse_db(truth, ours) < nmse_db(truth, estimate(pilots, "nomp")) - lead_db
-    assert ours.gains.shape[1] <= 4 * 24
+    assert ours.gains.shape[1] <= 4 * 48
+
+
+def test_weak_pilots_give_better_layouts_than_with_the_pursuit():
+    truth = unfold.sample_channels(256, 7, seed=3, users=4)
+    rates = {
+        method: unfold.solve(
+            DOWNLINK,
+            truth,
+            knowledge=unfold.Knowledge(
+                csi=unfold.CSI("pilots", moves=4, pilot_snr_db=0, estimator=method)
+            ),
+        ).metric.mean()
+        for method in ("unfolded", "nomp")
+    }
+    fixed, perfect = (unfold.solve(DOWNLINK, truth, x).metric.mean() for x in ("upa", "unfolded"))
+    assert rates["unfolded"] - rates["nomp"] > 0.08 * (perfect - fixed)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -76,15 +76,23 @@ class Grid:
     @torch.no_grad()
     def strongest(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The direction [n, d] at which |a(u)^H r| is largest, and a(u)^H r there, [n]."""
+        directions, peaks = self.several_strongest(residual, 1)
+        return directions[:, 0], peaks[:, 0]
+
+    def several_strongest(self, residual: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The `count` largest, [n, count, d] and [n, count], or all if the grid has fewer."""
         step, found, peaks = max(1, _AT_ONCE // len(self)), [], []
         for first in range(0, len(residual), step):
             z = self._correlations(residual, slice(first, first + step))
-            index = _first_largest(z.real.square().addcmul_(z.imag, z.imag))
+            real, imaginary = z.detach().real, z.detach().imag
+            index = _largest(real.square().addcmul_(imaginary, imaginary), min(count, len(self)))
             found.append(index)
-            peaks.append(z.gather(1, index[:, None])[:, 0])
+            peaks.append(z.gather(1, index))
         return self.at(torch.cat(found)).to(residual.real), torch.cat(peaks).to(residual)
 
 
-def _first_largest(values: Tensor) -> Tensor:
-    """argmax along each row. NumPy's is vectorised, and several times as fast on a CPU."""
-    return torch.from_numpy(values.numpy().argmax(1)) if values.is_cpu else values.argmax(1)
+def _largest(values: Tensor, count: int) -> Tensor:
+    """The columns [n, count] of each row's largest values."""
+    if count == 1 and values.is_cpu:  # NumPy's argmax is vectorised, and several times as fast
+        return torch.from_numpy(values.numpy().argmax(1))[:, None]
+    return values.topk(count, 1).indices

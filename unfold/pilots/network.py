@@ -8,8 +8,11 @@ begins with the paths that stand far above the noise, for which a pursuit is as 
 3. lets a small net correct the variances and size a Newton step in the directions.
 
 A doubtful wave is thus shrunk, where a pursuit must keep or drop it. A link skips the remaining
-layers once its newest wave is faint. All layers share the net, which sees only ratios. So one
-model serves any number of pilots, and any scale.
+layers once its newest wave is faint. What the list leaves unexplained is partly paths too weak to
+be placed, so a learned share of it is added as a diffuse rest, on a coarse grid.
+
+All layers share the net, which sees only ratios. So one model serves any number of pilots, and any
+scale.
 """
 
 import math
@@ -29,6 +32,7 @@ from unfold.problems.gram import squared_magnitude
 
 class _Depth(NamedTuple):
     certain: float  # the significance from which the pursuit takes a peak
+    first: int  # the first list is filled up to a multiple of this, so that links run together
     added: tuple[int, ...]  # the waves that each layer adds
     fewest_added: int  # in all, after a long first list
     density: float  # of the grid on which they are found
@@ -37,10 +41,13 @@ class _Depth(NamedTuple):
 
 # With two ends there are far more directions than pilots. So the pursuit, whose joint steps place
 # a wave more exactly, takes more of them, and a layer adds fewer.
-_ONE_END = _Depth(8.0, (0, 4, 4, 4, 0), fewest_added=8, density=2.5, faint=0.45)
-_TWO_ENDS = _Depth(1.6, (0, 2, 2, 2, 2, 2, 0), fewest_added=4, density=2.2, faint=1.05)
-_FIRST_WAVES = 4  # the first list is filled up to a multiple of this, so that links run together
+_ONE_END = _Depth(certain=8, first=4, added=(0, 4, 4, 4, 0), fewest_added=8, density=2.5, faint=0.5)
+_TWO_ENDS = _Depth(
+    certain=1.6, first=2, added=(0, 2, 2, 2, 2, 2, 0), fewest_added=4, density=2.2, faint=1.05
+)
 _NEWTON_STEPS = 2  # after each peak that the pursuit takes
+_DIFFUSE_WAVES, _DIFFUSE_DENSITY = 24, 1.1  # of the rest. Its waves are about a beam's width apart
+_FIRST_DIFFUSE_ODDS = -3.0  # the logit of such a wave's share, before training
 _UNEXPLAINED = 0.1  # a layer takes this share of the residual's power for noise, if that is more
 # The least noise over M that a layer assumes, by precision. Less makes close waves unstable.
 _LEAST_NOISE = {torch.float32: 2e-5, torch.float64: 1e-8}
@@ -61,9 +68,10 @@ class _Waves(NamedTuple):
     def select(self, rows: Tensor) -> "_Waves":
         return _Waves(*(each[rows] for each in self))
 
-    def paths(self, soundings: Soundings) -> Paths:
-        gains = self.fit(_cooled(soundings, self.residual)).gains
-        return Paths(self.directions.double(), gains.cdouble())
+    def finished(self, soundings: Soundings) -> tuple[Paths, Tensor]:
+        """The paths, and the residual that they leave."""
+        fit = self.fit(_cooled(soundings, self.residual))
+        return Paths(self.directions.double(), fit.gains.cdouble()), fit.residual.cdouble()
 
     def fit(self, soundings: Soundings) -> Fit:
         return Fit(soundings, self.directions, self.log_variances.exp())
@@ -78,17 +86,16 @@ class UnfoldedEstimator(nn.Module):
     def __init__(self, hidden: int = 32) -> None:
         super().__init__()
         self.hidden = hidden
-        self.first_variance = nn.Sequential(
-            nn.Linear(_OF_PEAK + _OF_LINK, hidden // 2), nn.SiLU(), nn.Linear(hidden // 2, 1)
-        )
+        self.first_variance, self.diffuse_share = _peak_net(hidden // 2), _peak_net(hidden // 2)
         self.by_layer = nn.Parameter(torch.zeros(_KINDS_OF_LAYER, hidden))
         self.from_link, self.from_wave = nn.Linear(_OF_LINK, hidden), nn.Linear(_OF_WAVE, hidden)
         self.from_memory = nn.Linear(hidden, hidden, bias=False)
         self.from_itself, self.from_all = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
         self.from_neighbours = nn.Linear(hidden, hidden, bias=False)
         self.corrections = nn.Linear(hidden, 3)
-        for weight in (*self.corrections.parameters(), *self.first_variance[-1].parameters()):
-            nn.init.zeros_(weight)
+        for last in (self.corrections, self.first_variance[-1], self.diffuse_share[-1]):
+            for weight in last.parameters():
+                nn.init.zeros_(weight)
 
     def forward(self, soundings: Soundings) -> Paths:
         """The paths of each link. Those that it does not need have the gain 0."""
@@ -96,23 +103,28 @@ class UnfoldedEstimator(nn.Module):
         grid = Grid(soundings, depth.density)
         steadied = _with_least_noise(soundings)
         certain = pursued(steadied, grid, _NEWTON_STEPS, depth.certain, fewest=0)
-        lengths = ((certain.gains != 0).sum(1) / _FIRST_WAVES).ceil().clamp_min(1) * _FIRST_WAVES
+        lengths = ((certain.gains != 0).sum(1) / depth.first).ceil().clamp_min(1) * depth.first
         is_precise = soundings.noise < _LEAST_NOISE[torch.float32] * soundings.size
-        kinds, parts, places = torch.stack([lengths.long(), is_precise.long()], 1), [], []
+        kinds = torch.stack([lengths.long(), is_precise.long()], 1)
+        parts, residuals, places = [], [], []
         for length, needs_double in sorted(set(map(tuple, kinds.tolist()))):
             rows = ((lengths == length) & (is_precise == needs_double)).nonzero()[:, 0]
             some = soundings.select(rows)
             some = some if needs_double else some.in_single_precision()
             first = certain.select(rows).with_length(length)
-            for done, paths in self._layers(some, grid.select(rows), first):
+            for done, paths, residual in self._layers(some, grid.select(rows), first):
                 parts.append(paths)
+                residuals.append(residual)
                 places.append(rows[done])
-        return Paths.joined(parts).select(torch.cat(places).argsort())
+        order = torch.cat(places).argsort()
+        listed = Paths.joined(parts).select(order)
+        rest = self._diffuse_rest(steadied, torch.cat(residuals)[order])
+        return Paths(*(torch.cat(pair, 1) for pair in zip(listed, rest, strict=True)))
 
     def _layers(
         self, soundings: Soundings, grid: Grid, certain: Paths
-    ) -> Iterator[tuple[Tensor, Paths]]:
-        """The rows and paths of the links, as they are done. Their first lists have one length."""
+    ) -> Iterator[tuple[Tensor, Paths, Tensor]]:
+        """Rows, paths and residuals of links, as they are done. The first lists have one length."""
         known = Paths(certain.directions.to(soundings.noise), certain.gains.to(soundings.values))
         explained = (known.gains[..., None] * soundings.waves(known.directions)).sum(1)
         directions, gains = no_paths(soundings, 0)
@@ -122,21 +134,22 @@ class UnfoldedEstimator(nn.Module):
         )
         rows = torch.arange(len(soundings), device=gains.device)
         waves = self._with_peaks(_cooled(soundings, waves.residual), grid, waves, known)
-        depth, first = _depth(soundings), len(_ONE_END.added) if soundings.has_two_ends else 0
+        depth = _depth(soundings)
+        first_layer = len(_ONE_END.added) if soundings.has_two_ends else 0  # a row of `by_layer`
         # Where many paths are certain, few doubtful ones are left.
-        most = max(_FIRST_WAVES + sum(depth.added), known.gains.shape[1] + depth.fewest_added)
-        for number, planned in enumerate(depth.added, first):
+        most = max(depth.first + sum(depth.added), known.gains.shape[1] + depth.fewest_added)
+        for number, planned in enumerate(depth.added, first_layer):
             added = min(planned, most - waves.directions.shape[1])
             waves = self._layer(soundings, grid, waves, added, number)
             is_done = significance(soundings, waves.last_peak) < depth.faint
             if is_done.all():
                 break
             if is_done.any():
-                yield rows[is_done], waves.select(is_done).paths(soundings.select(is_done))
+                yield rows[is_done], *waves.select(is_done).finished(soundings.select(is_done))
                 going = ~is_done
                 rows, waves = rows[going], waves.select(going)
                 soundings, grid = soundings.select(going), grid.select(going)
-        yield rows, waves.paths(soundings)
+        yield rows, *waves.finished(soundings)
 
     def _layer(
         self, soundings: Soundings, grid: Grid, waves: _Waves, added: int, number: int
@@ -175,11 +188,8 @@ class UnfoldedEstimator(nn.Module):
             directions.append(direction[:, None])
             peaks.append(peak)
         powers = squared_magnitude(torch.stack(peaks, 1)) / soundings.size**2 + 1e-30
-        heights = torch.stack([significance(soundings, x) for x in peaks], 1)
-        heights = (heights + 1e-3).log()
-        of_peak = torch.stack([heights.clamp(-3, 3), heights.clamp_max(12) / 4], 2).float()
-        of_link = _link_features(soundings, waves.residual).expand(-1, len(peaks), -1)
-        features = torch.cat([of_peak, of_link], 2)
+        heights = _log_heights(soundings, torch.stack(peaks, 1))
+        features = _peak_features(soundings, waves.residual, heights)
         doubt = 1.5 * (heights - 0.5).clamp_max(0)  # shrinks a peak that noise could have made
         log_variances = powers.log() + doubt + _bounded(2 * self.first_variance(features))[..., 0]
         return _Waves(
@@ -190,6 +200,16 @@ class UnfoldedEstimator(nn.Module):
             peaks[-1],
         )
 
+    def _diffuse_rest(self, soundings: Soundings, residual: Tensor) -> Paths:
+        """The strongest waves of the residual, each with a share of the gain a^H r / M."""
+        grid = Grid(soundings, _DIFFUSE_DENSITY)
+        directions, peaks = grid.several_strongest(residual, _DIFFUSE_WAVES)
+        heights = _log_heights(soundings, peaks.detach())
+        features = _peak_features(soundings, residual.detach(), heights)
+        log_odds = _FIRST_DIFFUSE_ODDS + _bounded(2 * self.diffuse_share(features))[..., 0]
+        shares = log_odds.sigmoid()
+        return Paths(directions, shares * peaks / soundings.size)
+
     def _remembered(
         self, fit: Fit, memory: Tensor, link: Tensor, of_wave: Tensor, resolved: Tensor
     ) -> Tensor:
@@ -199,6 +219,10 @@ class UnfoldedEstimator(nn.Module):
         coherence = squared_magnitude(fit.gram.detach()).float() / fit.soundings.size**2
         heard = self.from_neighbours(coherence @ said) + self.from_all(said.sum(1)[:, None] / 8)
         return memory / 2 + silu(self.from_itself(own) + heard)
+
+
+def _peak_net(hidden: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(_OF_PEAK + _OF_LINK, hidden), nn.SiLU(), nn.Linear(hidden, 1))
 
 
 def _bounded(corrections: Tensor) -> Tensor:
@@ -233,6 +257,18 @@ def _link_features(soundings: Soundings, residual: Tensor) -> Tensor:
     )
     of_values = torch.stack([noise.log().clamp(-9, 3) / 3, (left + 0.1).log()], 1)
     return torch.cat([of_values, noise.new_tensor(of_layouts).expand(len(noise), -1)], 1)[:, None]
+
+
+def _log_heights(soundings: Soundings, peaks: Tensor) -> Tensor:
+    """The logarithm of the significance of `peaks` [n, L]."""
+    return (significance(soundings, peaks.T).T + 1e-3).log()
+
+
+def _peak_features(soundings: Soundings, residual: Tensor, log_heights: Tensor) -> Tensor:
+    """[n, L, _OF_PEAK + _OF_LINK], each about 1 in size."""
+    of_peak = torch.stack([log_heights.clamp(-3, 3), log_heights.clamp_max(12) / 4], 2).float()
+    of_link = _link_features(soundings, residual).expand(-1, of_peak.shape[1], -1)
+    return torch.cat([of_peak, of_link], 2)
 
 
 def _wave_features(
