@@ -102,8 +102,8 @@ class UnfoldedEstimator(nn.Module):
         depth = _depth(soundings)
         grid = Grid(soundings, depth.density)
         steadied = _with_least_noise(soundings)
-        certain = pursued(steadied, grid, _NEWTON_STEPS, depth.certain, fewest=0)
-        lengths = ((certain.gains != 0).sum(1) / depth.first).ceil().clamp_min(1) * depth.first
+        found, counts = pursued(steadied, grid, _NEWTON_STEPS, depth.certain, fewest=0)
+        lengths = (counts / depth.first).ceil().clamp_min(1) * depth.first
         is_precise = soundings.noise < _LEAST_NOISE[torch.float32] * soundings.size
         kinds = torch.stack([lengths.long(), is_precise.long()], 1)
         parts, residuals, places = [], [], []
@@ -111,7 +111,7 @@ class UnfoldedEstimator(nn.Module):
             rows = ((lengths == length) & (is_precise == needs_double)).nonzero()[:, 0]
             some = soundings.select(rows)
             some = some if needs_double else some.in_single_precision()
-            first = certain.select(rows).with_length(length)
+            first = found.select(rows).with_length(length)
             for done, paths, residual in self._layers(some, grid.select(rows), first):
                 parts.append(paths)
                 residuals.append(residual)
@@ -122,10 +122,10 @@ class UnfoldedEstimator(nn.Module):
         return Paths(*(torch.cat(pair, 1) for pair in zip(listed, rest, strict=True)))
 
     def _layers(
-        self, soundings: Soundings, grid: Grid, certain: Paths
+        self, soundings: Soundings, grid: Grid, first: Paths
     ) -> Iterator[tuple[Tensor, Paths, Tensor]]:
         """Rows, paths and residuals of links, as they are done. The first lists have one length."""
-        known = Paths(certain.directions.to(soundings.noise), certain.gains.to(soundings.values))
+        known = Paths(first.directions.to(soundings.noise), first.gains.to(soundings.values))
         explained = (known.gains[..., None] * soundings.waves(known.directions)).sum(1)
         directions, gains = no_paths(soundings, 0)
         memory = torch.zeros(len(soundings), 0, self.hidden, device=gains.device).float()
