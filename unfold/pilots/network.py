@@ -129,9 +129,8 @@ class UnfoldedEstimator(nn.Module):
         explained = (known.gains[..., None] * soundings.waves(known.directions)).sum(1)
         directions, gains = no_paths(soundings, 0)
         memory = torch.zeros(len(soundings), 0, self.hidden, device=gains.device).float()
-        waves = _Waves(
-            directions, gains.real, memory, soundings.values - explained, soundings.noise
-        )
+        no_peak = gains.new_zeros(len(soundings))
+        waves = _Waves(directions, gains.real, memory, soundings.values - explained, no_peak)
         rows = torch.arange(len(soundings), device=gains.device)
         waves = self._with_peaks(_cooled(soundings, waves.residual), grid, waves, known)
         depth = _depth(soundings)

@@ -159,13 +159,19 @@ def _variance_left(layouts: Tensor, targets: Tensor) -> Tensor:
     return 1 - (towards * weights).sum(0).mean()
 
 
-def _sidelobes(layouts: Tensor, region: Region) -> Tensor:
-    """The 3-norm of |mean_p exp(2 pi j du . p)|^2 over differences du outside the main lobe."""
+@lru_cache(maxsize=16)
+def _off_the_main_lobe(region: Region) -> Tensor:
+    """Evenly spread differences [count, 2] of two directions that the region can tell apart."""
     differences = 2 * _even_draws(_DIFFERENCES, 0)
     differences[:, 1].abs_()  # the pattern is the same at du and -du
     is_possible = differences.norm(dim=1) <= 2
     is_resolved = (differences * differences.new_tensor(region.extent)).norm(dim=1) > _MAIN_LOBE
-    phases = 2 * math.pi * layouts.flatten(0, 1) @ differences[is_possible & is_resolved].T
+    return differences[is_possible & is_resolved]
+
+
+def _sidelobes(layouts: Tensor, region: Region) -> Tensor:
+    """The 3-norm of |mean_p exp(2 pi j du . p)|^2 over differences du outside the main lobe."""
+    phases = 2 * math.pi * layouts.flatten(0, 1) @ _off_the_main_lobe(region).T
     pattern = phases.cos().mean(0).square() + phases.sin().mean(0).square()
     return (pattern.pow(3).sum() / _DIFFERENCES + _HARMLESS_SIDELOBE**3).pow(1 / 3)
 
