@@ -73,7 +73,6 @@ def intruder(tmp_path):
 def short_warm_up(monkeypatch):
     """A comparison warms up so that its times are fair, and no test looks at those."""
     monkeypatch.setattr(scoring, "_TRANSLATED_CHANNELS", 1)
-    monkeypatch.setattr(scoring, "_TRIED_CHANNELS", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -146,10 +146,10 @@ def test_no_batch_makes_a_large_objectives_tensor_large(kind, solver):
 
 def test_a_program_too_large_to_compile_is_refused_before_the_work_begins(monkeypatch):
     monkeypatch.delattr("unfold.backends.compiler.recording.Replay")
-    matrices = torch.randn(500, 20, 20, dtype=torch.complex128)
+    matrices = torch.randn(1500, 20, 20, dtype=torch.float64)
     system = system_of(
         {"W": unfold.Ball((20, 20), 1.0)},
-        lambda x, _: (matrices @ x["W"][:, None]).real.sum((1, 2, 3)),
+        lambda x, _: (matrices @ x["W"][:, None].real).sum((1, 2, 3)),
     )
     with pytest.raises(InputError, match=r"its size, about \d+ million operations"):
         unfold.solve(system, ROWS, backend="compiled")

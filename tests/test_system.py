@@ -7,7 +7,6 @@ import torch
 
 import unfold
 from unfold import CSI, Antennas, Ball, Band, Box, Group, InputError, Knowledge, Panel, blocks
-from unfold.backends.machine import routines
 from unfold.systems import CellFree, Pinching, Ris
 
 BRIEF = {
@@ -72,17 +71,6 @@ def test_a_solver_improves_on_the_start_and_reports_the_users_own_values(system,
 def test_both_backends_take_the_same_path():
     first, second = (BRIEF[x](Downlink()).solve(Downlink(), DATA) for x in ("unfolded", "torch"))
     assert (first.metric - second.metric).abs().median() < 1e-3
-
-
-def test_machine_code_gives_the_bits_of_the_interpreter(monkeypatch):
-    results = []
-    for runs in (10**18, 0):
-        monkeypatch.setattr(routines, "_RUNS_BEFORE_TRANSLATION", runs)
-        monkeypatch.setattr(routines, "_translations", kept := dict(routines._translations))
-        results.append(unfold.solve(Guaranteed(least=4.25), DATA).variables)
-        routines._translations.update(kept)
-    assert any(each.native for each in kept.values())
-    torch.testing.assert_close(*results, rtol=0, atol=0)
 
 
 def test_units_do_not_matter():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.backends.compiler.builders import SegmentedBuilder, builder_for
+from unfold.backends.machine.translations import translating_at_once
 from unfold.channels.chunk import Positions, merged, repeated, take
 from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
@@ -36,8 +36,7 @@ from unfold.solvers.tracking import Tracking
 from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
-_TRANSLATED_CHANNELS = 500  # enough for a segmented program to become machine code
-_TRIED_CHANNELS = 32  # the same with decisions or slots, whose tries run it far more often
+_TRANSLATED_CHANNELS = 64  # so many that some also need the finishing layer
 _SLOW = Classical, Exhaustive, Greedy, RelaxRound  # beside their time, translating takes none
 
 
@@ -164,15 +163,14 @@ class Comparison:
 
     def warm_up(self) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
-        channels = _TRIED_CHANNELS if self.model.needs_tries() else _TRANSLATED_CHANNELS
-        is_translated = builder_for(self.model) is SegmentedBuilder
-        needs_more = is_translated and min(channels, len(self.channels)) > _WARM_UP_CHANNELS
+        needs_more = min(_TRANSLATED_CHANNELS, len(self.channels)) > _WARM_UP_CHANNELS
         for name in self.solvers:
             try:
                 self.solve(name, _WARM_UP_CHANNELS)
                 solver = self.solvers[name]
                 if needs_more and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
-                    self.solve(name, channels)
+                    with translating_at_once():
+                        self.solve(name, _TRANSLATED_CHANNELS)
             except NotApplicableError as refusal:
                 self.refusals[name] = f"not applicable: {refusal}"
 

@@ -22,7 +22,8 @@ from unfold.backends.compiled.tabulated import CompiledTable
 from unfold.backends.compiler.instructions import Output
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
-from unfold.backends.machine.routines import Routine, as_rows, fastest_form, routine_for
+from unfold.backends.machine.routines import Routine, as_rows, routine_for
+from unfold.backends.machine.translations import fastest_form
 from unfold.backends.machine.verification import verify
 from unfold.channels.chunk import Arguments, Chunk, Positions, merged
 from unfold.channels.propagation import oriented
@@ -72,9 +73,9 @@ class CompiledEngine(Engine):
     def run(self, run: Run) -> Reached:
         lanes, numbers = len(self.chunk) * run.tries, len(self.table.units)
         gradients, programs = self._gradients_in(run), self.routine.programs
-        if programs.is_segmented:
-            runs = lanes * gradients * self.pool.scenarios
-            programs = programs._replace(direction=fastest_form(programs.direction, runs))
+        if self.is_generated:
+            direction = fastest_form(programs.direction, 32, lanes, gradients * self.pool.scenarios)
+            programs = programs._replace(direction=direction)
         domains = self.chunk.domains.items()
         anchors = self._rows({name: domain.tether[0] for name, domain in domains if domain.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)

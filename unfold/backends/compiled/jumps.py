@@ -45,12 +45,17 @@ def jump(
     anchors: Matrix,
     tuning: Tuning,
     firsts: Matrix,
+    is_alone: bool,
 ) -> None:
-    """Move the visited elements in `x`. Each tries the candidates from `firsts` on."""
+    """Move the visited elements in `x`. Each tries the candidates from `firsts` on.
+
+    A lane that `is_alone` has copies of itself in all others. Those then try a point each.
+    """
     visit, count, zero = chooser.visit, chooser.visit.placing.points, zero_of(x)
     variable = table.variables[visit.variable]
     points = empty(x, count + 1, variable.width)
-    here, there = empty(x, x.rows, 1), empty(x, x.rows, 1)  # gradients: as it stands, and moved
+    here, there = empty(x, x.rows, 1), filled(x, zero, x.rows, 1)  # gradients: in place, and moved
+    probed = empty(x, 1, SECOND_CUE + 1)  # the first columns of `found`
     begin_probes(evaluator, x, tuning)
     position = mark(x)
     for turn in range(visit.length):
@@ -62,14 +67,25 @@ def jump(
             _fit_in(chooser, table, x, anchors, turn, points, found)
         found[0, BARRED] += chooser.draws[m, 0]
         before = mark(x)
-        for g in range(points.rows):
-            if g == 0 or any_lane(found[g, BARRED] == 0.0):
-                slopes = there if g else here
+        for g in range(0, points.rows, WIDTH if is_alone else 1):
+            if is_alone:
+                take_row(own, points, _rows_from(g, points))
+            elif g == 0 or any_lane(found[g, BARRED] == 0.0):
                 assign(own, band(points, g, 1))
-                found[g, GAIN] = -probe(evaluator, x, variable, m, tuning, slopes)
-                squares = _squares(table, variable, m, slopes, here)
-                found[g, FIRST_CUE], found[g, SECOND_CUE] = squares
-                release(x, before)
+            else:
+                continue
+            probed[0, GAIN] = -probe(evaluator, x, variable, m, tuning, there)
+            if g == 0 and is_alone:
+                _from_lane(here, there, 0)
+            elif g == 0:
+                assign(here, there)
+            probed[0, FIRST_CUE], probed[0, SECOND_CUE] = _squares(table, variable, m, there, here)
+            if is_alone:
+                for lane in range(min(WIDTH, points.rows - g)):
+                    _from_lane(band(found, g + lane, 1), probed, lane)
+            else:
+                assign(band(found, g, 1), probed)
+            release(x, before)
         scale = c.CUE_STEP * normalise(found)
         for g in range(points.rows):
             for cue in (FIRST_CUE, SECOND_CUE):
@@ -78,6 +94,22 @@ def jump(
         take_row(own, points, best_point(chooser, found, turn))
         moved(evaluator, x, variable, m)
         release(x, position)
+
+
+@kernel
+def _rows_from(first: int, points: Matrix) -> Matrix:
+    """[1, 1]: a row of the `points` for each lane in turn, and then the last one again."""
+    rows = empty(points, 1, 1)
+    for lane in range(WIDTH):
+        numbers_of(rows)[lane] = min(first + lane, points.rows - 1)
+    return rows
+
+
+@kernel
+def _from_lane(target: Matrix, source: Matrix, lane: int) -> None:
+    """All lanes of `target` begin with the numbers that `source` has in this lane."""
+    for k in range(source.rows * source.cols):
+        entries_of(target)[k] = zero_of(source) + numbers_of(source)[k * WIDTH + lane]
 
 
 @kernel

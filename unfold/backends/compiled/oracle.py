@@ -8,6 +8,7 @@ from unfold.backends.compiler.instructions import Header, Output
 from unfold.backends.compiler.programs import program_for_terms
 from unfold.backends.machine.points import PointsJob, run_at_points
 from unfold.backends.machine.routines import as_rows
+from unfold.backends.machine.translations import fastest_form
 from unfold.finish.oracle import Oracle
 from unfold.finish.problem import SmoothProblem
 from unfold.kernels.threads import share_out
@@ -46,7 +47,8 @@ class CompiledOracle(Oracle):
         return are_close[:, 0]
 
     def table(self, channels: Tensor, points: Tensor, multipliers: Tensor) -> Tensor:
-        rows, program = as_rows(points.flatten(0, 1)), self.program
+        rows = as_rows(points.flatten(0, 1))
+        program = fastest_form(self.program, 64, len(rows))
         shared = np.hstack([self.data[channels.numpy()], multipliers.numpy()])
         width = Output.SCORES + program[Header.GRADIENTS] + program[Header.STATES]
         job = PointsJob(program, rows, shared, points.shape[1], np.empty((len(rows), width)))

@@ -42,7 +42,8 @@ def place(job: Job, block: Block, index: int, draws: Matrix, tuning: Tuning) -> 
         chooser = Chooser(visit, policy, band(draws, variable.first_element, variable.count), moves)
         if placing.ranking == Ranking.GRADIENT:
             firsts = _first_candidates(job, block, index * visit.length * placing.points)
-            jump(chooser, block.coarse, table, r, anchors, tuning, firsts)
+            is_alone = len(job.layouts) == block.first + 1 and job.tries == 1
+            jump(chooser, block.coarse, table, r, anchors, tuning, firsts, is_alone)
         else:
             sites, bounds = _sites(job, block, variable, index), bounds_of(table, variable)
             place_by_rows(chooser, block.coarse, r, sites, pairs_of(anchors, variable), bounds)

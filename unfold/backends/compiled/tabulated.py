@@ -10,6 +10,7 @@ from unfold.backends.compiler.instructions import Header, Output
 from unfold.backends.compiler.programs import program_for_table
 from unfold.backends.machine.points import PointsJob, run_at_points
 from unfold.backends.machine.routines import as_rows
+from unfold.backends.machine.translations import fastest_form
 from unfold.channels.chunk import Arguments, Positions
 from unfold.kernels.threads import share_out
 
@@ -21,7 +22,8 @@ class CompiledTable:
         self.built = program_for_table(function, like)
 
     def __call__(self, args: Arguments, tries: Positions) -> Tensor:
-        shape, program = next(iter(tries.values())).shape[:2], self.built.programs.value
+        shape = next(iter(tries.values())).shape[:2]
+        program = fastest_form(self.built.programs.value, 64, shape.numel())
         every = [
             tries.get(name, x[:, None]).expand(*shape, -1, -1) for name, x in args.positions.items()
         ]

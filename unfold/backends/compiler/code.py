@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from unfold.backends.compiler.instructions import Header, Inputs, Op, Segment, own_gradient_segment
 from unfold.backends.compiler.primitives import Graph, Ids, Node
+from unfold.backends.compiler.products import Products
+from unfold.backends.compiler.slots import slots_for
 
 Code = NDArray[np.int32]
 
@@ -19,51 +21,52 @@ class Wanted(NamedTuple):
     state: Ids
 
 
-def pruned(graph: Graph, wanted: Wanted) -> tuple[list[Node], Ids]:
-    """The nodes that the outputs need, and the outputs' ids among them."""
+def pruned(graph: Graph, wanted: Wanted, products: Products) -> tuple[list[Node], Ids]:
+    """The nodes that the outputs need, with the `products` opened, and the outputs' ids."""
     nodes, outputs = _without_holds(graph, np.hstack(wanted).astype(np.int64))
+    nodes = products.opened(nodes)
     nodes = _fused(_needed(nodes, outputs, graph.count), outputs, graph.count)
     return _needed(nodes, outputs, graph.count), outputs
 
 
 def generate(graph: Graph, sizes: Inputs, inputs: Ids, wanted: Wanted) -> Code:
     """A program that runs whole each time, with all instructions in its first segment."""
-    nodes, outputs = pruned(graph, wanted)
-    last_use = np.full(graph.count, -1)
-    for index, node in enumerate(nodes):
-        for each in node.arguments:
-            last_use[each] = index
-    last_use[outputs] = len(nodes)
-    constants = {x: number for x, number in graph.constants.items() if last_use[number] >= 0}
-    slots = _Slots(graph.count, inputs)
-    words = [constants_instruction(slots.take(np.array(list(constants.values()), np.int64)))]
-    for index, node in enumerate(nodes):
-        slots.take(node.results)
-        words.append(instruction(node, slots.of))
-        touched = np.concatenate([node.results, *node.arguments])
-        slots.give_back(np.unique(touched[last_use[touched] <= index]))
-    segments: list[list[Ids]] = [[] for _ in range(own_gradient_segment(0, 0))]
-    segments[Segment.ONCE] = words
-    header = header_for(sizes, slots.count, len(wanted.gradient), len(wanted.state))
-    return assembled(header, list(constants), segments, slots.of[outputs])
+    nodes, outputs = pruned(graph, wanted, products := Products(graph))
+    segments: list[list[Node]] = [[] for _ in range(own_gradient_segment(0, 0))]
+    segments[Segment.ONCE] = [each for node in nodes for each in products.closed(node)]
+    header = header_for(sizes, len(wanted.gradient), len(wanted.state))
+    return program_of(graph, segments, inputs, outputs, header)
 
 
-def header_for(sizes: Inputs, slots: int, gradients: int, states: int) -> dict[Header, int]:
-    """The words that do not depend on the instructions."""
-    counts = {Header.SLOTS: slots, Header.GRADIENTS: gradients, Header.STATES: states}
-    return sizes.header() | counts
+def program_of(
+    graph: Graph, segments: list[list[Node]], inputs: Ids, outputs: Ids, header: dict[Header, int]
+) -> Code:
+    """With the constants that these nodes need, and with as many slots as they take."""
+    is_read = np.zeros(graph.count, bool)
+    for ids in (outputs, *(x for segment in segments for node in segment for x in node.arguments)):
+        is_read[ids] = True
+    constants = {x: number for x, number in graph.constants.items() if is_read[number]}
+    first = Node(Op.CONSTANT, np.array(list(constants.values()), np.int64), ())
+    segments = [[first, *segments[Segment.ONCE]], *segments[Segment.FREE :]]
+    slot_of, slots = slots_for(segments, inputs, outputs)
+    words = [[instruction(node, slot_of) for node in segment] for segment in segments]
+    return assembled(header | {Header.SLOTS: slots}, list(constants), words, slot_of[outputs])
 
 
-def constants_instruction(slots: Ids) -> Ids:
-    """Puts the program's constants into these slots."""
-    return np.hstack([[Op.CONSTANT, len(slots)], np.c_[slots, np.arange(len(slots))].ravel()])
+def header_for(sizes: Inputs, gradients: int, states: int) -> dict[Header, int]:
+    """That of a program without instructions, whose only slots are its inputs."""
+    inputs = sizes.header()
+    counts = {Header.GRADIENTS: gradients, Header.STATES: states}
+    return inputs | counts | {Header.SLOTS: inputs[Header.INPUTS]}
 
 
 def instruction(node: Node, slot_of: Ids) -> Ids:
     """The words of one node."""
     arguments, results = [slot_of[each] for each in node.arguments], slot_of[node.results]
+    if node.operation == Op.CONSTANT:
+        arguments = [np.arange(len(results))]
     if node.sizes:
-        counts = [len(arguments[0]), len(results), *[*node.sizes, 0, 0, 0][:4]]
+        counts = [len(arguments[0]), len(results), *[*node.sizes, 0, 0][:3]]
         return np.concatenate([[node.operation, *counts], *arguments, results])
     slots = np.stack([results, *arguments], 1).ravel()
     return np.concatenate([[node.operation, len(results)], slots])
@@ -82,26 +85,6 @@ def assembled(
     return np.concatenate([head, numbers, *words, bounds, outputs]).astype(np.int32)
 
 
-class _Slots:
-    """The slot freed last is taken first, since it is still in the cache."""
-
-    def __init__(self, numbers: int, inputs: Ids) -> None:
-        self.of, self.count = np.zeros(numbers, np.int64), len(inputs)
-        self.of[inputs] = np.arange(self.count)
-        self.free: list[int] = []
-
-    def take(self, ids: Ids) -> Ids:
-        if (missing := len(ids) - len(self.free)) > 0:
-            self.free[:0] = range(self.count, self.count + missing)
-            self.count += missing
-        self.of[ids] = self.free[len(self.free) - len(ids) :]
-        del self.free[len(self.free) - len(ids) :]
-        return self.of[ids]
-
-    def give_back(self, ids: Ids) -> None:
-        self.free += self.of[ids].tolist()
-
-
 def _without_holds(graph: Graph, outputs: Ids) -> tuple[list[Node], Ids]:
     """Without HOLD, an operation on a held number may equal another one, and is then dropped."""
     source, nodes, known = np.arange(graph.count), [], dict[Any, Ids]()
@@ -118,16 +101,12 @@ def _without_holds(graph: Graph, outputs: Ids) -> tuple[list[Node], Ids]:
     return nodes, source[outputs]
 
 
-def _part(node: Node, kept: NDArray[np.bool_]) -> Node:
-    return Node(node.operation, node.results[kept], tuple(x[kept] for x in node.arguments))
-
-
 def _needed(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
     live, kept = np.zeros(count, bool), []
     live[outputs] = True
     for node in reversed(nodes):
         if (wanted := live[node.results]).any():
-            kept.append(node if node.sizes else _part(node, wanted))
+            kept.append(node if node.sizes else node.part(wanted))
             for each in kept[-1].arguments:
                 live[each] = True
     return kept[::-1]
@@ -149,5 +128,5 @@ def _fused(nodes: list[Node], outputs: Ids, count: int) -> list[Node]:
             x, y = np.where(factors[0, y] < 0, (y, x), (x, y))
         fuses = factors[0, y] >= 0
         kind = Op.MULTIPLY_ADD if node.operation == Op.ADD else Op.MULTIPLY_SUB
-        result += [_part(node, ~fuses), _part(Node(kind, node.results, (x, *factors[:, y])), fuses)]
+        result += [node.part(~fuses), Node(kind, node.results, (x, *factors[:, y])).part(fuses)]
     return result

@@ -8,7 +8,7 @@ import numpy as np
 
 from unfold.backends.compiler.functions import sign
 from unfold.backends.compiler.instructions import Op
-from unfold.backends.compiler.matrices import identity, matmul
+from unfold.backends.compiler.matrices import identity, is_gram, matmul
 from unfold.backends.compiler.primitives import ONE, ZERO, Graph, Ids, Node, Value, from_interleaved
 
 
@@ -94,12 +94,14 @@ def _matrix_slopes(graph: Graph, node: Node, slope_ids: Ids) -> Ids:
 
     given, size = node.arguments[0], node.sizes[0]
     if node.operation == Op.MATMUL:
-        rows, inner, cols, gram = node.sizes
-        slope, b = matrix(slope_ids, rows, cols), matrix(given[-2 * inner * cols :], inner, cols)
-        if gram:
-            return matmul(b, slope + slope.H).interleaved()
-        by_a, by_b = matmul(slope, b.H), matmul(matrix(given, rows, inner).H, slope)
-        return np.hstack([by_a.interleaved(), by_b.interleaved()])
+        rows, inner, cols = node.sizes
+        a, b = matrix(given, rows, inner), matrix(given[2 * rows * inner :], cols, inner).T
+        slope = matrix(slope_ids, rows, cols)
+        if is_gram(a, b):  # one product gives the slopes of both factors
+            by_a, by_b = a.like(np.zeros(a.shape)), matmul(b, slope + slope.H)
+        else:
+            by_a, by_b = matmul(slope, b.H), matmul(a.H, slope)
+        return np.hstack([by_a.interleaved(), by_b.T.interleaved()])
     square, slope = matrix(node.results, size, size), matrix(slope_ids, size, size)
     rest, by_rest = (
         from_interleaved(graph, x[2 * size**2 :], -1) for x in (node.results, slope_ids)

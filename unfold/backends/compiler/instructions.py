@@ -45,7 +45,9 @@ class Op(IntEnum):
     MATMUL = 26  # the first on complex matrices
     INVERSE = 27
     EIGH = 28
-    HOLD = 29  # stops the gradient, and leaves no instruction
+    HOLD = 29  # stops the gradient. It and the rest leave no instruction
+    LINE = 30  # see `products`
+    DOT = 31
 
 
 ELEMENTWISE_PREFIX = 2  # the operation and the count
@@ -57,7 +59,10 @@ def words_per_number(operation: int) -> int:
 
 
 class MatrixField(IntEnum):
-    """An instruction on matrices, which are listed row by row, real part before imaginary part."""
+    """An instruction on matrices, which are listed row by row, real part before imaginary part.
+
+    The second factor of a product is listed column by column.
+    """
 
     OPERATION = 0
     ARGUMENTS = 1  # how many slots
@@ -65,8 +70,7 @@ class MatrixField(IntEnum):
     ROWS = 3
     INNER = 4
     COLS = 5
-    IS_GRAM = 6  # the product is b^H b, and only b is given
-    SLOTS = 7  # of the arguments, then of the results
+    SLOTS = 6  # of the arguments, then of the results
 
 
 class HandWritten(IntEnum):
@@ -90,10 +94,11 @@ class Header(IntEnum):
     TUNING_SLOT = 7
     DATA_SLOT = 8
     STATE_SLOT = 9
-    ELEMENTS = 10  # antennas and points that have segments of their own
-    SEGMENTS_AT = 11
-    OUTPUTS_AT = 12
-    LENGTH = 13
+    INPUTS = 10  # how many slots all those take
+    ELEMENTS = 11  # antennas and points that have segments of their own
+    SEGMENTS_AT = 12
+    OUTPUTS_AT = 13
+    LENGTH = 14
 
 
 class Output(IntEnum):
@@ -147,12 +152,8 @@ class Inputs(NamedTuple):
             Header.TUNING_SLOT: tuning,
             Header.DATA_SLOT: tuning + 2,
             Header.STATE_SLOT: tuning + 2 + self.data,
+            Header.INPUTS: tuning + 2 + self.data + self.state,
         }
-
-    @property
-    def slots(self) -> int:
-        """All of them."""
-        return self.header()[Header.STATE_SLOT] + self.state
 
 
 class Programs(NamedTuple):

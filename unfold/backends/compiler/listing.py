@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from unfold.backends.compiler.code import Code
 from unfold.backends.compiler.instructions import (
     ELEMENTWISE_PREFIX,
@@ -14,6 +16,7 @@ from unfold.backends.compiler.instructions import (
     Output,
     words_per_number,
 )
+from unfold.backends.compiler.primitives import Ids, Node
 
 
 class Instruction(NamedTuple):
@@ -39,6 +42,24 @@ def segments_of(code: Code) -> list[list[Instruction]]:
     """Each segment's instructions."""
     bounds = code[code[Header.SEGMENTS_AT] : code[Header.OUTPUTS_AT]].tolist()
     return [list(_instructions(code[begin:end])) for begin, end in pairwise(bounds)]
+
+
+def nodes_of(code: Code) -> tuple[list[list[Node]], Ids, Ids]:
+    """Each segment's nodes, the inputs and the outputs, with an id of its own for each number."""
+    count = int(code[Header.SLOTS])
+    held, segments = np.arange(count), list[list[Node]]()  # the id that each slot holds by now
+    for instructions in segments_of(code):
+        segments.append([])
+        for operation, words, results, given in instructions:
+            sizes: tuple[int, ...] = ()
+            if operation >= Op.MATMUL:
+                sizes, given = tuple(words[MatrixField.ROWS : MatrixField.SLOTS]), given[:, None]
+            arguments = () if operation == Op.CONSTANT else tuple(held[given.T])
+            held[results] = count + np.arange(len(results))
+            count += len(results)
+            segments[-1].append(Node(operation, held[results], arguments, sizes))
+    inputs = np.arange(code[Header.INPUTS])
+    return segments, inputs, held[outputs_of(code)]
 
 
 def _instructions(words: Code) -> Iterator[Instruction]:

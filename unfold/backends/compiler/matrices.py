@@ -14,8 +14,11 @@ from unfold.backends.compiler.primitives import (
     joined,
 )
 
-_LARGEST_WRITTEN_OUT, LARGEST_CHAINED = 2**16, 2**13  # products in one matrix product
-_LARGEST_FACTORED = 16  # rows
+# A dense complex product is a loop from this many terms on, if each entry has a few of them.
+_SMALLEST_LOOPED, _SHORTEST_LOOP = 250, 5
+LARGEST_SHORT = 2**11  # terms, beyond which it is a loop whatever its shape
+LARGEST_WRITTEN_OUT = 2**16  # the same for a real or sparse product
+_LARGEST_FACTORED = 64  # rows
 
 
 def _blocks(operation: int, operands: list[Value], count: int, sizes: tuple[int, ...]) -> Value:
@@ -43,19 +46,34 @@ def identity(like: Value, size: int) -> Value:
 
 
 def matmul(a: Value, b: Value) -> Value:
-    """a b. Thin, real or sparse products are written out, so that their zeros fold."""
+    """a b. Small, real or sparse products are written out, so that their zeros fold."""
     (rows, inner), cols = a.shape[-2:], b.shape[-1]
-    simple = any(x.is_real or ((x.re <= ONE) & (x.im <= ONE)).mean() > 0.6 for x in (a, b))
-    if a.graph.written_out and 0 < rows * inner * cols <= LARGEST_CHAINED:
-        return _chained_product(a, b)
-    if inner <= 1 or (simple and rows * inner * cols <= _LARGEST_WRITTEN_OUT):
+    if inner <= 1 or not _is_looped(a, b):
+        if a.graph.written_out and rows * inner * cols:
+            return _chained_product(a, b)
         return (a[..., :, None, :] * b.T[..., None, :, :]).sum()
-    gram = _is_gram(a, b)
-    product = _blocks(Op.MATMUL, [b] if gram else [a, b], rows * cols, (rows, inner, cols, gram))
-    return _like_input(_as_matrix(product, rows, cols), a, b)
+    flat = _blocks(Op.MATMUL, [a, b.T], rows * cols, (rows, inner, cols))
+    product = _like_input(_as_matrix(flat, rows, cols), a, b)
+    return _hermitian(product) if is_gram(a, b) else product
 
 
-def _is_gram(a: Value, b: Value) -> bool:
+def _is_looped(a: Value, b: Value) -> bool:
+    (rows, inner), cols = a.shape[-2:], b.shape[-1]
+    terms = rows * inner * cols
+    if not terms or any(x.is_real or _share_of_trivial(x) > 0.6 for x in (a, b)):
+        return terms > LARGEST_WRITTEN_OUT
+    if terms > LARGEST_SHORT or not a.graph.written_out:
+        return True
+    fills_loop = inner >= _SHORTEST_LOOP and min(rows, cols) > 1
+    return fills_loop and terms / (2 if is_gram(a, b) else 1) >= _SMALLEST_LOOPED
+
+
+def _share_of_trivial(a: Value) -> float:
+    return float(((a.re <= ONE) & (a.im <= ONE)).mean())
+
+
+def is_gram(a: Value, b: Value) -> bool:
+    """Whether `a` is known to be b^H."""
     return np.array_equal(a.re, b.T.re) and a.graph.are_opposite(a.im, b.T.im)
 
 
@@ -69,7 +87,7 @@ def _chained_product(a: Value, b: Value) -> Value:
     product = a.like(0)
     for k in range(inner):
         product = _plus_product(product, a[..., :, k, None], b[..., None, k, :])
-    return _hermitian(product) if _is_gram(a, b) else product
+    return _hermitian(product) if is_gram(a, b) else product
 
 
 def _plus_product(total: Value, x: Value, y: Value) -> Value:
@@ -90,11 +108,18 @@ def _needs_no_pivoting(a: Value) -> bool:
     PyTorch disagrees with the result and takes over.
     """
     is_small = a.graph.written_out and a.shape[-1] <= _LARGEST_FACTORED
-    return is_small and _is_gram(a, a) and (a.re.diagonal(0, -2, -1) != ZERO).all()
+    return is_small and is_gram(a, a) and (a.re.diagonal(0, -2, -1) != ZERO).all()
 
 
 def _factors(a: Value) -> tuple[Value, Value]:
     """L with a diagonal of ones, and the real d [..., size], for which a = L diag(d) L^H."""
+    if (half := a.shape[-1] // 2) ** 3 >= _SMALLEST_LOOPED:  # by halves, with products as loops
+        first, first_pivots = _factors(a[..., :half, :half])
+        solved = _substituted(first, a[..., half:, :half].H)
+        below = (solved * (1 / first_pivots)[..., None]).H
+        second, second_pivots = _factors(a[..., half:, half:] - matmul(below, solved))
+        rows = joined([first, a.like(np.zeros(solved.shape))]), joined([below, second])
+        return joined([*rows], -2), joined([first_pivots, second_pivots])
     columns, pivots = [], []
     for k in range(a.shape[-1]):
         pivot, below = a[..., :1, :1].real, a[..., 1:, :1]
@@ -109,6 +134,11 @@ def _factors(a: Value) -> tuple[Value, Value]:
 def _substituted(lower: Value, b: Value) -> Value:
     """L^-1 b, for a lower triangle with a diagonal of ones."""
     rest, rows = b + lower.like(np.zeros((*lower.shape[:-1], 1))), []  # which broadcasts
+    half = lower.shape[-1] // 2
+    if half >= _SHORTEST_LOOP and half * half * b.shape[-1] >= _SMALLEST_LOOPED:  # as `_factors`
+        first = _substituted(lower[..., :half, :half], rest[..., :half, :])
+        rest = rest[..., half:, :] - matmul(lower[..., half:, :half], first)
+        return joined([first, _substituted(lower[..., half:, half:], rest)], -2)
     for k in range(lower.shape[-1]):
         rows.append(rest[..., :1, :])
         rest = _plus_product(rest[..., 1:, :], -lower[..., k + 1 :, k, None], rows[-1])
@@ -130,7 +160,7 @@ def inverse(a: Value) -> tuple[Value, Value, Value]:
     if _needs_no_pivoting(a):
         lower, pivots = _factors(a)
         undone = _substituted(lower, identity(a, size))
-        whole = _hermitian(_chained_product(undone.H, undone * (1 / pivots)[..., None]))
+        whole = _hermitian(matmul(undone.H, undone * (1 / pivots)[..., None]))
         signs = (pivots > 0) - (pivots < 0)
         return whole, pivots.apply(Op.ABS).apply(Op.LOG).sum(), signs.folded(Value.__mul__)
     flat = _blocks(Op.INVERSE, [a], size**2 + 2, (size,))

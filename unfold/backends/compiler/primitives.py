@@ -32,6 +32,10 @@ class Node(NamedTuple):
     arguments: tuple[Ids, ...]
     sizes: tuple[int, ...] = ()
 
+    def part(self, kept: Any) -> "Node":
+        """Of an elementwise one, the numbers that a mask or an index picks."""
+        return Node(self.operation, self.results[kept], tuple(x[kept] for x in self.arguments))
+
 
 class Graph:
     """Folds zeros, ones and double negations, and shares repeated operations.

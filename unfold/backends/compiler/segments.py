@@ -5,46 +5,24 @@ A steering vector depends on one antenna alone, and most of a gradient is needed
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from unfold.backends.compiler.code import (
-    Code,
-    Wanted,
-    assembled,
-    constants_instruction,
-    header_for,
-    instruction,
-    pruned,
-)
+from unfold.backends.compiler.code import Code, Wanted, header_for, program_of, pruned
 from unfold.backends.compiler.instructions import (
     Header,
     Inputs,
-    Op,
     Output,
     Segment,
     joint_segment,
     own_gradient_segment,
 )
 from unfold.backends.compiler.primitives import Graph, Ids, Node
+from unfold.backends.compiler.products import Products
 
 NO_ELEMENT = -1  # in `elements`, a number of a variable that does not jump
 # Classes besides an element's number. Two different elements make SEVERAL.
 _NOTHING, _SEVERAL, _THE_VALUE = -2, 2**30, 2**30 + 1
-# What machine code can do in line. Each other operation interrupts it.
-INLINE = frozenset(
-    {Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.MIN, Op.MAX, Op.LESS, Op.EQUAL, Op.SELECT, Op.NEG}
-    | {Op.MULTIPLY_ADD, Op.MULTIPLY_SUB, Op.ABS, Op.SQRT, Op.SIN, Op.COS, Op.FLOOR}
-)
-
-
-class _Piece(NamedTuple):
-    """The part of a node that lies in one segment, after equally many interruptions."""
-
-    segment: int
-    depth: int
-    node: Node
 
 
 def generate_segmented(
@@ -54,41 +32,19 @@ def generate_segmented(
 
     Whatever one segment leaves for another keeps its slot, so the slots must outlive a run.
     """
-    nodes, outputs = pruned(graph, wanted)
+    nodes, outputs = pruned(graph, wanted, products := Products(graph))
     count, at = int(elements.max(initial=NO_ELEMENT)) + 1, sizes.header()
     sources = np.full(graph.count, _NOTHING)
     sources[inputs] = NO_ELEMENT
     sources[inputs[at[Header.VARIABLES_SLOT] : at[Header.TUNING_SLOT]]] = elements
     sources[inputs[at[Header.DATA_SLOT] : at[Header.STATE_SLOT]]] = _NOTHING
     segment_of = _segments(nodes, sources, _needs(nodes, outputs, elements, graph.count), count)
-    pieces = sorted(_pieces(nodes, segment_of), key=_order)
-
-    lasting, used = np.zeros(graph.count, bool), np.zeros(graph.count, bool)
-    lasting[outputs] = used[outputs] = True
+    segments: list[list[Node]] = [[] for _ in range(own_gradient_segment(count, count))]
     for node in nodes:
-        own = segment_of[node.results[0] if node.sizes else node.results]
-        for each in node.arguments:
-            lasting[each[segment_of[each] != own]] = True
-            used[each] = True
-    constants = {x: number for x, number in graph.constants.items() if used[number]}
-    lasting[list(constants.values())], lasting[inputs] = True, False
-    slot_of, shared = np.zeros(graph.count, np.int64), len(inputs) + int(lasting.sum())
-    slot_of[inputs], slot_of[lasting] = np.arange(len(inputs)), np.arange(len(inputs), shared)
-
-    segments: list[list[Ids]] = [[] for _ in range(own_gradient_segment(count, count))]
-    segments[Segment.ONCE].append(constants_instruction(slot_of[list(constants.values())]))
-    ends = np.full(len(segments), shared)  # the segments' passing numbers share their slots
-    for segment, _, node in pieces:
-        passing = node.results[~lasting[node.results]]
-        slot_of[passing] = ends[segment] + np.arange(len(passing))
-        ends[segment] += len(passing)
-        segments[segment].append(instruction(node, slot_of))
-    header = header_for(sizes, int(ends.max()), len(wanted.gradient), len(wanted.state))
-    return assembled(header | {Header.ELEMENTS: count}, list(constants), segments, slot_of[outputs])
-
-
-def _order(piece: _Piece) -> tuple[int, int]:
-    return piece.segment, piece.depth
+        for segment, part in _parts(node, segment_of):
+            segments[segment] += products.closed(part)
+    header = header_for(sizes, len(wanted.gradient), len(wanted.state))
+    return program_of(graph, segments, inputs, outputs, header | {Header.ELEMENTS: count})
 
 
 def _merged(first: Ids, second: Ids) -> Ids:
@@ -141,21 +97,12 @@ def _segments(nodes: list[Node], sources: Ids, needs: Ids, elements: int) -> Ids
     return np.select(list(choices.values()), list(map(int, choices)), own)
 
 
-def _pieces(nodes: list[Node], segment_of: Ids) -> Iterator[_Piece]:
-    """Depths are even for what is done in line and odd for the rest, so each kind forms runs."""
-    depth_of = np.zeros(len(segment_of), np.int64)
-    for node in nodes:
-        segment = segment_of[node.results[:1] if node.sizes else node.results]
-        depth = np.max([depth_of[x] * (segment_of[x] == segment) for x in node.arguments], 0)
-        depth = depth.max(keepdims=True) if node.sizes else depth
-        depth += (depth + (node.operation not in INLINE)) % 2
-        depth_of[node.results] = depth
-        if node.sizes:
-            yield _Piece(int(segment[0]), int(depth[0]), node)
-            continue
-        order = np.lexsort((depth, segment))
-        changes = (np.diff(segment[order]) != 0) | (np.diff(depth[order]) != 0)
-        for part in np.split(order, changes.nonzero()[0] + 1):
-            arguments = tuple(each[part] for each in node.arguments)
-            own = Node(node.operation, node.results[part], arguments)
-            yield _Piece(int(segment[part[0]]), int(depth[part[0]]), own)
+def _parts(node: Node, segment_of: Ids) -> Iterator[tuple[int, Node]]:
+    """Each segment in which some of the node's numbers lie, with those."""
+    own = segment_of[node.results]
+    if node.sizes:
+        yield int(own[0]), node
+        return
+    order = own.argsort(kind="stable")
+    for part in np.split(order, np.diff(own[order]).nonzero()[0] + 1):
+        yield int(own[part[0]]), node.part(part)

@@ -2,7 +2,7 @@
 
 import math
 
-from unfold.backends.compiler.matrices import LARGEST_CHAINED
+from unfold.backends.compiler.matrices import LARGEST_SHORT, LARGEST_WRITTEN_OUT
 from unfold.backends.compiler.primitives import MOST_GRAPH_OPERATIONS, UnsupportedError
 from unfold.backends.compiler.trace import Step, Tape
 from unfold.errors import warn
@@ -32,6 +32,7 @@ def _operations_in(step: Step) -> int:
     if step.operator.overloadpacket.__name__ not in ("mm", "bmm"):
         return numbers
     (product,), inner = step.results, step.arguments[0].shape[-1]
-    if math.prod(product.shape[-2:]) * inner > LARGEST_CHAINED:
+    largest = LARGEST_SHORT if product.dtype.is_complex else LARGEST_WRITTEN_OUT
+    if math.prod(product.shape[-2:]) * inner > largest:
         return numbers
     return numbers * inner * (4 if product.dtype.is_complex else 2)

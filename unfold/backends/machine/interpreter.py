@@ -17,10 +17,10 @@ from unfold.backends.compiler.instructions import (
     own_gradient_segment,
     words_per_number,
 )
+from unfold.backends.machine.products import multiply
 from unfold.kernels.caching import kernel, unit
-from unfold.kernels.lanes.elementary import coarse_atan2, coarse_phasor, exp, log, log1p, phasor
+from unfold.kernels.lanes.elementary import coarse_atan2, exp, fused_phasor, log, log1p
 from unfold.kernels.lanes.factorisations import eigh, invert
-from unfold.kernels.lanes.linalg import hermitian_product, matmul
 from unfold.kernels.lanes.making import empty
 from unfold.kernels.lanes.matrix import (
     Matrix,
@@ -120,7 +120,10 @@ def run_segments(code: Code, slots: Matrix, first: int, stop: int) -> None:
     at, end = int(code[bounds + first]), code[bounds + stop]
     while at < end:
         operation, count = code[at], code[at + 1]
-        if operation >= Op.MATMUL:
+        if operation == Op.MATMUL:
+            at = multiply(code, at, slots)
+            continue
+        if operation > Op.MATMUL:
             at = _on_matrices(code, at, slots)
             continue
         begin, words = at + ELEMENTWISE_PREFIX, words_per_number(operation)
@@ -182,7 +185,7 @@ def _rarer(operation: int, code: Code, k: int, slots: Matrix) -> None:
     elif operation == Op.FLOOR:
         result = floor(x)
     elif operation == Op.SIN or operation == Op.COS:
-        both = coarse_phasor(x) if by_precision(x, True, False) else phasor(x)
+        both = fused_phasor(x)
         result = both.imag if operation == Op.SIN else both.real
     else:
         result, usual = _transcendental(operation, x, y)
@@ -235,14 +238,7 @@ def _on_matrices(code: Code, at: int, slots: Matrix) -> int:
     results_at = arguments_at + given
     for k in range(given):
         entries_of(gathered)[k] = memory[code[arguments_at + k]]
-    if operation == Op.MATMUL:
-        inner, cols = code[at + MatrixField.INNER.value], code[at + MatrixField.COLS.value]
-        b = view(gathered, like, given - 2 * inner * cols, inner, cols)
-        if code[at + MatrixField.IS_GRAM.value]:
-            result = hermitian_product(b, b)
-        else:
-            result = matmul(view(gathered, like, 0, rows, inner), b)
-    elif operation == Op.INVERSE:
+    if operation == Op.INVERSE:
         result, determinant = view(gathered, like, 0, rows, rows), empty_of(slots, like, 2, 1)
         log_size, determinant[1, 0] = invert(result)
         determinant[0, 0] = complex_from(log_size, zero)

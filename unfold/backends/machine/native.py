@@ -1,4 +1,4 @@
-"""Machine code in the place of a float32 program's runs of simple instructions.
+"""Machine code in the place of a program's runs of simple instructions, for one precision.
 
 The interpreter loads and stores every number. Here each expression is worked out depth first, so
 most numbers stay in registers. The operations and their roundings are the interpreter's, so a
@@ -6,11 +6,8 @@ program gives the same bits either way, and is translated only when that pays.
 """
 
 import hashlib
-import struct
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from functools import cache
-from itertools import groupby
 from typing import Any
 
 import llvmlite
@@ -18,27 +15,18 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from unfold.backends.compiler.code import Code, assembled
-from unfold.backends.compiler.instructions import Header, Op
-from unfold.backends.compiler.listing import Instruction, constants_of, outputs_of, segments_of
-from unfold.backends.compiler.segments import INLINE
+from unfold.backends.compiler.code import Code, assembled, instruction
+from unfold.backends.compiler.instructions import Header, Op, Segment, joint_segment
+from unfold.backends.compiler.listing import constants_of, nodes_of
+from unfold.backends.compiler.primitives import Ids, Node
+from unfold.backends.compiler.slots import slots_for
+from unfold.backends.machine.emitting import INLINE, Scalar, declarations, function_text
 from unfold.kernels.caching import read_cached, source_digest, write_cached
-from unfold.kernels.lanes.elementary import COSINE_OF_TURNS, SINE_OF_TURNS, TURNS_PER_RADIAN
 from unfold.kernels.width import CPU_FEATURES, CPU_NAME, WIDTH
 
 # Beyond this many operations, translating takes more than a few seconds.
 MOST_OPERATIONS = 60_000
 _PER_FUNCTION = 800  # LLVM's time grows faster than a function's length
-_KEPT_READS = 24 if WIDTH == 16 else 10  # of 32 or 16 registers
-_VECTOR = f"<{WIDTH} x float>"
-_FUNCTIONS = {Op.ABS: "fabs", Op.SQRT: "sqrt", Op.FLOOR: "floor"}
-_ARITHMETIC = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
-_DECLARATIONS = [
-    f"declare {_VECTOR} @llvm.{name}.v{WIDTH}f32({', '.join([_VECTOR] * count)})"
-    for name, count in {**dict.fromkeys((*_FUNCTIONS.values(), "rint"), 1), "fmuladd": 3}.items()
-]
-
-Scalar = tuple[Op, int, list[int]]  # an operation, its result's slot and its arguments'
 
 
 class Native:
@@ -48,20 +36,17 @@ class Native:
         self.code, self._engine = code, engine
 
 
-def operations_in(code: Code) -> int:
-    """How many machine code could take over."""
-    return sum(len(x.results) for each in segments_of(code) for x in each if x.operation in INLINE)
-
-
-def translated(code: Code) -> Native:
-    """For a program from `compiler.segments`, in which a segment writes each slot once."""
-    identity = source_digest(__name__), llvmlite.__version__, CPU_NAME, CPU_FEATURES, WIDTH
+def translated(code: Code, bits: int, only_from_disk: bool = False) -> Native | None:
+    """For numbers of these `bits`. None if it is wanted `only_from_disk`, and is not there."""
+    identity = source_digest(__name__), llvmlite.__version__, CPU_NAME, CPU_FEATURES, WIDTH, bits
     name = f"program_{hashlib.sha256(repr(identity).encode() + code.tobytes()).hexdigest()[:32]}"
     with global_compiler_lock:
         if (stored := read_cached(name)) is None:
-            stored = _compiled(code)
+            if only_from_disk:
+                return None
+            stored = _compiled(code, bits)
             write_cached(name, stored)
-        outline, machine_code = stored
+        outline, outputs, slots, machine_code = stored
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
         engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
@@ -72,9 +57,8 @@ def translated(code: Code) -> Native:
         address = np.array([engine.get_function_address(entry)], np.uint64).view(np.int32)
         return np.array([Op.NATIVE, 1, *address])
 
-    header = {Header(k): int(code[k]) for k in range(Header.LENGTH)}
+    header = {Header(k): int(code[k]) for k in range(Header.LENGTH)} | {Header.SLOTS: slots}
     segments = [list(map(words, segment)) for segment in outline]
-    outputs = outputs_of(code).astype(np.int64)
     return Native(assembled(header, constants_of(code), segments, outputs), engine)
 
 
@@ -84,141 +68,94 @@ def _target() -> Any:
     return target.create_target_machine(CPU_NAME, CPU_FEATURES, opt=1, jit=True)
 
 
-def _compiled(code: Code) -> tuple[list[list[Any]], bytes]:
-    """Each segment as instructions and the names of functions, and those functions' code."""
-    segments, text, outline = segments_of(code), list(_DECLARATIONS), []
-    written = [{slot for each in x for slot in each.results.tolist()} for x in segments]
-    lasting = set(outputs_of(code).tolist())
-    for instructions, own in zip(segments, written, strict=True):
-        lasting |= set(_reads(instructions)) - own
-    for instructions in segments:
-        entries: list[Any] = []
-        readers = Counter(_reads(instructions))
-        for is_inline, run in groupby(instructions, lambda each: each.operation in INLINE):
-            if not is_inline:
-                entries += [each.words.copy() for each in run]
+def _compiled(code: Code, bits: int) -> tuple[list[list[Any]], Ids, int, bytes]:
+    """Segments of instructions and function names, the outputs, the slots, and the functions."""
+    segments, inputs, outputs = nodes_of(code)
+    arguments = [x for segment in segments for node in segment for x in node.arguments]
+    readers = Counter(np.concatenate([outputs, *arguments]).tolist())
+    bodies: dict[int, list[Scalar]] = {}  # by the id of the node that stands for the function
+    for place in _worth_translating(segments, int(code[Header.ELEMENTS])):
+        runs, segments[place] = _in_runs(segments[place]), []
+        for run in runs:
+            if run[0].operation not in INLINE:
+                segments[place] += run
                 continue
-            scalars = _depth_first(list(run))
+            scalars = _depth_first(run)
             for begin in range(0, len(scalars), _PER_FUNCTION):
-                entries.append(f"part{len(text)}")
-                part = scalars[begin : begin + _PER_FUNCTION]
-                text.append(_Function(part, readers, lasting).text(entries[-1]))
-        outline.append(entries)
-    return outline, _target().emit_object(llvm.parse_assembly("\n".join(text)))
+                body = scalars[begin : begin + _PER_FUNCTION]
+                segments[place].append(_as_node(body, readers))
+                bodies[id(segments[place][-1])] = body
+    (slot_of, slots), text = slots_for(segments, inputs, outputs), declarations(bits)
+
+    def entry(node: Node) -> Any:
+        if node.operation != Op.NATIVE:
+            return instruction(node, slot_of)
+        name, in_memory = f"part{len(text)}", np.concatenate([node.results, *node.arguments])
+        places = dict(zip(in_memory.tolist(), slot_of[in_memory].tolist(), strict=True))
+        text.append(function_text(name, bodies[id(node)], places, bits))
+        return name
+
+    outline = [list(map(entry, segment)) for segment in segments]
+    machine_code = _target().emit_object(llvm.parse_assembly("\n".join(text)))
+    return outline, slot_of[outputs], slots, machine_code
 
 
-def _reads(instructions: list[Instruction]) -> Iterator[int]:
-    for each in instructions:
-        if each.operation != Op.CONSTANT:
-            yield from each.arguments.ravel().tolist()
+def _worth_translating(segments: list[list[Node]], elements: int) -> Iterator[int]:
+    """Those that run most often come first, for as long as MOST_OPERATIONS allows."""
+    joint, room = joint_segment(elements), MOST_OPERATIONS
+    first = Segment.FREE if any(segments[Segment.FREE :]) else Segment.ONCE
+    for place in dict.fromkeys([joint, joint + 1, *range(first, len(segments))]):
+        size = sum(len(node.results) for node in segments[place] if node.operation in INLINE)
+        if 0 < size <= room:
+            room -= size
+            yield place
 
 
-def _depth_first(instructions: list[Instruction]) -> list[Scalar]:
+def _in_runs(nodes: list[Node]) -> list[list[Node]]:
+    """In an order that seldom changes between what is INLINE and what is not.
+
+    A number's depth counts such changes on the way to it. It is even for the first kind.
+    """
+    ids = [x for node in nodes for x in (node.results, *node.arguments)]
+    depth_of = np.zeros(1 + np.concatenate(ids).max(), np.int64)
+    runs: dict[int, list[Node]] = defaultdict(list)
+    for node in nodes:
+        is_whole = bool(node.sizes) or not node.arguments
+        depths = np.max([depth_of[x] for x in node.arguments or [node.results]], 0)
+        depths = depths.max(keepdims=True) if is_whole else depths
+        depths += (depths + (node.operation not in INLINE)) % 2
+        depth_of[node.results] = depths
+        for depth in np.unique(depths).tolist():
+            runs[depth].append(node if is_whole else node.part(depths == depth))
+    return [runs[depth] for depth in sorted(runs)]
+
+
+def _depth_first(nodes: list[Node]) -> list[Scalar]:
     """Each operation right after its arguments, and a sine beside the cosine of its angle."""
     waiting = {
-        slot: (each.operation, slot, given)
-        for each in instructions
-        for slot, given in zip(each.results.tolist(), each.arguments.tolist(), strict=True)
+        result: Scalar(Op(node.operation), result, given)
+        for node in nodes
+        for result, *given in np.column_stack([node.results, *node.arguments]).tolist()
     }
-    circular = {(x, given[0]): slot for x, slot, given in waiting.values() if x in (Op.SIN, Op.COS)}
-    used = {slot for _, _, given in waiting.values() for slot in given}
-    stack, order = [slot for slot in reversed(waiting) if slot not in used], []
+    circular = {(x, given[0]): k for x, k, given in waiting.values() if x in (Op.SIN, Op.COS)}
+    used = {each for scalar in waiting.values() for each in scalar.arguments}
+    stack, order = [each for each in reversed(waiting) if each not in used], []
     while stack:
         if (scalar := waiting.get(stack[-1])) is None:
             stack.pop()
-        elif missing := [slot for slot in reversed(scalar[2]) if slot in waiting]:
+        elif missing := [each for each in reversed(scalar.arguments) if each in waiting]:
             stack += missing
         else:
             order.append(waiting.pop(stack.pop()))
-            if scalar[0] in (Op.SIN, Op.COS):
-                pair = (circular.get((each, scalar[2][0])) for each in (Op.SIN, Op.COS))
-                stack += [slot for slot in pair if slot is not None]
+            if scalar.operation in (Op.SIN, Op.COS):
+                pair = (circular.get((each, scalar.arguments[0])) for each in (Op.SIN, Op.COS))
+                stack += [each for each in pair if each is not None]
     return order
 
 
-@cache
-def _number(value: float) -> str:
-    (bits,) = struct.unpack("<Q", struct.pack("<d", float(np.float32(value))))
-    return f"<{', '.join([f'float 0x{bits:016X}'] * WIDTH)}>"
-
-
-class _Function:
-    """LLVM's text for some operations. A result is stored if anything else reads it."""
-
-    def __init__(self, scalars: list[Scalar], readers: Counter[int], lasting: set[int]) -> None:
-        self.lines: list[str] = []
-        self.values: dict[int, str] = {}
-        self.latest: dict[int, str] = {}
-        self.reduced: dict[int, tuple[str, str]] = {}
-        inside = Counter(slot for _, _, given in scalars for slot in given)
-        for operation, slot, given in scalars:
-            self.values[slot] = value = self._apply(operation, given)
-            if slot in lasting or readers[slot] > inside[slot]:
-                self.lines.append(f"store volatile {_VECTOR} {value}, ptr {self._address(slot)}")
-
-    def text(self, name: str) -> str:
-        attributes = f'nounwind "min-legal-vector-width"="{32 * WIDTH}"'
-        head = f"define void @{name}(ptr %slots) {attributes} {{"
-        return "\n".join([head, *self.lines, "ret void", "}"])
-
-    def _emit(self, expression: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {expression}")
-        return name
-
-    def _address(self, slot: int) -> str:
-        return self._emit(f"getelementptr {_VECTOR}, ptr %slots, i64 {slot}")
-
-    def _read(self, slot: int) -> str:
-        """Only the latest reads are kept: reading again is cheaper than LLVM's spill."""
-        if slot in self.values:
-            return self.values[slot]
-        self.latest[slot] = self.latest.pop(slot, "") or self._emit(
-            f"load volatile {_VECTOR}, ptr {self._address(slot)}"
-        )
-        if len(self.latest) > _KEPT_READS:
-            del self.latest[next(iter(self.latest))]
-        return self.latest[slot]
-
-    def _call(self, name: str, *arguments: str) -> str:
-        listed = ", ".join(f"{_VECTOR} {each}" for each in arguments)
-        return self._emit(f"call {_VECTOR} @llvm.{name}.v{WIDTH}f32({listed})")
-
-    def _choose(self, test: str, x: str, y: str, yes: str, no: str) -> str:
-        mask = self._emit(f"fcmp {test} {_VECTOR} {x}, {y}")
-        return self._emit(f"select <{WIDTH} x i1> {mask}, {_VECTOR} {yes}, {_VECTOR} {no}")
-
-    def _apply(self, operation: Op, given: list[int]) -> str:
-        if operation in (Op.SIN, Op.COS):
-            return self._circular(operation, given[0])
-        x, *rest = map(self._read, given)
-        if operation in _ARITHMETIC:
-            return self._emit(f"{_ARITHMETIC[operation]} {_VECTOR} {x}, {rest[0]}")
-        if operation in _FUNCTIONS:
-            return self._call(_FUNCTIONS[operation], x)
-        if operation == Op.NEG:
-            return self._emit(f"fneg {_VECTOR} {x}")
-        if operation == Op.MULTIPLY_ADD:
-            return self._call("fmuladd", *rest, x)
-        if operation == Op.MULTIPLY_SUB:
-            return self._call("fmuladd", self._emit(f"fneg {_VECTOR} {rest[0]}"), rest[1], x)
-        if operation == Op.SELECT:
-            return self._choose("une", x, _number(0), *rest)
-        if operation in (Op.LESS, Op.EQUAL):
-            test = "olt" if operation == Op.LESS else "oeq"
-            return self._choose(test, x, rest[0], _number(1), _number(0))
-        extreme = self._choose("olt" if operation == Op.MIN else "ogt", x, rest[0], x, rest[0])
-        return self._choose("oeq", x, x, extreme, x)
-
-    def _circular(self, operation: Op, slot: int) -> str:
-        """See `coarse_phasor`."""
-        if slot not in self.reduced:
-            phase, factor = self._read(slot), _number(TURNS_PER_RADIAN)
-            whole = self._call("rint", self._emit(f"fmul {_VECTOR} {phase}, {factor}"))
-            turns = self._call("fmuladd", phase, factor, self._emit(f"fneg {_VECTOR} {whole}"))
-            self.reduced[slot] = turns, self._emit(f"fmul {_VECTOR} {turns}, {turns}")
-        turns, square = self.reduced[slot]
-        value, *others = map(_number, SINE_OF_TURNS if operation == Op.SIN else COSINE_OF_TURNS)
-        for coefficient in others:
-            value = self._call("fmuladd", value, square, coefficient)
-        return self._emit(f"fmul {_VECTOR} {turns}, {value}") if operation == Op.SIN else value
+def _as_node(body: list[Scalar], readers: Counter[int]) -> Node:
+    """What a function loads, and what it stores because something else reads that."""
+    inside = Counter(each for scalar in body for each in scalar.arguments)
+    made = [scalar.result for scalar in body]
+    stored = np.array([each for each in made if readers[each] > inside[each]], np.int64)
+    return Node(Op.NATIVE, stored, (np.array(sorted(inside.keys() - made), np.int64),))

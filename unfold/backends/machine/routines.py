@@ -4,8 +4,6 @@ That is its programs, generated or hand-written, and the functions that turn its
 rows of numbers and back.
 """
 
-import threading
-import weakref
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -14,20 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.backends.compiler.code import Code, header_for
+from unfold.backends.compiler.code import header_for
 from unfold.backends.compiler.instructions import HandWritten, Header, Inputs, Programs
 from unfold.backends.compiler.programs import programs_for
 from unfold.backends.compiler.recording import Entry
-from unfold.backends.machine import native
 from unfold.backends.machine.latency import CONSTANTS_PER_USER
 from unfold.channels.chunk import Arguments
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 from unfold.problems.latency import Latency
-
-# A program is translated to machine code once lanes have run it this often, which takes about as
-# long as translating.
-_RUNS_BEFORE_TRANSLATION = 100_000
 
 
 class Routine(NamedTuple):
@@ -47,35 +40,6 @@ def routine_for(model: Model, args: Callable[[], Arguments], hand_written: bool 
     programs, sizes, extras, resources = programs_for(model, args())
     size, names = sum(entry.size for entry in resources), [entry.name for entry in extras]
     return Routine(programs, sizes, size, partial(_packed, names), partial(_unpacked, resources))
-
-
-class _Translation:
-    """How often a program has run, and its machine code once it has one."""
-
-    def __init__(self, code: Code) -> None:
-        self.is_possible = native.operations_in(code) <= native.MOST_OPERATIONS
-        self.runs = 0
-        self.native: native.Native | None = None
-
-
-_translations: dict[int, _Translation] = {}  # by a program's id, for as long as it lives
-_lock = threading.Lock()
-
-
-def fastest_form(code: Code, runs: int) -> Code:
-    """A segmented program that is about to run this often, as machine code if that pays.
-
-    Both forms give the same bits, so earlier calls change the time and no result.
-    """
-    with _lock:
-        if id(code) not in _translations:
-            _translations[id(code)] = _Translation(code)
-            weakref.finalize(code, _translations.pop, id(code))
-        known = _translations[id(code)]
-        known.runs += runs
-        if known.native is None and known.is_possible and known.runs >= _RUNS_BEFORE_TRANSLATION:
-            known.native = native.translated(code)
-        return code if known.native is None else known.native.code
 
 
 def as_rows(tensor: Tensor) -> Any:
@@ -124,7 +88,7 @@ def _hand_written(model: Any) -> Routine | None:
 @lru_cache(maxsize=16)
 def _programs_of(kind: HandWritten, sizes: Inputs, resource_size: int) -> Programs:
     def code(gradients: int, states: int) -> Any:
-        words = header_for(sizes, sizes.slots, gradients, states) | {Header.HAND_WRITTEN: kind}
+        words = header_for(sizes, gradients, states) | {Header.HAND_WRITTEN: kind}
         return np.array([words.get(Header(k), 0) for k in range(Header.LENGTH)], np.int32)
 
     value, direction = code(0, 0), code(sizes.header()[Header.TUNING_SLOT], 0)

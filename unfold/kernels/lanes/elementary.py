@@ -42,9 +42,22 @@ def _interpolated(function: Any, largest: float, degree: int) -> tuple[float, ..
     return tuple(series.convert(kind=Polynomial).coef[::-1].tolist())
 
 
-# To single precision: cos(2 pi t) and sin(2 pi t) / t for |t| <= 1/2, and atan(t) / t for |t| <= 1.
-COSINE_OF_TURNS = _interpolated(lambda t: np.cos(2 * np.pi * t), 0.5, 6)
-SINE_OF_TURNS = _interpolated(lambda t: np.sin(2 * np.pi * t) / t, 0.5, 5)
+def _taylor_in_turns(powers: range) -> tuple[float, ...]:
+    return tuple((-1) ** (n // 2) * (2 * math.pi) ** n / math.factorial(n) for n in powers[::-1])
+
+
+# cos(2 pi t) and sin(2 pi t) / t for |t| <= 1/2, for numbers of 32 and of 64 bits.
+COSINE_OF_TURNS = {
+    32: _interpolated(lambda t: np.cos(2 * np.pi * t), 0.5, 6),
+    64: _taylor_in_turns(range(0, 28, 2)),
+}
+SINE_OF_TURNS = {
+    32: _interpolated(lambda t: np.sin(2 * np.pi * t) / t, 0.5, 5),
+    64: _taylor_in_turns(range(1, 28, 2)),
+}
+_COSINE_32, _COSINE_64 = COSINE_OF_TURNS.values()  # Numba reads no dictionary
+_SINE_32, _SINE_64 = SINE_OF_TURNS.values()
+# atan(t) / t for |t| <= 1, to single precision.
 _ARCTANGENT = _interpolated(lambda t: np.arctan(t) / t, 1.0, 8)
 TURNS_PER_RADIAN = 0.5 / math.pi
 _ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
@@ -77,12 +90,13 @@ def _fused_polynomial(x: Real, coefficients: tuple[float, ...]) -> Real:
 
 
 @kernel
-def coarse_phasor(phase: Real) -> Complex:
-    """exp(j phase) to single precision, with the very roundings that `machine.native` emits."""
+def fused_phasor(phase: Real) -> Complex:
+    """exp(j phase), with the very roundings that `machine.emitting` emits."""
     turns = multiply_add(phase, TURNS_PER_RADIAN, -rint(phase * TURNS_PER_RADIAN))
     square = turns * turns
-    sine = turns * _fused_polynomial(square, SINE_OF_TURNS)
-    return complex_from(_fused_polynomial(square, COSINE_OF_TURNS), sine)
+    sine = turns * _fused_polynomial(square, by_precision(phase, _SINE_32, _SINE_64))
+    cosine = _fused_polynomial(square, by_precision(phase, _COSINE_32, _COSINE_64))
+    return complex_from(cosine, sine)
 
 
 @kernel
