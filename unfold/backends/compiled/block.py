@@ -13,8 +13,8 @@ from unfold.backends.compiled.schedule import coefficients, features, path_stati
 from unfold.kernels.caching import kernel, unit
 from unfold.kernels.lanes.elementary import log
 from unfold.kernels.lanes.exchange import Lanes, load
-from unfold.kernels.lanes.making import band, empty, filled, in_single
-from unfold.kernels.lanes.matrix import Matrix, view, zero_of
+from unfold.kernels.lanes.making import assign, band, empty, filled, in_single
+from unfold.kernels.lanes.matrix import Matrix, empty_of, view, zero_of
 from unfold.kernels.lanes.numbers import complex_from, single
 from unfold.network.coefficients import FEATURE_CENTRES, FEATURE_SCALES, REFLEXES
 
@@ -68,14 +68,32 @@ def _coarse_scene(job: Job, exact: Scene) -> Scene:
     return Scene(job.pool, link, extras, state, in_single(exact.weights), slots, exact.variables)
 
 
+@kernel
+def room_for_learned(job: Job, scratch: Matrix) -> Matrix:
+    """For `open_block` to fill with `Block.learned`."""
+    values = 0
+    for schedule in range(_schedules_in(job)):
+        values += job.network.weights[schedule].base.size
+    return empty_of(scratch, single(zero_of(scratch)), len(job.table.variables), values)
+
+
+@kernel
+def _schedules_in(job: Job) -> int:
+    return len(job.network.weights) if job.network.has_reflexes else REFLEXES  # which come last
+
+
 @unit
-def open_block(job: Job, scratch: Matrix, first: int) -> Block:
-    """The lanes from `first` on."""
+def open_block(job: Job, scratch: Matrix, first: int, learned: Matrix, is_first: bool) -> Block:
+    """The lanes from `first` on. Unless it `is_first`, `learned` is the last block's."""
     by_channel, by_lane, zero = Lanes(first, job.tries), Lanes(first, 1), zero_of(scratch)
-    exact = evaluator_for(job.programs, _exact_scene(job, scratch, by_channel))
+    exact = evaluator_for(job.exact_programs, _exact_scene(job, scratch, by_channel))
     coarse = evaluator_for(job.programs, _coarse_scene(job, exact.scene))
     load_data(coarse)
-    learned, anisotropy = _learned(job, coarse.scene.link, by_lane)
+    measured, anisotropy = _measured(job, coarse.scene.link)
+    has_stages = job.network.first_stage < job.network.end_stage
+    # Only a built-in link has features that differ from channel to channel.
+    if has_stages and (is_first or job.is_perturbed or job.link.sizes.sides > 0):
+        _fill_learned(job, measured, by_lane, learned)
     levels = filled(scratch, single(zero), len(job.table.variables), 1)
     z = load(scratch, zero, job.start, by_lane, 0, len(job.table.units), 1)
     anchors = load(scratch, zero, job.anchors, by_channel, 0, z.rows, 1)
@@ -84,19 +102,22 @@ def open_block(job: Job, scratch: Matrix, first: int) -> Block:
 
 
 @kernel
-def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
-    """`Block.learned` and `Block.anisotropy`."""
-    table, weights, zero = job.table, job.network.weights, zero_of(link.core).real
-    count, values = len(table.variables), 0
-    schedules = len(weights) if job.network.has_reflexes else REFLEXES  # which come last
-    for schedule in range(schedules):
-        values += weights[schedule].base.size
-    if job.is_perturbed:
-        learned = load(link.core, zero, job.perturbation, by_lane, 0, count, values)
-    else:
-        learned = filled(link.core, zero, count, values)
+def _fill_learned(job: Job, measured: Matrix, by_lane: Lanes, learned: Matrix) -> None:
+    rows, cols = learned.rows, learned.cols
+    assign(learned, load(learned, zero_of(learned), job.perturbation, by_lane, 0, rows, cols))
+    for index in range(rows):
+        inputs = features(band(measured, index, 1), job.table.features[index])
+        for schedule in range(_schedules_in(job)):
+            weights = job.network.weights[schedule]
+            coefficients(inputs, weights, learned_in(job, learned, index, schedule))
+
+
+@kernel
+def _measured(job: Job, link: Link) -> tuple[Matrix, Matrix]:
+    """For each variable a row of the channel's features, and `Block.anisotropy`."""
+    table, zero, count = job.table, zero_of(link.core).real, len(job.table.variables)
     anisotropy = filled(link.core, zero_of(link.core), count, 1)
-    measured = filled(learned, zero, count, len(FEATURE_CENTRES))
+    measured = filled(link.core, zero, count, len(FEATURE_CENTRES))
     for side in range(link.sizes.sides):
         core, vectors = core_of(link, side, 0), vectors_of(link, side, 0)
         at = table.variables[side].first
@@ -104,8 +125,4 @@ def _learned(job: Job, link: Link, by_lane: Lanes) -> tuple[Matrix, Matrix]:
         anisotropy[side, 0] = skew * (table.units[at] * table.units[at + 1])  # none on a line
         for k, statistic in enumerate((log(power) + job.link.log_snr, entropy, log(spread))):
             measured[side, k] = (statistic - FEATURE_CENTRES[k]) * FEATURE_SCALES[k]
-    for index in range(count if job.network.first_stage < job.network.end_stage else 0):
-        inputs = features(band(measured, index, 1), table.features[index])
-        for schedule in range(schedules):
-            coefficients(inputs, weights[schedule], learned_in(job, learned, index, schedule))
-    return learned, anisotropy
+    return measured, anisotropy

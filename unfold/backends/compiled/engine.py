@@ -19,7 +19,7 @@ from unfold.backends.compiled.pool import PoolSizes
 from unfold.backends.compiled.schedule import Weights
 from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiled.tabulated import CompiledTable
-from unfold.backends.compiler.instructions import Output
+from unfold.backends.compiler.instructions import Output, Programs
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, routine_for
@@ -72,10 +72,8 @@ class CompiledEngine(Engine):
 
     def run(self, run: Run) -> Reached:
         lanes, numbers = len(self.chunk) * run.tries, len(self.table.units)
-        gradients, programs = self._gradients_in(run), self.routine.programs
-        if self.is_generated:
-            direction = fastest_form(programs.direction, 32, lanes, gradients * self.pool.scenarios)
-            programs = programs._replace(direction=direction)
+        gradients = self._gradients_in(run)
+        programs, exact_programs = self._fastest_programs(lanes, gradients, len(run.indices))
         domains = self.chunk.domains.items()
         anchors = self._rows({name: domain.tether[0] for name, domain in domains if domain.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
@@ -87,6 +85,7 @@ class CompiledEngine(Engine):
             link=self.link,
             pool=self.pool,
             programs=programs,
+            exact_programs=exact_programs,
             network=self._network(run),
             extras=self.extras,
             state_size=self.routine.sizes.state,
@@ -114,6 +113,27 @@ class CompiledEngine(Engine):
             return CompiledTable(function, like)
         except UnsupportedError:
             return super().tabulated(function, like)
+
+    def _fastest_programs(
+        self, lanes: int, gradients: int, stages: int
+    ) -> tuple[Programs, Programs]:
+        """For float32 and for float64."""
+        given, scenarios = self.routine.programs, self.pool.scenarios
+        if not self.is_generated:
+            return given, given
+
+        def form(code: Any, bits: int, runs: int) -> Any:
+            return fastest_form(code, bits, lanes, runs * scenarios)
+
+        coarse = given._replace(
+            value=form(given.value, 32, 1), direction=form(given.direction, 32, gradients + 1)
+        )
+        if given.corrects:
+            coarse = coarse._replace(violation=form(given.violation, 32, gradients))
+        exact = given._replace(
+            value=form(given.value, 64, stages), finish=form(given.finish, 64, 1)
+        )
+        return coarse, exact
 
     def _network(self, run: Run) -> jobs.Network:
         setup, weights = self.setup, [_weights(each) for each in self.setup.schedules.present()]

@@ -4,7 +4,7 @@ import math
 
 from unfold.backends.compiled import evaluator
 from unfold.backends.compiled import job as jobs
-from unfold.backends.compiled.block import Block, learned_in, open_block
+from unfold.backends.compiled.block import Block, learned_in, open_block, room_for_learned
 from unfold.backends.compiled.constraints import correct
 from unfold.backends.compiled.job import Job
 from unfold.backends.compiled.placement import place
@@ -33,9 +33,12 @@ def forward(job: Job, buffer: Array, begin: int, end: int, cancelled: Array) -> 
     """Solve these lanes, with `buffer` as scratch bytes, unless `cancelled[0]` is set meanwhile."""
     plan, elements = job.network.plan, job.network.placing.elements
     stages = max(1, job.network.end_stage - job.network.first_stage)
+    scratch = open_scratch(buffer)
+    learned, zero = room_for_learned(job, scratch), single(zero_of(scratch))
+    before_blocks = mark(scratch)
     for first in range(begin, end, WIDTH):
-        scratch = open_scratch(buffer)
-        block, zero = open_block(job, scratch, first), single(zero_of(scratch))
+        release(scratch, before_blocks)
+        block = open_block(job, scratch, first, learned, first == begin)
         ceiling = load(scratch, zero_of(scratch), job.ceiling, Lanes(first, job.tries), 0, 1, 1)
         population = new_population(block.z, ceiling[0, 0])
         undefined, position = zero, mark(scratch)

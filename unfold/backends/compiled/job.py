@@ -55,7 +55,8 @@ class Job(NamedTuple):
     table: Table
     link: LinkJob
     pool: PoolSizes
-    programs: Programs
+    programs: Programs  # in the form for float32
+    exact_programs: Programs  # the same for float64
     network: Network
     extras: Array  # [B or 1, scenarios x numbers]
     state_size: int  # numbers of one scenario's resources or multipliers

@@ -100,7 +100,7 @@ class Graph:
 
     def _with_signs_outside(self, operation: int, arguments: tuple[Ids, ...]) -> Ids:
         """One form for all operations that give the same number, or its negative."""
-        if operation not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SIN, Op.COS):
+        if operation not in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.SIN, Op.COS, Op.HOLD):
             return self._shared(operation, *arguments)
         negative = np.array([self._made_by[x] == Op.NEG for x in arguments])
         plain = np.where(negative, self._negation[np.array(arguments)], arguments)

@@ -103,8 +103,8 @@ def _compiled(code: Code, bits: int) -> tuple[list[list[Any]], Ids, int, bytes]:
 def _worth_translating(segments: list[list[Node]], elements: int) -> Iterator[int]:
     """Those that run most often come first, for as long as MOST_OPERATIONS allows."""
     joint, room = joint_segment(elements), MOST_OPERATIONS
-    first = Segment.FREE if any(segments[Segment.FREE :]) else Segment.ONCE
-    for place in dict.fromkeys([joint, joint + 1, *range(first, len(segments))]):
+    order = [joint, joint + 1, *range(Segment.FREE, len(segments)), Segment.ONCE]
+    for place in dict.fromkeys(order):
         size = sum(len(node.results) for node in segments[place] if node.operation in INLINE)
         if 0 < size <= room:
             room -= size
