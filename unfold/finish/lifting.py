@@ -43,7 +43,8 @@ class Lifts(NamedTuple):
 def lifts_at(model: Model, args: Arguments) -> Lifts:
     """A model with a built-in link has none, since its resources already answer to its minima."""
     none = args.ones()[:, None][:, :0]
-    candidates = [] if model.sides else _candidates(model, args)
+    find = partial(_candidates, model, args)
+    candidates = [] if model.sides else model.findings.promised.recall("extremes", find)
     if not candidates:
         return Lifts([], none, none > 0)
     calls, values, masks, used = [], [none], [none > 0], 0

@@ -12,6 +12,7 @@ from unfold.finish.problem import smoothly_moving
 from unfold.geometry.projection import project_from
 from unfold.model.derivatives import by_autograd
 from unfold.model.model import Model
+from unfold.model.repeating import at_each
 from unfold.tensors import nan_where_singular
 
 # Summed over all coordinates, in the units of a `Local`. It is that of an ordinary objective's
@@ -37,7 +38,8 @@ def gradient_promise(model: Model, chunk: Chunk, positions: Positions) -> Tensor
     lengths = {
         k: domains[k].coordinate_lengths(positions[k]).expand_as(positions[k]) for k in names
     }
-    here, probed = objective(forward.args), _probed(model, chunk, positions, lengths)
+    here = objective(forward.args) if partials.value is None else partials.value
+    probed = _probed(model, chunk, positions, lengths)
     unit = stationarity_unit(typical_change(probed, here), here)
     size, gradient = joined(lengths).shape[1], partials.total(forward)
     promise = torch.zeros_like(unit)
@@ -56,15 +58,19 @@ def _probed(model: Model, chunk: Chunk, positions: Positions, lengths: Positions
     """The objective [B, probes], after moves of half a length in each coordinate."""
     sizes = [x[0].numel() for x in lengths.values()]
 
-    def objective_at(moved: Positions, rows: Tensor) -> Tensor:
-        args = chunk.select(rows).at(take(moved, rows)).args
-        return model.objective(args, model.resources.best(args, None))
+    def objective_near(some: Chunk, targets: Positions) -> Tensor:
+        moved = targets | {name: some.domains[name].confine(targets[name]) for name in lengths}
 
-    values, every = [], torch.arange(len(chunk), device=chunk.device)
+        def of_rows(rows: Tensor) -> Tensor:
+            is_all = len(rows) == len(some)
+            args = (some.at(moved) if is_all else some.select(rows).at(take(moved, rows))).args
+            return model.objective(args, model.resources.best(args, None))
+
+        return nan_where_singular(of_rows, torch.arange(len(some), device=some.device))
+
+    probes = []
     for signs in probing_signs(sum(sizes)).to(chunk.device):
-        moved = dict(positions)
-        for (name, length), own in zip(lengths.items(), signs.split(sizes), strict=True):
-            target = positions[name] + own.view_as(length[0]) * length / 2
-            moved[name] = chunk.domains[name].confine(target)
-        values.append(nan_where_singular(partial(objective_at, moved), every))
-    return torch.stack(values, 1)
+        parts = zip(lengths.items(), signs.split(sizes), strict=True)
+        moved = {k: positions[k] + own.view_as(x[0]) * x / 2 for (k, x), own in parts}
+        probes.append(positions | moved)
+    return at_each(objective_near, model, chunk, probes).T

@@ -18,6 +18,7 @@ from unfold.finish.lifting import Lifting, evaluated, lifts_at
 from unfold.geometry.domain import Domain
 from unfold.geometry.repulsion import repaired
 from unfold.limits import MAX_ANTENNAS, MAX_FINISHED
+from unfold.model.findings import snapshot
 from unfold.model.model import Model
 
 COORDINATES = "coordinates"  # the name of z among the arguments of `SmoothProblem.terms`
@@ -91,9 +92,9 @@ def size_refusal(model: Model, chunk: Chunk) -> str:
 
 def coordinates_in(model: Model, chunk: Chunk) -> int:
     """The length of z, without the extremes."""
-    starts = model.start_layouts()
-    charts = (_Chart(model.domain_of(x), starts[x][None]) for x in smoothly_moving(model, chunk))
-    return sum(len(chart.free) for chart in charts)
+    starts, names = model.start_layouts(), smoothly_moving(model, chunk)
+    charts = (_Chart(model.domain_of(name), starts[name][None]) for name in names)
+    return model.findings.recall(("coordinates", *names), lambda: sum(len(x.free) for x in charts))
 
 
 class SmoothProblem:
@@ -122,6 +123,7 @@ class SmoothProblem:
         self.own = {_START + name: x for name, x in positions.items() if name not in names}
         self.own |= {_ANCHORS + name: anchors for name, (anchors, _) in tethers.items()}
         self.own[_IS_LIFTED] = lifts.is_lifted
+        self.findings = model.findings.within("smooth", snapshot([names, self.lifts, self.reaches]))
 
     def arguments(self, z: Tensor, rows: Tensor) -> Placed:
         """For `terms`: these channels, each at its row of z."""
@@ -133,7 +135,8 @@ class SmoothProblem:
     def constraint_count(self) -> int:
         """m, the length of c."""
         first = torch.zeros(1, dtype=torch.long, device=self.start.device)
-        return self.terms(self.arguments(self.start[:1], first)).constraints.shape[1]
+        args = self.arguments(self.start[:1], first)
+        return self.findings.recall("constraints", lambda: self.terms(args).constraints.shape[1])
 
     def tolerances(self, rows: Tensor) -> Tensor:
         """[rows, m]: the most that a constraint may be broken by, however steep it is.

@@ -1,6 +1,5 @@
 """From a `Problem` to a model: its sides become variables, and its methods the model's parts."""
 
-import pickle
 from typing import Any
 
 from unfold.channels.propagation import opposite
@@ -32,10 +31,6 @@ def link_model(problem: Any, base: type) -> Model:
     def written(method: str) -> Any:
         return getattr(problem, method) if overrides(problem, base, method) else None
 
-    def state() -> bytes:
-        outlines = [each.domain.outline for each in variables.values()]
-        return pickle.dumps((type(problem), vars(problem), outlines))
-
     definition = Definition(
         objective=problem.objective,
         higher_is_better=problem.higher_is_better,
@@ -49,7 +44,11 @@ def link_model(problem: Any, base: type) -> Model:
         problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
     )
     ours = Assurances(
-        is_sound=True, is_small=True, compiles_exactly=True, kernel=shortcuts.kernel, state=state
+        is_sound=True,
+        is_small=True,
+        compiles_exactly=True,
+        kernel=shortcuts.kernel,
+        reads_fields_alone=True,
     )
     return Model(
         task=problem,

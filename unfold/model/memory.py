@@ -6,6 +6,7 @@ angles, so its code is also run once, and the memory that it takes is measured.
 
 from contextlib import suppress
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -55,20 +56,26 @@ def most_rows(model: Model, chunk: Chunk) -> int:
     """How many rows like the first of `chunk` the model may be evaluated on at once."""
     if model.assurances.is_small:
         return _UNBOUNDED
+    return model.findings.recall("memory", lambda: _measured(model, chunk), itemgetter(1))[0]
+
+
+def _measured(model: Model, chunk: Chunk) -> tuple[int, bool]:
+    """`most_rows`, and whether the code ran to its end. A singular matrix cuts it short."""
     row = torch.zeros(1, dtype=torch.long, device=chunk.device)
     start = repeated(model.start_layouts(), chunk.select(row))
 
-    def bytes_for(count: int) -> int:
+    def bytes_for(count: int) -> tuple[int, bool]:
         rows = row.repeat(count)
-        starts = take(start, rows)
+        starts, has_ended = take(start, rows), False
         with _Meter() as meter, suppress(torch.linalg.LinAlgError):
             args = chunk.select(rows).at(starts).args
             model.user_scores(args, model.resources.update(args, None))
-        return meter.bytes
+            has_ended = True
+        return meter.bytes, has_ended
 
     # The difference leaves out the constants that the code makes once for all rows.
-    one = bytes_for(1)
-    return max(1, _BUDGET_BYTES // max(1, bytes_for(2) - one))
+    (one, has_ended), (two, _) = bytes_for(1), bytes_for(2)
+    return max(1, _BUDGET_BYTES // max(1, two - one)), has_ended
 
 
 def chunk_size(model: Model, channels: Source) -> int:

@@ -18,6 +18,7 @@ from unfold.geometry.reach import Reach
 from unfold.geometry.region import Region
 from unfold.limits import MAX_SCENARIOS
 from unfold.model.derivatives import Partials, Resources, by_autograd, require_one_per_channel
+from unfold.model.findings import Findings
 from unfold.model.parts import (
     Assurances,
     Definition,
@@ -95,6 +96,7 @@ class Model:
     is_finished_by_default: bool = False  # see `solvers.finishing`
     may_be_unattainable: bool = False  # an infinite metric means that no X meets the demands
     assurances: Assurances = field(default_factory=Assurances)
+    room: int = 0  # how many single scenarios may be evaluated at once, once that is measured
     # The optional parts. `sides` are the variables at the ends of a built-in link.
     sides: Mapping[str, Side] = field(default_factory=dict)
     resources: ResourceRule = field(default_factory=ResourceRule)
@@ -114,6 +116,18 @@ class Model:
     def separated(self, args: Arguments, resources: Resources) -> tuple[Arguments, Resources]:
         """As `single` takes them: a row for each scenario of each layout."""
         return args, resources
+
+    @cached_property
+    def findings(self) -> Findings:
+        """What is known of its functions, with these variables moving in sets of these kinds."""
+        kinds = tuple(x.domain.kind for x in self.variables.values())
+        return self.definition.findings.within(self.moving, self.also_shared, kinds)
+
+    def with_findings(self, findings: Findings, channels: Source) -> Self:
+        """With the part of the `findings` about its task that concerns data of this form."""
+        shapes = tuple((x.shape[1:], x.dtype) for x in channels.tensors())
+        form = self.definition.data_form, tuple(channels.extras), shapes, channels.device
+        return replace(self, definition=self.definition._replace(findings=findings.within(form)))
 
     # The variables
 
@@ -213,7 +227,11 @@ class Model:
     def for_data(self, channels: Source) -> Self:
         """The model for data whose links have other paths or extras than those it was posed on."""
         adapt = self.definition.for_data
-        return self if adapt is None else replace(self, definition=adapt(channels))
+        if adapt is None:
+            return self
+        # A trace says nothing about what the code does with other data, but a promise does.
+        promised = self.definition.findings.promised
+        return replace(self, definition=adapt(channels)).with_findings(promised, channels)
 
     def prepare(self, channels: Source, start: Positions | None = None) -> Chunk:
         """The channels as solvers take them. A reach counts from `start`, or the start layouts."""
@@ -234,6 +252,10 @@ class Model:
         """Whether there are constraints."""
         return bool(self.definition.constraints)
 
+    def translated(self, args: Arguments) -> Arguments:
+        """Arguments that give the same values, but sooner where several functions are called."""
+        return args if self.definition.translate is None else self.definition.translate(args)
+
     def objective(self, args: Arguments, resources: Resources) -> Tensor:
         """The value [B] to minimise."""
         return self.units.objective(args, self.definition.objective(args, resources))
@@ -252,10 +274,11 @@ class Model:
     def metric(self, args: Arguments, resources: Resources) -> Tensor:
         """The figure [B] by whose `quality` solvers choose."""
         if self.definition.metric is None:
-            return self._signed(self.definition.objective(args, resources))
+            return self.signed(self.definition.objective(args, resources))
         return self.definition.metric(args, resources)
 
-    def _signed(self, objective: Tensor) -> Tensor:
+    def signed(self, objective: Tensor) -> Tensor:
+        """The metric of a task that has written none, from its objective; and the reverse."""
         return -objective if self.definition.higher_is_better else objective
 
     def quality(self, metric: Tensor) -> Tensor:
@@ -270,12 +293,13 @@ class Model:
         """The user's objective, and this `metric` or else the signed objective."""
         objective, count = self.definition.objective(args, resources), len(args.ones())
         require_one_per_channel(self.name, "objective", objective, count)
-        found = self._signed(objective) if metric is None else metric(args, resources)
+        found = self.signed(objective) if metric is None else metric(args, resources)
         require_one_per_channel(self.name, "metric", found, count)
         return objective, found
 
     def scores(self, args: Arguments, resources: Resources) -> Scores:
         """With each of the user's functions called once."""
+        args = self.translated(args)
         objective, metric = self._checked(self.definition.metric, args, resources)
         objective = self.units.objective(args, objective)
         return Scores(objective, metric, self.constraints(args, resources))

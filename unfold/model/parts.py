@@ -4,7 +4,7 @@ A *task* is the user's object: a `Problem` or a `System`. Its *resources* are th
 beams that a rule derives from a layout. A System has none, since its beams are variables.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from unfold.channels.chunk import Arguments, Chunk, Positions
 from unfold.errors import InputError
 from unfold.model.derivatives import Partials, Resources
+from unfold.model.findings import UNKNOWN, Findings
 from unfold.sets.declaration import Form, Per
 
 Source = Any  # the user's data, with a row for each channel: Channels or Records
@@ -98,6 +99,14 @@ class Definition(NamedTuple):
     partials: Callable[[Any, Resources], Partials] | None = None  # by default, autograd's
     best_metric: Callable[[Any, Resources | None], Tensor] | None = None  # without forming X
     for_data: Callable[[Source], "Definition"] | None = None  # if it is tied to its data's layout
+    data_form: Hashable = None  # all of that layout but the tensors' shapes
+    findings: Findings = UNKNOWN  # about these very functions
+    # For `Model.translated`: the part of the work that the objective and the constraints share.
+    translate: Callable[[Arguments], Arguments] | None = None
+
+    def changed(self, **functions: Any) -> "Definition":
+        """With other functions, of which nothing is known yet."""
+        return self._replace(findings=UNKNOWN, translate=None)._replace(**functions)
 
 
 def no_resources(args: Arguments, previous: Resources | None = None) -> Resources:
@@ -128,7 +137,7 @@ class Assurances(NamedTuple):
     is_small: bool = False  # no tensor that it makes is much larger than H
     compiles_exactly: bool = False  # the tests compare its programs with PyTorch
     kernel: str | None = None  # names a hand-written kernel that computes the same
-    state: Callable[[], bytes] | None = None  # all that it reads, which spares tracing it again
+    reads_fields_alone: bool = False  # so while those stay, it need not be traced again
 
 
 class Reader(Protocol):

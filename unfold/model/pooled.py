@@ -61,7 +61,7 @@ class Pooled(Model):
         if self.pool.quantile is None or not self.pool.least_weight:
             return self
         # A line search on the quantile itself would leave all other scenarios' variables alone.
-        definition = self.definition._replace(objective=self.each.weighted_objective)
+        definition = self.definition.changed(objective=self.each.weighted_objective)
         return replace(self, definition=definition)
 
 
@@ -83,6 +83,7 @@ def pooled(single: Model, pool: Pool, count: int) -> Model:
             reported_metric=reported and each.pooling(reported, before=single.task.quality),
             partials=each.partials,
             best_metric=each.pooling(single.best_metric, before=single.quality),
+            findings=single.findings.within("pooled", pool, count),
         ),
         "resources": ResourceRule(
             update=each.separately(rule.update),

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_choice, warn
 from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
+from unfold.model.findings import Findings, snapshot
 from unfold.model.members import is_shipped
 from unfold.model.model import HELD, Model
 from unfold.model.parts import Assurances, Variable
@@ -25,6 +26,7 @@ from unfold.sets.declaration import START_TOLERANCE, Declaration, Per
 
 _MOST_SCENARIOS = 48  # each has a copy of the variables that are not shared
 _LEAST_WEIGHT = 0.1  # keeps those copies optimised while their scenario lies above a quantile
+_STARTS = Findings()  # by their declarations
 
 
 def table_of(system: Any) -> dict[str, Variable]:
@@ -54,11 +56,15 @@ def table_of(system: Any) -> dict[str, Variable]:
         if size > most:
             raise InputError(f"The system has {size} {what}, and the limit is {most}. Use fewer.")
     for name, (form, domain) in rows.items():
-        given, start = variables[name], named(name, lambda x: x.checked_start())
+        given, start = variables[name], named(name, _start_of)
         reach = getattr(given, "reach", None)
         named(name, lambda x: require_choice("per", x.per, get_args(Per)))
         table[name] = Variable(form, domain, start, given.per, reach, given.start is not None)
     return table
+
+
+def _start_of(declared: Declaration) -> Tensor:
+    return _STARTS.recall(snapshot(declared), lambda: declared.checked_start().clone())
 
 
 def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | None) -> Posing:
@@ -66,7 +72,7 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
 
     `written` names which of `constraints`, `equalities`, `metric` and `quality` the user wrote.
     """
-    table, records = table_of(system), Records.of(data)
+    table, records, is_ours = table_of(system), Records.of(data), is_shipped(system)
     held, given = held_values(hold, list(table)), getattr(start, "variables", start)
     if not isinstance(given, Mapping | None):
         raise InputError(
@@ -107,7 +113,7 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
         pool=Pool(least_weight=_LEAST_WEIGHT),
         most_scenarios=_MOST_SCENARIOS,
         is_finished_by_default=True,
-        assurances=Assurances(is_sound=is_shipped(system)),
+        assurances=Assurances(is_sound=is_ours, reads_fields_alone=is_ours),
     ).holding(held)
     starts = {name: value(name) for name in model.moving} if is_warm else None
     return Posing(model, records, starts, is_warm)

@@ -1,6 +1,6 @@
 """A system's data: named tensors and Channels, each with a row for each channel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.channels.model import Channels, as_tensor
 from unfold.errors import InputError
+from unfold.model.findings import snapshot
 
 _BARE = "channels"  # the name of data that is Channels and nothing else
 _PATH_FIELDS = ("rx_directions", "tx_directions", "gains")
@@ -168,6 +169,15 @@ class Recipe:
             for name, link in records.links().items()
             if link.path_user is not None and (link.path_user == link.path_user[0]).all()
         }
+
+    def form(self) -> Hashable:
+        """All that `data` adds to the tensors."""
+        links = [
+            (name, self.users[name], [*x.extras, *x.depths], x.near_field, x.ports, x.elements)
+            for name, x in self.links.items()
+        ]
+        owners = {name: x.path_user for name, x in self.links.items() if name in self.regular}
+        return snapshot([self.names, self.is_bare, links, owners])
 
     def data(self, flat: Mapping[str, Tensor]) -> Any:
         """As `System.objective` takes it."""

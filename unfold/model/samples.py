@@ -31,11 +31,15 @@ def values_near_start(model: Model, count: int, device: torch.device) -> Positio
 
 def scattered_values(model: Model, chunk: Chunk, seed: int) -> Positions:
     """From anywhere in the sets, and the same for all channels."""
+    return repeated(model.findings.recall(("scattered", seed), lambda: _drawn(model, seed)), chunk)
+
+
+def _drawn(model: Model, seed: int) -> Positions:
     generator, values = torch.Generator().manual_seed(seed), {}
     for name, start in model.start_layouts().items():
         draws = torch.rand(1, *start.shape, generator=generator, dtype=start.dtype, device="cpu")
         values[name] = model.domain_of(name).scattered(2 * draws - 1)[0]
-    return repeated(values, chunk)
+    return values
 
 
 @torch.no_grad()
@@ -44,10 +48,7 @@ def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
 
     The antennas stand a little off their start, whose symmetry would tie minima and maxima.
     """
-    first = chunk.select(torch.arange(min(_LOOKED_AT, len(chunk)), device=chunk.device)).identity
-    order = (first == 0).flatten(1).double().mean(1).argsort(stable=True)
-    some = chunk.select(order[:count]).first_scenario()
-    positions = {}
+    some, positions = _with_fewest_zeros(chunk, count).first_scenario(), {}
     for name, layouts in start_positions(model.single, some).items():
         domain = some.domains[name] if name in model.shared() else model.single.domain_of(name)
         moved = layouts + 0.1 * irregular_like(layouts) * domain.units(layouts).max()
@@ -55,6 +56,14 @@ def sample_arguments(model: Model, chunk: Chunk, count: int) -> Arguments:
     held = {name: (model.domain_of(name), x) for name, x in model.held_values(some).items()}
     fullest = {HELD + k: domain.fullest(x) for k, (domain, x) in held.items() if domain.is_decision}
     return some.with_extras(fullest).at(positions).args
+
+
+def _with_fewest_zeros(chunk: Chunk, count: int) -> Chunk:
+    if len(chunk) == 1:
+        return chunk
+    first = chunk.select(torch.arange(min(_LOOKED_AT, len(chunk)), device=chunk.device)).identity
+    order = (first == 0).flatten(1).double().mean(1).argsort(stable=True)
+    return chunk.select(order[:count])
 
 
 def _inside(domain: Any, start: Tensor, moved: Tensor) -> Tensor:

@@ -90,8 +90,12 @@ def require_sound(model: Model, channels: Source, start: Positions | None = None
 
     Code that is flat, or undefined at the `start`, gets a warning.
     """
-    if model.assurances.is_sound:
-        return
+    if not model.assurances.is_sound:
+        key = "sound", len(channels) > 1  # a single channel cannot show that it affects others
+        model.findings.promised.recall(key, lambda: _try_out(model, channels, start))
+
+
+def _try_out(model: Model, channels: Source, start: Positions | None) -> None:
     with torch.inference_mode(False), torch.no_grad():
         rows = torch.arange(_TOGETHER, device=channels.device)
         tried = rows * (len(channels) - 1) // (_TOGETHER - 1)  # neighbours are often alike

@@ -32,5 +32,6 @@ def without_slopes(model: Model) -> Model:
 
     own = single.definition
     blocks = tuple(block._replace(values=fixing(block.values)) for block in own.constraints)
-    definition = own._replace(objective=fixing(own.objective), constraints=blocks)
+    findings = own.findings.within("without slopes", *names)
+    definition = own.changed(objective=fixing(own.objective), constraints=blocks, findings=findings)
     return pooled_like(model, replace(single, definition=definition))

@@ -15,6 +15,7 @@ from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.model import Model
 from unfold.model.parts import Units
+from unfold.model.repeating import at_each
 from unfold.model.samples import scattered_values
 from unfold.model.scoring import Score
 
@@ -31,14 +32,15 @@ class Spreads(Units):
     """The scenarios of a layout share the objective's scale, since their values are added."""
 
     def measured(self, model: Model, chunk: Chunk) -> Chunk:
-        return self.measured_at(model, chunk, partial(scattered_values, model, chunk))
+        return self.measured_at(model, chunk, partial(scattered_values, model, chunk))[0]
 
-    def measured_at(self, model: Model, chunk: Chunk, scattered: Scattered) -> Chunk:
-        """The same, at the values that `scattered` gives for each seed."""
-        scales, each = _scales_of(model, chunk, scattered), chunk.leading_shape
+    def measured_at(self, model: Model, chunk: Chunk, scattered: Scattered) -> tuple[Chunk, Tensor]:
+        """The same at the `scattered` values of each seed; and the `scores_at` the first."""
+        (scales, first), each = _scales_of(model, chunk, scattered), chunk.leading_shape
         objective = scales[:, :1].expand(-1, chunk.scenarios).reshape(each)
         constraints = scales[:, 1:].reshape(*each, (scales.shape[1] - 1) // chunk.scenarios)
-        return chunk.with_extras({OBJECTIVE_SCALE: objective, CONSTRAINT_SCALES: constraints})
+        added = {OBJECTIVE_SCALE: objective, CONSTRAINT_SCALES: constraints}
+        return chunk.with_extras(added), first
 
     def objective(self, args: Arguments, values: Tensor) -> Tensor:
         return values * args.extras[OBJECTIVE_SCALE].reshape(len(values), -1)[:, 0]
@@ -50,19 +52,22 @@ class Spreads(Units):
         return values * scales + (CONSTRAINT_TOLERANCE - allowed)
 
     def restored(self, model: Model, chunk: Chunk, positions: Positions, found: Score) -> Score:
-        objective, metric, _ = model.user_scores(chunk.at(positions).args, found.resources)
-        return replace(found, objective=objective, metric=metric)
+        # Solvers choose by the objective, so their metric is that, in the user's unit.
+        metric = model.user_metric(chunk, positions, found.metric)
+        return replace(found, objective=model.signed(found.metric), metric=metric)
 
 
 @torch.no_grad()
-def _scales_of(model: Model, chunk: Chunk, scattered: Scattered) -> Tensor:
-    """[B, 1 + C]. It is 0 for a constraint that always holds with equality, which then drops out.
+def _scales_of(model: Model, chunk: Chunk, scattered: Scattered) -> tuple[Tensor, Tensor]:
+    """The scales and the first try's scores, each [B, 1 + C].
 
-    Such a one, as a budget on a `Simplex`, spreads by its rounding errors alone. Dividing by those
-    would drown every other gradient.
+    A constraint that always holds with equality gets the scale 0, and so drops out. Such a one, as
+    a budget on a `Simplex`, spreads by its rounding errors alone. Dividing by those would drown
+    every other gradient.
     """
     seeds = range(_TRIES if model.constrained else _FEW_TRIES)
-    values = torch.stack([scores_at(model, chunk, scattered(seed)) for seed in seeds])
+    tries, scores = [scattered(seed) for seed in seeds], partial(scores_at, model)
+    values = at_each(scores, model, chunk, tries)
     gaps = (values - values.nanmedian(0).values).abs()
     spread = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan).nanmedian(0).values
     size = values[0].abs().nan_to_num(0, 0, 0)
@@ -71,10 +76,10 @@ def _scales_of(model: Model, chunk: Chunk, scattered: Scattered) -> Tensor:
     may_be_rounding = (largest > 0) & (largest < CONSTRAINT_TOLERANCE)
     may_be_rounding[:, 0] = False  # the objective stays
     if not may_be_rounding.any():
-        return scales
-    moved = torch.stack([scores_at(model, chunk, _nudged(model, scattered(k))) for k in seeds])
+        return scales, values[0]
+    moved = at_each(scores, model, chunk, [_nudged(model, x) for x in tries])
     is_rounding = may_be_rounding & (largest <= _ROUNDING_MARGIN * (moved - values).abs().amax(0))
-    return scales.where(~is_rounding, 0)
+    return scales.where(~is_rounding, 0), values[0]
 
 
 def _nudged(model: Model, variables: Positions) -> Positions:
@@ -87,6 +92,7 @@ def scores_at(model: Model, chunk: Chunk, variables: Positions) -> Tensor:
     """The user's objective and constraints, [B, 1 + C]."""
     args = chunk.at(variables).args
     try:
+        args = model.translated(args)
         objective = model.definition.objective(args, {})
         return torch.cat([objective[:, None], model.user_constraints(args, {})], 1)
     except torch.linalg.LinAlgError:

@@ -45,6 +45,7 @@ class SystemCode:
             else None,
             reported_resources=self._resources,
             for_data=lambda records: replace(self, recipe=Recipe(records)).definition(),
+            data_form=self.recipe.form(),
         )
 
     def _call(self, method: str, args: Arguments) -> Any:

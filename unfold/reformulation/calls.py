@@ -22,6 +22,7 @@ from unfold.model.parts import Function
 
 _PYTORCH = str(Path(torch.__file__).parent)
 _BRANCHES = ("bool", "item", "float", "int", "tolist", "nonzero", "allclose", "equal")
+_LISTS = (list, tuple)
 _TO_NUMPY = ("numpy", "array")
 
 
@@ -57,7 +58,7 @@ class Call(NamedTuple):
     def inputs(self) -> list[Any]:
         """All arguments, with lists unpacked."""
         given = [*self.args, *self.kwargs.values()]
-        return [x for each in given for x in (each if isinstance(each, list | tuple) else [each])]
+        return [x for each in given for x in (each if isinstance(each, _LISTS) else [each])]
 
 
 Rule = Callable[[Call], Any]  # gives what the call is to return instead
@@ -149,15 +150,15 @@ def survey(function: Function, args: Arguments, rule: Rule | None = None) -> Sur
 
     with torch.inference_mode(False), torch.enable_grad(), _Intercepting(note):
         result = function(args, {})
-    from_variables = _derived(calls, args.positions.values())
-    from_any = _derived(calls, args.tensors())
-    if _leaves(calls, from_any, _BRANCHES) or _leaves(calls, from_variables, _TO_NUMPY):
+    variables = args.positions.values()
+    from_variables = _derived(calls, variables)
+    if _leaves(calls, args.tensors(), _BRANCHES) or _leaves(calls, variables, _TO_NUMPY):
         calls = []
     return Survey(calls, result, frozenset(from_variables))
 
 
 def _tensors_in(result: Any) -> list[Tensor]:
-    results = result if isinstance(result, tuple | list) else [result]
+    results = result if isinstance(result, _LISTS) else [result]
     return [x for x in results if isinstance(x, Tensor)]
 
 
@@ -165,15 +166,16 @@ def _derived(calls: list[Call], sources: Iterable[Tensor]) -> set[int]:
     """The ids of the `sources`, and of all tensors that the calls make of them."""
     derived = set(map(id, sources))
     for call in calls:
-        if any(id(x) in derived for x in call.inputs()):
+        if not derived.isdisjoint(map(id, call.inputs())):
             written = call.args[:1] if call.site.name == "setitem" else ()
             derived.update(map(id, [*_tensors_in(call.result), *written]))
     return derived
 
 
-def _leaves(calls: list[Call], derived: set[int], names: Collection[str]) -> bool:
-    """Whether a call of these `names` takes one of those out of PyTorch."""
-    exits = (x for x in calls if x.site.name in names and not _tensors_in(x.result))
+def _leaves(calls: list[Call], sources: Iterable[Tensor], names: Collection[str]) -> bool:
+    """Whether a call of these `names` takes anything that is made of the `sources` out of PyTorch."""
+    exits = [x for x in calls if x.site.name in names and not _tensors_in(x.result)]
+    derived = _derived(calls, sources) if exits else set()
     return any(id(each) in derived for call in exits for each in call.inputs())
 
 

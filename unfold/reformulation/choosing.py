@@ -1,22 +1,26 @@
-"""Which of a model's variables get a substitution.
+"""Which of a model's variables get a substitution, and which of its calls a rule.
 
 It is decided for a whole batch, from a survey of one channel. The choice follows from the code, but
 for a degenerate channel: one in which two receivers are the same, or no gradient is left.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfold.channels.chunk import Arguments
-from unfold.errors import warn
+from unfold.channels.chunk import Arguments, Positions
+from unfold.model.findings import snapshot
 from unfold.model.model import Model
 from unfold.reformulation.beam_groups import beam_groups
-from unfold.reformulation.calls import Survey, functions_of, varies, with_leaves
+from unfold.reformulation.calls import Rule, Site, Survey, functions_of, survey, varies, with_leaves
+from unfold.reformulation.extremes import rules_for_network, through_all_entries
 from unfold.reformulation.following import Following
+from unfold.reformulation.offsets import without_offsets
 from unfold.reformulation.products import Meeting, meetings_in
 from unfold.reformulation.substitutions import Followed, Levelled, Stretched, Substitution
 
@@ -26,7 +30,27 @@ _PRODUCTS = ("matmul", "bmm", "einsum", "mul")
 _INVERSES = ("solve", "inv", "lstsq")  # in the name of a call
 
 
-def with_random_balls(model: Model, args: Arguments) -> Arguments:
+class Choices(NamedTuple):
+    """How a view differs from its model."""
+
+    substitutions: list[Substitution]  # followed Balls come last
+    placeholders: Positions  # [1, elements, width], for a variable that is not worked out yet
+    rules: list[dict[Site, Rule]]  # for each of `functions_of` the model
+    behind: list[str]  # Balls that meet a moving channel, but cannot follow it
+    is_typical: bool = False  # known to hold for other channels too; asked only under a promise
+
+    def key(self) -> Hashable:
+        """Equal for equal views of the same code."""
+        substitutions = [
+            replace(x, following=replace(x.following, functions=()))
+            if isinstance(x, Followed)
+            else x
+            for x in self.substitutions
+        ]
+        return snapshot([substitutions, self.placeholders, self.rules])
+
+
+def _with_random_balls(model: Model, args: Arguments) -> Arguments:
     """For a survey: with an entry of its own phase in each place of each Ball."""
     generator, positions = torch.Generator().manual_seed(0), dict(args.positions)
     for name in _balls(model):
@@ -39,43 +63,85 @@ def _balls(model: Model) -> list[str]:
     return [name for name in model.moving if model.domain_of(name).kind == "ball"]
 
 
-def substitutions_for(model: Model, args: Arguments, surveys: list[Survey]) -> list[Substitution]:
-    """From the surveys of the model's functions at `args`. Followed Balls come last."""
-    followed = _followed(model, args, surveys)
-    others: list[Substitution] = []
+def choices_for(model: Model, args: Arguments) -> Choices:
+    """From a survey of the model's functions on the one channel of `args`."""
+    args = _with_random_balls(model, args)
+    surveys = [survey(x, args, through_all_entries) for x in functions_of(model)]
+    meetings = {
+        name: [x for k, y in enumerate(surveys) for x in meetings_in(k, y, _flattened(args, name))]
+        for name in _balls(model)
+        if not model.is_shared(name)  # each scenario has another channel, so it follows none
+    }
+    followed = _followed(model, args, meetings)
+    substitutions = [*_rescaled(model, args, surveys, followed), *followed.values()]
+    rules = [rules_for_network(found) for found in surveys]
+    rules[0] |= without_offsets(surveys[0])
+    behind = [
+        name
+        for name, own in meetings.items()
+        if not own
+        and model.findings.recall(
+            ("behind", name), partial(_is_behind_channel, model, args, surveys, name)
+        )
+    ]
+    placeholders = {x.name: args.positions[x.name].detach() for x in substitutions}
+    is_typical = model.findings.is_promised and _is_typical(model, args, surveys, meetings)
+    return Choices(substitutions, placeholders, rules, behind, is_typical)
+
+
+def _is_typical(
+    model: Model, args: Arguments, surveys: list[Survey], meetings: dict[str, list[Meeting]]
+) -> bool:
+    """Whether the channel is not degenerate."""
+    for meeting in chain(*meetings.values()):
+        rows = torch.view_as_real(meeting.rows.detach().resolve_conj()).flatten(1)
+        if not rows.any(1).all() or len(rows.unique(dim=0)) < len(rows):
+            return False
+    for name in (x for x in model.moving if not model.domain_of(x).is_decision):
+        sizes = sum(found.slope_in(args.positions[name]).abs().sum() for found in surveys)
+        if not 0 < sizes < torch.inf:
+            return False
+    return all(found.result.isfinite().all() for found in surveys)
+
+
+def _rescaled(
+    model: Model, args: Arguments, surveys: list[Survey], followed: Collection[str]
+) -> Iterator[Substitution]:
+    """For the variables that move in dB, and follow no channel."""
     for name in model.moving:
         variable = model.variables[name]
         if variable.domain.kind == "box":
             low, high = variable.domain.bounds(variable.start)
             if (high > _WIDE * low).all() and (high > 0).all():
-                others.append(Stretched(name, variable))
-        elif name in _balls(model) and name not in followed:
-            if not model.is_shared(name):
-                _warn_if_behind_channel(model, args, surveys, name)
-            if variable.domain.group > 1 and _size_matters(model, args, surveys, name):
-                others.append(Levelled(name, variable))
-    return [*others, *followed.values()]
+                yield Stretched(name, variable)
+        is_unfollowed = name in _balls(model) and name not in followed
+        if (
+            is_unfollowed
+            and variable.domain.group > 1
+            and _size_matters(model, args, surveys, name)
+        ):
+            yield Levelled(name, variable)
 
 
-def _followed(model: Model, args: Arguments, surveys: list[Survey]) -> dict[str, Followed]:
+def _followed(
+    model: Model, args: Arguments, found: dict[str, list[Meeting]]
+) -> dict[str, Followed]:
     """No followed Ball's channel may depend on a followed Ball.
 
     Of two that conflict, the one that is declared later follows: a precoder usually stands last.
-    A Ball that scenarios share follows none, since each has another channel.
     """
     chosen, needed = dict[str, Followed](), set[str]()
     may_be_off = any(each.domain.is_decision for each in model.variables.values())
-    for name in reversed([x for x in _balls(model) if not model.is_shared(x)]):
-        W = _flattened(args, name)
+    for name in reversed(found):
         meetings: list[Meeting] = []
         sources = set[str]()
-        for place, found in enumerate(surveys):
-            for meeting in meetings_in(place, found, W):
-                if (own := _sources(meeting.rows, args.positions)).isdisjoint([name, *chosen]):
-                    meetings.append(meeting)
-                    sources |= own
+        for meeting in found[name]:
+            if (own := _sources(meeting.rows, args.positions)).isdisjoint([name, *chosen]):
+                meetings.append(meeting)
+                sources |= own
         if name not in needed and (groups := beam_groups(meetings, may_be_off)):
-            following = Following(functions_of(model), groups, len(W), False, may_be_off)
+            size = model.count(name)
+            following = Following(functions_of(model), groups, size, False, may_be_off)
             following = replace(following, has_rest=_has_further_uses(model, args, name, following))
             chosen[name] = Followed(name, model.variables[name], following)
             needed |= sources
@@ -137,24 +203,16 @@ def _size_matters(model: Model, args: Arguments, surveys: list[Survey], name: st
     return not all(torch.allclose(x, found.result, 1e-12, 0, equal_nan=True) for x, found in pairs)
 
 
-def _warn_if_behind_channel(
-    model: Model, args: Arguments, surveys: list[Survey], name: str
-) -> None:
+def _is_behind_channel(model: Model, args: Arguments, surveys: list[Survey], name: str) -> bool:
+    """Whether a Ball meets a channel that moves, though in no product that it could follow."""
     calls = [call for found in surveys for call in found.calls if varies(call.result)]
     is_derived = any(word in call.site.name for call in calls for word in _INVERSES)
     if is_derived or model.domain_of(name).group == 1:
-        return
-    W = _flattened(args, name)
-    if any(any(meetings_in(place, found, W)) for place, found in enumerate(surveys)):
-        return  # it is written as we would advise
+        return False
     arrays = set(model.jumping())
     for call in (x for x in calls if x.site.name in _PRODUCTS and x.result.is_complex()):
         sources = [_sources(each, args.positions) for each in call.args]
         has_beams = any(name in each and not each & arrays for each in sources)
         if has_beams and any(each & arrays and name not in each for each in sources):
-            warn(
-                f"In {model.name}, {name!r} meets a channel that moves, but cannot follow it, so "
-                f"layouts may be poor. Write the product as A @ {name}, with all other factors in "
-                f"A, such as (H * phases[:, None]) @ {name}, or use blocks.beams."
-            )
-            return
+            return True
+    return False

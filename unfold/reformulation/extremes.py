@@ -17,6 +17,7 @@ _MINIMUM, _MAXIMUM = -1, 1
 _REDUCTIONS = {"amin": _MINIMUM, "min": _MINIMUM, "amax": _MAXIMUM, "max": _MAXIMUM}
 _OF_TWO = {"minimum": _MINIMUM, "fmin": _MINIMUM, "clamp_max": _MINIMUM}
 _OF_TWO |= {"maximum": _MAXIMUM, "fmax": _MAXIMUM, "clamp_min": _MAXIMUM}
+_NAMES = {*_REDUCTIONS, *_OF_TWO, "clamp", "clip", "relu", "abs", "absolute"}
 # An entry still pulls if it is behind the extreme by this share of the extreme's size, but by no
 # more than this share of the entries' mean distance from it.
 _WIDTH_BY_SIZE, _WIDTH_BY_DISTANCE = 0.15, 1.5
@@ -36,7 +37,9 @@ class Extreme(NamedTuple):
 
 def extreme_in(call: Call) -> Extreme | None:
     """None if the call takes no minimum or maximum."""
-    name, given, other = call.site.name, call.argument(0, "input"), call.argument(1, "other")
+    if (name := call.site.name) not in _NAMES:
+        return None
+    given, other = call.argument(0, "input"), call.argument(1, "other")
     value = call.result[0] if isinstance(call.result, tuple) and call.result else call.result
     if not isinstance(given, Tensor) or not given.is_floating_point() or not given.numel():
         return None
@@ -49,10 +52,8 @@ def extreme_in(call: Call) -> Extreme | None:
         sign, other = (_MINIMUM, high) if low is None else (_MAXIMUM, low)
     elif name in _OF_TWO or name in _REDUCTIONS:
         sign, other = (_OF_TWO | _REDUCTIONS)[name], call.argument(1, "other", "min", "max")
-    elif name in ("relu", "abs", "absolute"):
-        sign, other = _MAXIMUM, 0 if name == "relu" else -given
     else:
-        return None
+        sign, other = _MAXIMUM, 0 if name == "relu" else -given
     pair = torch.broadcast_tensors(given, other + torch.zeros_like(value))
     return Extreme(value, torch.stack(pair, -1), sign, is_reduction=False)
 

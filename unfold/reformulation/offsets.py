@@ -1,6 +1,8 @@
 """Constants that are added to an objective. Beside 1e8, float32 would see no rate change at all."""
 
 from collections import Counter
+from dataclasses import dataclass
+from typing import Any
 
 from unfold.reformulation.calls import Call, Rule, Site, Survey, varies
 
@@ -40,7 +42,7 @@ def without_offsets(objective: Survey) -> dict[Site, Rule]:
             if len(terms) == 1 and any(is_constant) and terms[0].shape == value.shape:
                 place = 0 if call.args[0] is terms[0] else 1
                 is_subtracted = (name, place) in (("sub", 1), ("rsub", 0))
-                rules[call.site] = _only(place, -1 if is_subtracted else 1)
+                rules[call.site] = _Only(place, -1 if is_subtracted else 1)
         elif _is_scaling(call, objective):
             waiting += terms
     return rules
@@ -52,5 +54,12 @@ def _is_scaling(call: Call, objective: Survey) -> bool:
     return sum(places) == 1 and (name in ("mul", "rmul") or (name in _LINEAR and places[0]))
 
 
-def _only(place: int, sign: int) -> Rule:
-    return lambda call: sign * call.args[place]
+@dataclass(frozen=True)
+class _Only:
+    """The rule that keeps one term of a sum."""
+
+    place: int
+    sign: int
+
+    def __call__(self, call: Call) -> Any:
+        return self.sign * call.args[self.place]

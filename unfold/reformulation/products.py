@@ -5,6 +5,8 @@ then W itself, however it was sliced, reshaped, conjugated or scaled. The entrie
 axis are one *beam*, and the other operand holds the *rows* that the beam is sent through.
 """
 
+import bisect
+import cmath
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -108,15 +110,18 @@ def meetings_in(function: int, found: Survey, W: Tensor) -> Iterator[Meeting]:
         for call in found.calls
         if call.site.name in ("sum", "mean") and len(call.axes()) == 1
     }
+    entries = _Entries(W)
     for call in found.calls:
         axis = axes.get(id(call.result))
         pair = operands(call, axis) if varies(call.result) else None
         if pair is None or len(pair[0]) != 1 or len(pair[1]) != 1:
             continue
+        if not pair[0].shape[-1] == pair[1].shape[-1] > 1:
+            continue
         for side, is_conjugated in ((0, False), (1, False), (0, True), (1, True)):
             channel, own = pair[side], pair[1 - side].detach()
-            beams = _beams_in(own.conj() if is_conjugated else own, W)
-            if beams is not None and channel.shape[-1] == own.shape[-1] > 1:
+            beams = entries.beams_in(own.conj() if is_conjugated else own)
+            if beams is not None:
                 use = Use(function, call.site, axis, side, is_conjugated)
                 numbers = (
                     torch.arange(x[..., 0].numel()).view(x.shape[:-1]) for x in (channel, own)
@@ -152,11 +157,26 @@ def _effects(use: Use, call: Call, found: Survey, beams: Tensor, pairs: Tensor) 
     return signs.tolist()
 
 
-def _beams_in(operand: Tensor, W: Tensor) -> Tensor | None:
-    """Places in W, [beams, N], if each beam of `operand` is a positive multiple of those."""
-    phases, order = W.angle().sort()
-    operand = operand.reshape(-1, operand.shape[-1])
-    places = order[torch.searchsorted(phases, operand.angle() - _SAME).clamp_max(len(W) - 1)]
-    factors = operand / W[places]
-    is_multiple = (factors - factors[:, :1].abs()).abs() < _SAME * factors[:, :1].abs()
-    return places.cpu() if is_multiple.all() else None
+class _Entries:
+    """Those of a flattened W, which are known by their phases."""
+
+    def __init__(self, W: Tensor) -> None:
+        self.W, (self.phases, self.order) = W, W.angle().sort()
+        self.listed = self.phases.tolist()
+
+    def beams_in(self, operand: Tensor) -> Tensor | None:
+        """Places in W, [beams, N], if each beam of `operand` is a positive multiple of those."""
+        if not operand.numel() or not self._has_phase_of(operand[(0,) * operand.ndim].item()):
+            return None
+        operand = operand.reshape(-1, operand.shape[-1])
+        ranks = torch.searchsorted(self.phases, operand.angle() - _SAME)
+        places = self.order[ranks.clamp_max(len(self.W) - 1)]
+        factors = operand / self.W[places]
+        is_multiple = (factors - factors[:, :1].abs()).abs() < _SAME * factors[:, :1].abs()
+        return places.cpu() if is_multiple.all() else None
+
+    def _has_phase_of(self, number: complex) -> bool:
+        """A quick and generous test, which nearly all other operands fail."""
+        ends = (cmath.phase(number) + side * 10 * _SAME for side in (-1, 1))
+        first, end = (bisect.bisect(self.listed, x) for x in ends)
+        return first < end

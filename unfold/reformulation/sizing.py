@@ -5,11 +5,14 @@ constraint that holds at 0, such as a limit on a sum of powers. It stops before 
 a *floor*: a constraint that is broken at 0, such as a least SINR.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Arguments
 from unfold.model.model import Model
+from unfold.model.repeating import copies_at_once
 from unfold.model.spreads import CONSTRAINT_SCALES
 from unfold.reformulation.substitutions import Substitution
 from unfold.tensors import nan_where_singular
@@ -20,6 +23,7 @@ _VANISHED = 1e3 * _NEARLY_ZERO  # of a constraint, over its value at the full si
 # A floor that the whole set does not meet at the start keeps this share of what it gets there.
 _KEPT = 0.7
 _ROUNDING = 1e-12
+_SIZES_AT_ONCE = 4  # most variables shrink hardly at all, and further sizes would be wasted
 
 
 def sized(
@@ -31,39 +35,34 @@ def sized(
     """
     args = original
     for each in substitutions:
-        args = _with_size(original, args, each, original.ones())
+        args = args.replaced(extras={**args.extras, **each.measured(original)})
+        args = _with_size(args, each, original.ones())
     for each in substitutions:
-        size = _needed_size(seen, original, args, each)
+        size = _needed_size(seen, args, each)
         if seen.is_shared(each.name):
             size = size.view(-1, scenarios).amax(1).repeat_interleave(scenarios)
-        args = _with_size(original, args, each, size)
+        args = _with_size(args, each, size)
     return args
 
 
-def _with_size(original: Arguments, args: Arguments, each: Substitution, size: Tensor) -> Arguments:
-    args = args.replaced(extras={**args.extras, **each.extras(original, size)})
+def _with_size(args: Arguments, each: Substitution, size: Tensor) -> Arguments:
+    args = args.replaced(extras={**args.extras, **each.extras(size)})
     return args.replaced(positions=args.positions | each.start(args, size))
 
 
 @torch.no_grad()
-def _needed_size(seen: Model, original: Arguments, args: Arguments, each: Substitution) -> Tensor:
+def _needed_size(seen: Model, args: Arguments, each: Substitution) -> Tensor:
     """[B]. A NaN ends the shrinking."""
 
-    def scores_at(size: Tensor) -> tuple[Tensor, Tensor]:
-        table = _scores(seen, _with_size(original, args, each, size))
-        return table[:, 0], table[:, 1:]
-
-    size = args.ones()
-    objective, constraints = scores_at(size)
-    objective_at_zero, at_zero = scores_at(_NEARLY_ZERO * size)
+    size, scores = args.ones(), _scores_by_size(seen, args, each)
+    (objective_at_zero, at_zero), (objective, constraints) = next(scores), next(scores)
     # A constraint that shrinks to 0 with the variable, such as p1 = 2 p2, is neither kind.
     has_offset = at_zero.abs() > _VANISHED * constraints.abs()
     is_floor, is_cap = has_offset & (at_zero > 0), has_offset & (at_zero < 0)
     # A floor's effect is how far the variable has moved it from its value at 0.
     least_effect = torch.minimum(at_zero, _KEPT * (constraints - at_zero).abs())
     goes_on, under_caps = size > 0, size
-    for _ in range(_MOST_ROUNDS):
-        smaller, after = scores_at(size / _SHRINKING)
+    for smaller, after in scores:
         is_too_weak = is_floor & ((after - at_zero).abs() < least_effect)
         is_too_weak |= is_floor & (constraints <= 0) & (after > 0)
         is_too_strong = is_cap & (constraints > 0) & (after < constraints)
@@ -79,11 +78,25 @@ def _needed_size(seen: Model, original: Arguments, args: Arguments, each: Substi
     return under_caps.where(is_useless, size)
 
 
+def _scores_by_size(
+    seen: Model, args: Arguments, each: Substitution
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The objective [B] and the constraints [B, C]: near 0, at the full size, and ever smaller."""
+    ones, sizes = args.ones(), [_NEARLY_ZERO, 1.0]
+    for _ in range(_MOST_ROUNDS):
+        sizes.append(sizes[-1] / _SHRINKING)
+    count = min(_SIZES_AT_ONCE, copies_at_once(seen, len(ones)))
+    for some in ones.new_tensor(sizes).split(count):
+        copies = args.select(torch.arange(len(ones), device=ones.device).repeat(len(some)))
+        table = _scores(seen, _with_size(copies, each, some.repeat_interleave(len(ones))))
+        yield from ((x[:, 0], x[:, 1:]) for x in table.split(len(ones)))
+
+
 def _scores(seen: Model, args: Arguments) -> Tensor:
     """The objective and then the constraints, [B, 1 + C]."""
 
     def of_rows(rows: Tensor) -> Tensor:
-        own = args.select(rows)
+        own = seen.translated(args.select(rows))
         return torch.column_stack(
             [seen.definition.objective(own, {}), seen.user_constraints(own, {})]
         )

@@ -39,12 +39,13 @@ class Substitution(ABC):
     def variables(self) -> dict[str, Variable]:
         """Those that take its place."""
 
-    @abstractmethod
-    def extras(self, args: Arguments, size: Tensor) -> dict[str, Tensor]:
-        """The data that the other methods need, for a `size` [B] of at most 1.
+    def measured(self, args: Arguments) -> dict[str, Tensor]:
+        """Data that the other methods need, from `args` at the start in the user's variables."""
+        return {}
 
-        `args` has the start, in the user's variables.
-        """
+    @abstractmethod
+    def extras(self, size: Tensor) -> dict[str, Tensor]:
+        """The rest of that data, for a `size` [B] of at most 1."""
 
     @abstractmethod
     def start(self, args: Arguments, size: Tensor) -> Positions:
@@ -81,7 +82,7 @@ class Stretched(Substitution):
             start = torch.lerp(low, high, 0.5 + irregular_like(start) / 4)
         return torch.clamp(start * size[:, None, None], low, high)
 
-    def extras(self, args: Arguments, size: Tensor) -> dict[str, Tensor]:
+    def extras(self, size: Tensor) -> dict[str, Tensor]:
         low, high = self.original.domain.bounds(size)
         extent = torch.maximum(-low, high).where(low < 0, _KNEE * high)
         knee = size[:, None, None] * extent
@@ -136,7 +137,7 @@ class Levelled(Substitution):
         span = _LEVELS_BELOW + _LEVELS_ABOVE
         return self._directions() | {self._level: _numbers(levels, -span, 0.0, 0.0, "level")}
 
-    def extras(self, args: Arguments, size: Tensor) -> dict[str, Tensor]:
+    def extras(self, size: Tensor) -> dict[str, Tensor]:
         largest = self.original.domain.radius * (size * math.exp(_LEVELS_ABOVE)).clamp_max(1)
         return {self._key("largest norm"): largest[:, None]}
 
@@ -179,9 +180,9 @@ class Followed(Levelled):
         norms = super()._norms(V)
         return norms.amax(1, keepdim=True) if share_a_beam else norms
 
-    def extras(self, args: Arguments, size: Tensor) -> dict[str, Tensor]:
+    def measured(self, args: Arguments) -> dict[str, Tensor]:
         strengths = self.following.usual_strengths(self.following.channels(args))
-        return super().extras(args, size) | {self._key("strengths"): strengths}
+        return {self._key("strengths"): strengths}
 
     def _directions(self) -> dict[str, Variable]:
         X = self.following.start()

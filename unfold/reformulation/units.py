@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions
 from unfold.model.model import Model
 from unfold.model.samples import scattered_values
-from unfold.model.spreads import CONSTRAINT_SCALES, Spreads, scores_at
+from unfold.model.spreads import CONSTRAINT_SCALES, Spreads
 
 _BANDS = f"{DERIVED}constraint bands"
 _BAND = 0.05  # in spreads: how nearly gradient steps are asked to meet an equality
@@ -37,9 +37,9 @@ class ViewUnits(Spreads):
             ]
             return values | {k: torch.lerp(start[k], values[k], _NEAR_START) for k in sizes}
 
-        chunk = self.measured_at(model, chunk, scattered)
+        chunk, first = self.measured_at(model, chunk, scattered)
         scales = chunk.extras[CONSTRAINT_SCALES]
-        values = scores_at(model, chunk, scattered(0))[:, 1:].nan_to_num(0, 0, 0)
+        values = first[:, 1:].nan_to_num(0, 0, 0)
         scales = _EMPHASIS * scales / (values.view_as(scales) * scales).clamp_min(1)
         bands = _BAND * _has_opposite(values).view_as(scales)
         return chunk.with_extras({CONSTRAINT_SCALES: scales, _BANDS: bands.to(scales)})

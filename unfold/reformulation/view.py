@@ -10,17 +10,16 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from unfold.channels.chunk import Arguments, Chunk, Positions
+from unfold.channels.chunk import Arguments, Chunk, PlainArguments, Positions
+from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.parts import Definition, Function
 from unfold.model.pooled import pooled_like
 from unfold.model.samples import irregular_like, sample_arguments
-from unfold.model.scoring import start_positions
+from unfold.model.scoring import Score, score, start_positions
 from unfold.model.slopes import without_slopes
-from unfold.reformulation.calls import Rule, Site, Survey, functions_of, rewritten, survey
-from unfold.reformulation.choosing import substitutions_for, with_random_balls
-from unfold.reformulation.extremes import rules_for_network, through_all_entries
-from unfold.reformulation.offsets import without_offsets
+from unfold.reformulation.calls import Rule, Site, functions_of, rewritten
+from unfold.reformulation.choosing import Choices, choices_for
 from unfold.reformulation.sizing import sized
 from unfold.reformulation.substitutions import Substitution
 from unfold.reformulation.units import ViewUnits
@@ -44,33 +43,48 @@ class View:
         """To the user's variables, in their sets."""
         return positions
 
+    def users_score(self, positions: Positions, found: Score) -> Score:
+        """At these `outward` positions, which PyTorch has valued as `found` in the view."""
+        return found
+
+
+class _UsersArguments(PlainArguments):
+    """A view's arguments that are in the user's variables already."""
+
 
 @dataclass(frozen=True, eq=False)
 class _Translation:
     """Between the arguments of one scenario in the view's variables and in the user's."""
 
     model: Model
-    substitutions: list[Substitution]
-    placeholders: Positions  # [1, elements, width], for a variable that is not worked out yet
+    choices: Choices
+
+    @property
+    def substitutions(self) -> list[Substitution]:
+        return self.choices.substitutions
 
     def outward(self, args: Arguments) -> Arguments:
+        if isinstance(args, _UsersArguments):
+            return args
         count, own = len(args.ones()), args.positions
         positions = {name: own[name] for name in self.model.moving}
-        positions |= {k: x.expand(count, -1, -1) for k, x in self.placeholders.items()}
+        positions |= {k: x.expand(count, -1, -1) for k, x in self.choices.placeholders.items()}
         for each in self.substitutions:
             positions[each.name] = each.outward(own, args.replaced(positions=dict(positions)))
-        return args.replaced(positions=positions)
+        return _UsersArguments(positions, args.extras)
 
     def seen(self, function: Function, rules: dict[Site, Rule]) -> Function:
         changed = rewritten(function, rules)
         return lambda args, resources: changed(self.outward(args), resources)
 
-    def view_model(self, surveys: list[Survey]) -> Model:
-        model, rules = self.model, [rules_for_network(found) for found in surveys]
+    def view_model(self) -> Model:
+        model, rules = self.model, self.choices.rules
         blocks = zip(model.definition.constraints, rules[1:], strict=True)
         definition = Definition(
-            self.seen(model.definition.objective, rules[0] | without_offsets(surveys[0])),
+            self.seen(model.definition.objective, rules[0]),
             constraints=tuple(x._replace(values=self.seen(x.values, own)) for x, own in blocks),
+            findings=model.findings.within("view", self.choices.key()),
+            translate=self.outward,
         )
         variables, shared = dict(model.variables), model.also_shared
         for each in self.substitutions:
@@ -88,11 +102,8 @@ class Reformulated(View):
 
     def __init__(self, model: Model, chunk: Chunk, start: Positions | None = None) -> None:
         super().__init__(model, chunk)
-        try:
-            self._translation, surveys = _translation_for(model, chunk)
-        except RuntimeError:  # as where a decision is looked up in NumPy
-            self._translation, surveys = _translation_for(without_slopes(model), chunk)
-        seen = self._translation.view_model(surveys)
+        self._translation = _translation_for(model, chunk)
+        seen = self._translation.view_model()
         self.model = pooled_like(model, seen)
         first = start or start_positions(model, chunk)
         decisions = {name: first[name] for name in model.decisions()}
@@ -127,6 +138,13 @@ class Reformulated(View):
         names = [each.name for each in self._translation.substitutions]
         return values | {name: domains[name].confine(values[name].nan_to_num(0)) for name in names}
 
+    def users_score(self, positions: Positions, found: Score) -> Score:
+        model, choices = self.users_model, self._translation.choices
+        is_same = not (choices.substitutions or choices.rules[0] or model.constrained)
+        if not is_same or self.chunk.is_pooled:
+            return score(model, self.users_chunk, positions)
+        return found if model.definition.higher_is_better else replace(found, metric=-found.metric)
+
     def _joined(self, model: Model, flat: Positions) -> Positions:
         """With the scenarios of a layout in one row again."""
         return {
@@ -150,13 +168,27 @@ def _flat(model: Model, chunk: Chunk, positions: Positions) -> Arguments:
     return model.separated(chunk.at(positions).args, {})[0]
 
 
-def _translation_for(model: Model, chunk: Chunk) -> tuple[_Translation, list[Survey]]:
+def _translation_for(model: Model, chunk: Chunk) -> _Translation:
+    def surveyed() -> tuple[bool, Choices]:
+        try:
+            return True, _choices_for(model, chunk)
+        except RuntimeError:  # as where a decision is looked up in NumPy
+            return False, _choices_for(without_slopes(model), chunk)
+
+    kept = model.single.findings.promised
+    has_slopes, choices = kept.recall("choices", surveyed, lambda found: found[1].is_typical)
+    for name in choices.behind:
+        warn(
+            f"In {model.name}, {name!r} meets a channel that moves, but cannot follow it, so "
+            f"layouts may be poor. Write the product as A @ {name}, with all other factors in "
+            f"A, such as (H * phases[:, None]) @ {name}, or use blocks.beams."
+        )
+    return _Translation(model.single if has_slopes else without_slopes(model.single), choices)
+
+
+def _choices_for(model: Model, chunk: Chunk) -> Choices:
     single, samples = model.single, sample_arguments(model, chunk, _SURVEYED)
     for row in torch.arange(len(samples.ones()), device=chunk.device).split(1):
         with torch.inference_mode(False), torch.enable_grad(), suppress(torch.linalg.LinAlgError):
-            args = with_random_balls(single, samples.select(row.clone()))
-            surveys = [survey(x, args, through_all_entries) for x in functions_of(single)]
-            substitutions = substitutions_for(single, args, surveys)
-            placeholders = {x.name: args.positions[x.name].detach() for x in substitutions}
-            return _Translation(single, substitutions, placeholders), surveys
-    return _Translation(single, [], {}), [Survey([], torch.zeros(0))] * len(functions_of(single))
+            return choices_for(single, samples.select(row.clone()))
+    return Choices([], {}, [{} for _ in functions_of(single)], [])

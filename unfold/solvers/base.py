@@ -30,6 +30,8 @@ from unfold.model.task import Hold, Posing, Task, posed
 from unfold.solvers.collector import Collector
 from unfold.solvers.finishing import measured
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
+from unfold.solvers.prepared import Prepared
+from unfold.solvers.recognition import as_promised, recognised
 from unfold.solvers.reporting import (
     no_worse_than_start,
     report_of,
@@ -76,6 +78,16 @@ class Solver(ABC):
                 posing = posing._replace(source=posing.source[rows])
             return self._solve_posed(posing, history, progress, knowledge or _PERFECT)
 
+    def prepared(self, problem: Task) -> Prepared:
+        """This solver for many calls on one task: `prepared.solve(channels, ...)`.
+
+        `solve` looks into the task's code at each call, which takes longer than solving a few
+        channels. A prepared solver does that once for data of each shape, and gives the same
+        results. In return you promise that the task's code stays the same, and whatever that reads
+        besides its arguments. A field that you change is noticed, and costs one slow call.
+        """
+        return Prepared(self.solve, problem)
+
     def _solve_posed(
         self,
         posing: Posing,
@@ -85,13 +97,15 @@ class Solver(ABC):
     ) -> Solution:
         model, source, given, is_warm = posing  # `given` is the user's start, for all channels
         given = given and repaired_start(model, source, given)
+        model = as_promised(model, source)
         require_sound(model, source, given)
+        model = recognised(model, source)
         keep_freed_memory()
         # With a reach, any solver accepts a start, as the place from which the reach counts.
         # Without one, a solver that cannot improve on a start refuses it in `improve_chunk`.
         improves = is_warm and (self.takes_start or not model.reaches())
         room, tries = room_for(model, source), self.layouts_per_channel()
-        listening = self.listening(model)
+        model, listening = replace(model, room=room.usual), self.listening(model)
         known = _needed_of(knowledge, model, source, listening)
         waiting = batches(model, source, known, room, tries, given, improves, listening)
         collected, failure, redone = Collector(len(source)), None, 0
@@ -111,6 +125,8 @@ class Solver(ABC):
                     progress(batch.count)
         solution = with_failures(model, source, collected, given, failure)
         warn_of_redone(model, redone)
+        if redone:  # the code may have changed, so the next solve is to look at it afresh
+            model.definition.findings.forget()
         if not model.reader.are_known_at(source, solution.positions):
             raise NotApplicableError(
                 "It leaves the ports, at which alone these channels are known."

@@ -95,9 +95,12 @@ def finished(
         )
     starts, count = concatenate([outcome.positions, *others]), len(chunk)
     rows = torch.arange(count * (1 + len(others)), device=chunk.device)
-    found = _attempted(model, chunk.select(rows % count), starts, settings.select(rows % count))
-    each = _better(model, found.start, found.end)
-    best, *rest = (each.select(part) for part in rows.split(count))
+    # A Problem's score may be a kernel's, and a system's is always that of its own code.
+    known = None if others or model.sides else outcome.score
+    each_start = chunk.select(rows % count) if others else chunk
+    found = _attempted(model, each_start, starts, settings.select(rows % count), known)
+    each = found.start if found.end is found.start else _better(model, found.start, found.end)
+    best, *rest = (each.select(part) for part in rows.split(count)) if others else [each]
     for other in rest:
         best = _better(model, best, other)
     history = outcome.history
@@ -159,12 +162,16 @@ def _is_differentiable(model: Model, chunk: Chunk, positions: Positions) -> bool
 
 
 def _attempted(
-    model: Model, chunk: Chunk, positions: Positions, settings: FinishSettings
+    model: Model,
+    chunk: Chunk,
+    positions: Positions,
+    settings: FinishSettings,
+    known: Score | None = None,
 ) -> _Attempt:
     zeros = torch.zeros(len(chunk), dtype=torch.float64, device=chunk.device)
     model, moves = without_slopes(model), bool(smoothly_moving(model, chunk))
     promise = gradient_promise(model, chunk, positions) if moves else zeros
-    start = _Candidates(positions, judged_score(model, chunk, positions), promise)
+    start = _Candidates(positions, judged_score(model, chunk, positions, known), promise)
     is_close = (start.stationarity < _skip_below(model, chunk, settings)) & (
         start.score.violation == 0
     )
@@ -208,9 +215,14 @@ def _by_newton(
     return _Attempt(start, _Candidates(positions, found, left), gain, reached.iterations.double())
 
 
-def judged_score(model: Model, chunk: Chunk, positions: Positions) -> Score:
-    """The score, with a violation that is 0 just where the final verdict will be "feasible"."""
-    found = score(model, chunk, positions)
+def judged_score(
+    model: Model, chunk: Chunk, positions: Positions, known: Score | None = None
+) -> Score:
+    """The score, with a violation that is 0 just where the final verdict will be "feasible".
+
+    `known` is the plain score at these positions, if the caller has it.
+    """
+    found = known or score(model, chunk, positions)
     is_met = verdict_on(model, chunk, positions, found.resources).is_met
     violation = found.violation.clamp_min(2 * CONSTRAINT_TOLERANCE).where(~is_met, 0)
     return replace(found, violation=violation.where(is_feasible(chunk, positions), torch.inf))

@@ -60,11 +60,8 @@ def outcome_of(reached: Reached, iterations: int, history: History | None) -> Ou
 
 def in_users_terms(view: View, outcome: Outcome) -> Outcome:
     """An outcome of the view's model, as one of the user's."""
-    model, chunk = view.users_model, view.users_chunk
-    if view.model is model:
-        return outcome
     positions = view.outward(outcome.positions)
-    return replace(outcome, positions=positions, score=score(model, chunk, positions))
+    return replace(outcome, positions=positions, score=view.users_score(positions, outcome.score))
 
 
 def objective_ceiling(incumbent: Score) -> Tensor:

@@ -46,7 +46,7 @@ def with_sent_beams(
         for name in ("objective", "metric", "reported_metric", "reported_resources")
     }
     constraints = tuple(x._replace(values=_sending(x.values, y.values)) for x, y in blocks)
-    definition = real._replace(**functions, constraints=constraints)
+    definition = real.changed(**functions, constraints=constraints)
     return replace(model, definition=definition), truth.with_extras(carried)
 
 

@@ -11,8 +11,13 @@ from unfold.channels.model import Channels
 from unfold.channels.plausibility import check_snr
 from unfold.errors import InputError, require_count, require_flag, require_number
 from unfold.limits import MAX_PATHS
+from unfold.model.findings import UNKNOWN, Findings, snapshot
+from unfold.model.members import is_shipped
+from unfold.model.records import Records
 from unfold.model.system import System
 from unfold.model.task import Hold, Posing
+
+_DRAWN_USERS = Findings()  # of each link, by the fields of a shipped system
 
 
 @dataclass(kw_only=True)
@@ -74,22 +79,26 @@ class Multipath(CheckedSystem):
     def posed(self, data: Any, start: Any = None, hold: Hold | None = None) -> Posing:
         """Also checks that the links have the users that the system draws, and a sane SNR."""
         posing = super().posed(data, start, hold)
-        given = posing.source.links()
-        drawn = super().posed(self.sample(1, torch.Generator())).source.links()
-        for name, link in drawn.items():
+        given, kept = posing.source.links(), _DRAWN_USERS if is_shipped(self) else UNKNOWN
+        drawn = kept.recall(snapshot(self), self._drawn_users)
+        for name, users in drawn.items():
             if name not in given:
                 raise InputError(
                     f"{self.name} needs Channels for {', '.join(drawn)}, as its sample() gives "
                     "them."
                 )
-            if given[name].num_users != link.num_users:
+            if given[name].num_users != users:
                 raise InputError(
                     f"{name!r} has {given[name].num_users or 'no'} users with paths of their own, "
-                    f"and {self.name} has {link.num_users or 'none'}. Change its users, or "
+                    f"and {self.name} has {users or 'none'}. Change its users, or "
                     "channels.format.users."
                 )
         check_snr(float(next(iter(given.values())).link_powers().median()), self.snr_db)
         return posing
+
+    def _drawn_users(self) -> dict[str, int | None]:
+        links = Records.of(self.sample(1, torch.Generator())).links()
+        return {name: link.num_users for name, link in links.items()}
 
 
 def watts_of(dbm: float) -> float:

@@ -6,6 +6,7 @@ among the threads, and reads the results back as tensors.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiled.tabulated import CompiledTable
 from unfold.backends.compiler.instructions import Output
 from unfold.backends.compiler.primitives import UnsupportedError
+from unfold.backends.compiler.recording import entries_in
 from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, fastest_form, routine_for
 from unfold.backends.machine.verification import verify
@@ -46,9 +48,12 @@ def verified_routine(model: Model, chunk: Chunk) -> Routine:
     """The programs for one of the model's scenarios, or UnsupportedError."""
     # A hand-written kernel has no float32 value, which a quantile needs in every step.
     hand_written = model.pool.quantile is None
-    routine = routine_for(model.single, lambda: sample_arguments(model, chunk, 1), hand_written)
+    single, sample = model.single, partial(sample_arguments, model, chunk)
+    findings = single.findings.within(entries_in(chunk.extras), chunk.is_pooled)
+    routine = routine_for(single, lambda: sample(1), hand_written, findings)
     if not model.assurances.compiles_exactly:
-        verify(routine, model.single, sample_arguments(model, chunk, _VERIFIED_CHANNELS))
+        kept = findings.promised
+        kept.recall("verified", lambda: verify(routine, single, sample(_VERIFIED_CHANNELS)))
     return routine
 
 

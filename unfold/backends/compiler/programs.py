@@ -1,8 +1,7 @@
 """A model's programs, built once and then remembered under all that they depend on."""
 
 import threading
-from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -13,56 +12,69 @@ from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.compiler.recording import Built, entries_in
 from unfold.channels.chunk import Arguments
 from unfold.finish.problem import SmoothProblem
+from unfold.model.findings import UNKNOWN, Findings
 from unfold.model.model import Model
 
-_REMEMBERED = 320
-_cache: OrderedDict[Any, Built | UnsupportedError] = OrderedDict()
+_BY_TRACE = Findings(most=320)
 _lock = threading.Lock()
 
 
-def programs_for(model: Model, args: Arguments) -> Built:
-    """For the model as it is now. `args` is one channel, on which its code is traced.
+def programs_for(model: Model, args: Callable[[], Arguments], findings: Findings) -> Built:
+    """For the model as it is now. `args` gives one channel, on which its code is traced.
 
-    Code may read anything, so only a new trace shows whether it is still the same. A model that
-    names its whole state is spared that trace, which would take longer than solving a channel.
+    Code may read anything, so only a new trace shows whether it is still the same. It is spared if
+    the `findings`, which are about this model with such arguments, have the programs.
     """
-    builder = builder_for(model)
-    inputs = tuple(entries_in(x) for x in (args.matrices, args.positions, args.extras))
-    shapes = inputs, tuple(model.jumping()), model.constrained, torch.get_default_dtype()
-    with torch.inference_mode(False), _lock:
-        if model.assurances.state is not None:
-            key = shapes, model.assurances.state()
-            return _remembered(key, lambda: builder(model, args).built())
-        recorded = builder(model, args)
-        return _remembered((shapes, recorded.fingerprint()), recorded.built)
+
+    def record() -> tuple[Hashable, Any]:
+        sample = args()
+        inputs = tuple(entries_in(x) for x in (sample.matrices, sample.positions, sample.extras))
+        key = inputs, tuple(model.jumping()), model.constrained
+        return key, builder_for(model)(model, sample)
+
+    return _recalled(findings, record)
 
 
 def program_for_terms(problem: SmoothProblem, args: Arguments) -> Built:
     """The same for the finishing layer."""
-    return _single_program(TermsBuilder, problem, args)
+    return _single_program(TermsBuilder, problem, args, problem.findings)
 
 
 def program_for_table(function: Callable[[Arguments], Tensor], args: Arguments) -> Built:
     """The same for any function [B, N]."""
-    return _single_program(TableBuilder, function, args)
+    return _single_program(TableBuilder, function, args, UNKNOWN)
 
 
-def _single_program(builder: Any, source: Any, args: Arguments) -> Built:
-    inputs = entries_in(args.positions), entries_in(args.extras)
-    with torch.inference_mode(False), _lock:
-        recorded = builder(source, args)
-        return _remembered((builder, inputs, recorded.fingerprint()), recorded.built)
+def _single_program(builder: Any, source: Any, args: Arguments, findings: Findings) -> Built:
+    key = builder, entries_in(args.positions), entries_in(args.extras)
+    return _recalled(findings.within(key), lambda: (key, builder(source, args)))
 
 
-def _remembered(key: Any, make: Callable[[], Built]) -> Built:
-    if key not in _cache:
-        try:
-            _cache[key] = make()
-        except UnsupportedError as error:  # finding that out again for each batch may take long
-            _cache[key] = UnsupportedError(str(error))
-        if len(_cache) > _REMEMBERED:
-            _cache.popitem(last=False)
-    _cache.move_to_end(key)
-    if isinstance(found := _cache[key], UnsupportedError):
-        raise UnsupportedError(str(found))
+def _recalled(findings: Findings, record: Callable[[], tuple[Hashable, Any]]) -> Built:
+    """From the `findings`, or else by the fingerprint of a new recording, or else built anew.
+
+    `record` gives a builder, after a key for all else that its programs depend on.
+    """
+    dtype = torch.get_default_dtype()
+
+    def traced() -> Built:
+        with torch.inference_mode(False), _lock:
+            key, builder = record()
+            fingerprint = key, dtype, builder.fingerprint()
+            return _required(_BY_TRACE.recall(fingerprint, lambda: _attempted(builder.built)))
+
+    return _required(findings.recall(("programs", dtype), lambda: _attempted(traced)))
+
+
+def _attempted(make: Callable[[], Built]) -> Built | str:
+    """Or why it cannot be made, since finding that out again for each batch may take long."""
+    try:
+        return make()
+    except UnsupportedError as error:
+        return str(error)
+
+
+def _required(found: Built | str) -> Built:
+    if isinstance(found, str):
+        raise UnsupportedError(found)
     return found

@@ -22,6 +22,7 @@ from unfold.backends.machine import native
 from unfold.backends.machine.latency import CONSTANTS_PER_USER
 from unfold.channels.chunk import Arguments
 from unfold.model.derivatives import Resources
+from unfold.model.findings import UNKNOWN, Findings
 from unfold.model.model import Model
 from unfold.problems.latency import Latency
 
@@ -40,11 +41,19 @@ class Routine(NamedTuple):
     unpack: Callable[[Any], Resources]
 
 
-def routine_for(model: Model, args: Callable[[], Arguments], hand_written: bool = True) -> Routine:
-    """`args` gives one channel to trace the model on. Without `hand_written`, all is generated."""
+def routine_for(
+    model: Model,
+    args: Callable[[], Arguments],
+    hand_written: bool = True,
+    findings: Findings = UNKNOWN,
+) -> Routine:
+    """`args` gives one channel to trace the model on. Without `hand_written`, all is generated.
+
+    `findings` about the model with such arguments spare the trace.
+    """
     if hand_written and (routine := _hand_written(model)) is not None:
         return routine
-    programs, sizes, extras, resources = programs_for(model, args())
+    programs, sizes, extras, resources = programs_for(model, args, findings)
     size, names = sum(entry.size for entry in resources), [entry.name for entry in extras]
     return Routine(programs, sizes, size, partial(_packed, names), partial(_unpacked, resources))
 

@@ -1,0 +1,43 @@
+"""One function at several values of the variables, in as few calls as memory allows.
+
+For a few channels, a call's time hardly depends on their number.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from unfold.channels.chunk import Chunk, Positions
+from unfold.model.model import Model
+from unfold.tensors import concatenate
+
+_MOST_ROWS = 1024  # beyond it, a call takes as long as its parts would
+
+
+def copies_at_once(model: Model, rows: int) -> int:
+    """How many copies of this many single scenarios one call may take."""
+    return max(1, min(model.room, _MOST_ROWS) // rows)
+
+
+def at_each(
+    function: Callable[[Chunk, Positions], Tensor],
+    model: Model,
+    chunk: Chunk,
+    values: Sequence[Positions],
+) -> Tensor:
+    """[values, B, ...], for a `function` that gives a row for each channel."""
+    size, parts = copies_at_once(model, len(chunk) * chunk.scenarios), []
+    for first in range(0, len(values), size):
+        some = list(values[first : first + size])
+        found = function(*side_by_side(chunk, some))
+        parts.append(found.unflatten(0, (len(some), -1)))
+    return torch.cat(parts)
+
+
+def side_by_side(chunk: Chunk, values: list[Positions]) -> tuple[Chunk, Positions]:
+    """All channels once for each of the `values`, and those in one batch."""
+    if len(values) == 1:
+        return chunk, values[0]
+    rows = torch.arange(len(chunk), device=chunk.device).repeat(len(values))
+    return chunk.select(rows), concatenate(values)

@@ -1,0 +1,74 @@
+"""Whether a task's code has been met before, so that its `Findings` still hold.
+
+Code may read anything. So it counts as the same in only three cases: the user has promised it, it
+is ours and has the same fields, or a new trace of it records the same operators.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+from unfold.backends.compiler.primitives import UnsupportedError
+from unfold.backends.compiler.recording import Recording, entries_in
+from unfold.channels.chunk import repeated
+from unfold.model.findings import Findings, snapshot
+from unfold.model.model import Model
+from unfold.model.parts import Source
+from unfold.model.task import Task
+
+_OF_ALL_TASKS = Findings()
+_PROMISE: ContextVar[tuple[Task, Findings] | None] = ContextVar("promise", default=None)
+
+
+@contextmanager
+def promising(task: Task, findings: Findings) -> Iterator[None]:
+    """In this thread, solves of `task` use these `findings`, and add to them."""
+    token = _PROMISE.set((task, findings))
+    try:
+        yield
+    finally:
+        _PROMISE.reset(token)
+
+
+def as_promised(model: Model, source: Source) -> Model:
+    """With the findings of `promising`, if that is about this model's task."""
+    task, findings = _PROMISE.get() or (None, None)
+    if findings is None or task is not model.task:
+        return model
+    return model.with_findings(findings.within(snapshot(model.variables)), source)
+
+
+def recognised(model: Model, source: Source) -> Model:
+    """With the findings of earlier solves of the same code, if it has none from a promise.
+
+    Its code must have passed `require_sound`.
+    """
+    if model.findings.is_promised:
+        return model
+    if model.assurances.reads_fields_alone:
+        code = snapshot(model.task)
+    elif (code := _fingerprint(model, source)) is None:
+        return model
+    key = code, snapshot(model.variables), torch.get_default_dtype()
+    return model.with_findings(_OF_ALL_TASKS.within(key), source)
+
+
+def _fingerprint(model: Model, source: Source) -> Any:
+    """Of a system's scores on its first channel, or None if they cannot be traced.
+
+    A Problem needs none: it is traced just once in a solve, for its programs.
+    """
+    if model.sides or source.device.type != "cpu":
+        return None
+    chunk = model.reader.propagate(source[:1])
+    recording = Recording(model.name, chunk.at(repeated(model.start_layouts(), chunk)).args)
+    try:
+        with recording.tape.recording():
+            recording.kept(model.user_scores(recording.args, {}))
+    except (UnsupportedError, torch.linalg.LinAlgError):
+        return None
+    lines, inputs = tuple(recording.tape.lines), entries_in(recording.args.extras)
+    return type(model.task), recording.fingerprint(), lines, inputs
