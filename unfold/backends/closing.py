@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.interface import Engine
 from unfold.backends.pytorch import TorchEngine
-from unfold.channels.chunk import Positions, take
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
 from unfold.model.model import Model
@@ -21,7 +22,6 @@ from unfold.model.ranking import Rank
 from unfold.model.scoring import score_at
 from unfold.model.slips import source_of
 from unfold.network.plan import Reached, Run
-from unfold.network.setup import Setup
 from unfold.tensors import map_tensors
 
 # Relative. Resources that have not quite settled still move a little in one more update.
@@ -76,13 +76,31 @@ def _confirmed(engine: Engine, run: Run, reached: Reached) -> Reached:
 
 def _without_stand_ins(engine: Engine, run: Run, reached: Reached) -> Reached:
     """Channels on which the model's shortcuts mislead are solved again by its objective."""
-    is_beyond = engine.model.shortcuts.is_beyond_stand_ins
-    if is_beyond is None or torch.is_grad_enabled():
+    shortcuts = engine.model.shortcuts
+    if shortcuts.is_beyond_stand_ins is None or torch.is_grad_enabled():
         return reached
-    misled = is_beyond(engine.chunk.at(reached.positions).args, engine.chunk)
+    link = engine.chunk.at(reached.positions).args
+    misled = shortcuts.is_beyond_stand_ins(link, engine.chunk)
     if misled is None or not misled.any():
         return reached
-    return _again(engine, engine.setup.without_shortcuts(), run, reached, misled)
+    in_pytorch = misled
+    if shortcuts.suits_float32 is not None and engine.backend is not TorchEngine:
+        in_pytorch = misled & ~shortcuts.suits_float32(link)
+    for backend, mask in ((engine.backend, misled & ~in_pytorch), (TorchEngine, in_pytorch)):
+        if mask.any():
+            reached = _with_part(reached, mask, _by_objective(engine, backend, run, mask))
+    return reached
+
+
+def _by_objective(engine: Engine, backend: type[Engine], run: Run, mask: Tensor) -> Reached:
+    """The channels of `mask`, without shortcuts. Where the kernels fail, PyTorch takes over."""
+    (chunk, part), setup = _part_of(engine, run, mask), engine.setup.without_shortcuts()
+    try:
+        plain = engine.remade(backend, setup, chunk)
+    except UnsupportedError:
+        plain = engine.remade(TorchEngine, setup, chunk)
+    found = _in_pytorch_where_doubted(plain, part, _confirmed(plain, part, _best(plain, part)))
+    return replace(found, doubted=torch.zeros_like(found.doubted))  # it is no slip of the user's
 
 
 def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Reached:
@@ -90,7 +108,9 @@ def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Rea
     suspect = reached.doubted | reached.without_gradient
     if not engine.is_generated or not suspect.any():
         return reached
-    again = _again(engine, engine.setup, run, reached, suspect)
+    chunk, part = _part_of(engine, run, suspect)
+    plain = engine.remade(TorchEngine, engine.setup, chunk)
+    again = _with_part(reached, suspect, _best(plain, part))
     regained = reached.without_gradient & ~again.without_gradient
     return replace(again, doubted=reached.doubted | regained)
 
@@ -98,18 +118,24 @@ def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Rea
 CLOSING_LAYERS = (_confirmed, _without_stand_ins, _in_pytorch_where_doubted)
 
 
-def _again(engine: Engine, setup: Setup, run: Run, reached: Reached, mask: Tensor) -> Reached:
-    """With the channels of `mask` solved in PyTorch."""
+def _part_of(engine: Engine, run: Run, mask: Tensor) -> tuple[Chunk, Run]:
+    """For the channels of `mask` alone."""
     rows = mask.nonzero()[:, 0]
     lanes = (run.tries * rows[:, None] + torch.arange(run.tries, device=rows.device)).flatten()
-    part = run._replace(
+    return engine.chunk.select(rows), run._replace(
         start=run.start and take(run.start, lanes),
         draws=None if run.draws is None else run.draws[lanes],
         ceiling=None if run.ceiling is None else run.ceiling[rows],
     )
-    plain = engine.remade(TorchEngine, setup, engine.chunk.select(rows))
-    again = _best_lanes(engine.model, plain.run(part), part)
-    return map_tensors(lambda whole, own: whole.index_copy(0, rows, own.to(whole)), reached, again)
+
+
+def _with_part(reached: Reached, mask: Tensor, part: Reached) -> Reached:
+    rows = mask.nonzero()[:, 0]
+    return map_tensors(lambda whole, own: whole.index_copy(0, rows, own.to(whole)), reached, part)
+
+
+def _best(engine: Engine, run: Run) -> Reached:
+    return _best_lanes(engine.model, engine.run(run), run)
 
 
 def _best_lanes(model: Model, reached: Reached, run: Run) -> Reached:

@@ -54,6 +54,11 @@ class Engine(ABC):
 
         return at_tries
 
+    @property
+    def backend(self) -> type["Engine"]:
+        """The class that runs the stages."""
+        return type(self)
+
     def remade(self, backend: type["Engine"], setup: Setup, chunk: Any) -> "Engine":
         """An engine of another backend, setup and chunk, with any layers that this one adds."""
         return backend(setup, self.model, chunk)

@@ -26,6 +26,10 @@ class ScanningEngine(Engine):
         super().__init__(inner.setup, inner.model, inner.chunk)
         self.inner, self.sweeps, self.is_generated = inner, sweeps, inner.is_generated
 
+    @property
+    def backend(self) -> type[Engine]:
+        return self.inner.backend
+
     def remade(self, backend: type[Engine], setup: Setup, chunk: Chunk) -> Engine:
         return ScanningEngine(self.inner.remade(backend, setup, chunk), self.sweeps)
 

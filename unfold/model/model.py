@@ -368,6 +368,16 @@ class Model:
         """The slopes that `rule` gives for each scenario, as a weighted sum."""
         return rule(self, args, memory, tuning)
 
+    def without_shortcuts(self) -> Self:
+        """With neither a stand-in nor a hand-written kernel."""
+        findings = self.definition.findings.within("without shortcuts")
+        return replace(
+            self,
+            definition=self.definition._replace(findings=findings),
+            assurances=self.assurances._replace(kernel=None),
+            shortcuts=Shortcuts(),
+        )
+
     def subproblem(self, name: str) -> "Model":
         """The equivalent model in which the sequential solvers move this variable."""
         other = self.shortcuts.subproblem and self.shortcuts.subproblem(name)

@@ -34,7 +34,7 @@ class Setup(NamedTuple):
     is_guarded: bool  # every layer's result is a candidate, and not only a stage's last
     placing: Placing
     sieve: Callable[[Tensor], Tensor]  # scores the tries of decisions; see `tries.sieve`
-    allows_stand_in: bool = True  # False works in PyTorch only
+    allows_stand_in: bool = True
 
     @property
     def search_row(self) -> int:

@@ -27,6 +27,7 @@ from unfold.problems.gram import (
 from unfold.problems.offloading import EXACT_USERS, best_offloading
 
 _FAR_BELOW_RIDGE = 0.02  # as a share of it
+_BEYOND_FLOAT32 = 1e-4  # likewise: here a QR in float32 leaves fewer than three digits
 # Of the paths' wavevectors, in (rad / wavelength)^2: an rms spread of about 13 degrees.
 _NARROW_SPREAD = 2.0
 
@@ -64,6 +65,9 @@ class _LatencyShortcuts(Shortcuts):
         is_narrow = path_statistics(propagation.select(rows), "rx").spread < _NARROW_SPREAD
         is_far_below = is_nearly_singular(link.H[rows], _FAR_BELOW_RIDGE)
         return is_below.index_copy(0, rows, is_far_below | is_narrow)
+
+    def suits_float32(self, link: Link) -> Tensor:
+        return ~is_nearly_singular(link.H, _BEYOND_FLOAT32)
 
     def ridge(self) -> float:
         # Below 0 dB, 1 / P would hide the interference that zero-forcing must still remove.

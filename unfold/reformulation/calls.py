@@ -173,7 +173,7 @@ def _derived(calls: list[Call], sources: Iterable[Tensor]) -> set[int]:
 
 
 def _leaves(calls: list[Call], sources: Iterable[Tensor], names: Collection[str]) -> bool:
-    """Whether a call of these `names` takes anything that is made of the `sources` out of PyTorch."""
+    """Whether a call of these `names` takes what is made of the `sources` out of PyTorch."""
     exits = [x for x in calls if x.site.name in names and not _tensors_in(x.result)]
     derived = _derived(calls, sources) if exits else set()
     return any(id(each) in derived for call in exits for each in call.inputs())

@@ -62,7 +62,8 @@ class CompiledEngine(Engine):
 
     def __init__(self, setup: Setup, model: Model, chunk: Chunk) -> None:
         super().__init__(setup, model, chunk)
-        self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
+        compiled = model if setup.allows_stand_in else model.without_shortcuts()
+        self.routine, self.starts = verified_routine(compiled, chunk), model.start_layouts()
         self.is_generated = not self.routine.programs.is_hand_written
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool, members = model.pool, model.pool.members_among(chunk.scenarios)
