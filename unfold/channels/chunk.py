@@ -95,7 +95,7 @@ class Chunk:
     is_pooled: bool = False
 
     def __len__(self) -> int:
-        return len(self._some_tensor)
+        return self._some_tensor.shape[0]
 
     @property
     def _some_tensor(self) -> Tensor:

@@ -75,6 +75,7 @@ class Findings:
 
 
 UNKNOWN = Findings(most=0)
+OF_ALL_TASKS = Findings()  # `within` a key that is equal only for the same code
 
 
 def snapshot(value: Any, around: tuple[int, ...] = ()) -> Any:
@@ -89,22 +90,25 @@ def snapshot(value: Any, around: tuple[int, ...] = ()) -> Any:
     if id(value) in around:  # it contains itself
         return kind
     around += (id(value),)
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return kind, *[snapshot(x, around) for x in value]
+    if isinstance(value, dict):
+        if _PLAIN.issuperset(kinds := tuple(map(type, value.values()))):  # the quick way
+            return kinds, *value.items()
+        return kind, *[(name, snapshot(x, around)) for name, x in value.items()]
+    if is_dataclass(kind) or (isinstance(value, Domain) and kind.__eq__ is object.__eq__):
+        return kind, snapshot(getattr(value, "__dict__", None), around)
     if isinstance(value, Tensor):
         known = value.float() if value.dtype == torch.bfloat16 else value  # NumPy lacks that type
         return value.device, snapshot(known.to_dense().numpy(force=True))
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     if isinstance(value, Mapping):
-        return kind, *[(name, snapshot(x, around)) for name, x in value.items()]
+        return snapshot(dict(value), around)
     if isinstance(value, slice):
         return value.start, value.stop, value.step
     if isinstance(value, set):
         return frozenset(value)
-    has_own_equality = kind.__eq__ is not object.__eq__
-    if is_dataclass(kind) or (isinstance(value, Domain) and not has_own_equality):
-        return kind, snapshot(getattr(value, "__dict__", None), around)
     if hasattr(kind, "__array__"):
         return snapshot(np.asarray(value))
     return value if isinstance(value, Hashable) else _Itself(value)

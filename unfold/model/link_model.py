@@ -3,6 +3,7 @@
 from typing import Any
 
 from unfold.channels.propagation import opposite
+from unfold.model.findings import OF_ALL_TASKS, UNKNOWN, Findings, snapshot
 from unfold.model.members import is_shipped, overrides
 from unfold.model.model import Model
 from unfold.model.parts import (
@@ -17,9 +18,20 @@ from unfold.model.parts import (
 from unfold.model.scaling import LinkUnits
 from unfold.sets.declaration import Form
 
+_MODELS = Findings(most=16)
+
 
 def link_model(problem: Any, base: type) -> Model:
     """With nothing held. `base` is `Problem`, whose defaults do not count as written."""
+    if not is_shipped(problem):
+        return _model(problem, base, UNKNOWN)
+    # Ours read nothing but their fields. A kept model keeps its problem, so no other gets that id.
+    fields = snapshot(problem)
+    key = id(problem), fields
+    return _MODELS.recall(key, lambda: _model(problem, base, OF_ALL_TASKS.within(fields)))
+
+
+def _model(problem: Any, base: type, findings: Findings) -> Model:
     shortcuts, starts, reaches = problem.shortcuts, problem.start_layouts(), problem.reaches()
     variables, sides = {}, {}
     for side in problem.moving:
@@ -39,17 +51,12 @@ def link_model(problem: Any, base: type) -> Model:
         quality=problem.quality,
         partials=shortcuts.partials or written("partials"),
         best_metric=problem.best_metric,
+        findings=findings,
     )
     rule = ResourceRule(
         problem.update_resources, problem.best_resources, problem.closed_form, shortcuts.improved
     )
-    ours = Assurances(
-        is_sound=True,
-        is_small=True,
-        compiles_exactly=True,
-        kernel=shortcuts.kernel,
-        reads_fields_alone=True,
-    )
+    ours = Assurances(is_sound=True, is_small=True, compiles_exactly=True, kernel=shortcuts.kernel)
     return Model(
         task=problem,
         reader=problem,

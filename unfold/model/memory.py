@@ -5,6 +5,7 @@ angles, so its code is also run once, and the memory that it takes is measured.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -88,8 +89,15 @@ def room_for(model: Model, channels: Source) -> Room:
     """The sizes of batches: `chunk_size`, or less if the objective's measured memory needs it."""
     if model.assurances.is_small:
         return Room(chunk_size(model, channels), _UNBOUNDED)
-    most = most_rows(model, model.reader.propagate(channels[:1]))
+    most = most_rows(
+        model, model.reader.propagate(channels if len(channels) == 1 else channels[:1])
+    )
     return Room(min(chunk_size(model, channels), most), most)
+
+
+def with_room(model: Model, room: Room) -> Model:
+    """For `repeating`. A shipped problem has nothing to repeat, and so keeps its one model."""
+    return model if model.assurances.is_small else replace(model, room=room.usual)
 
 
 @cache

@@ -137,7 +137,6 @@ class Assurances(NamedTuple):
     is_small: bool = False  # no tensor that it makes is much larger than H
     compiles_exactly: bool = False  # the tests compare its programs with PyTorch
     kernel: str | None = None  # names a hand-written kernel that computes the same
-    reads_fields_alone: bool = False  # so while those stay, it need not be traced again
 
 
 class Reader(Protocol):

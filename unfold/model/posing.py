@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_choice, warn
 from unfold.limits import MAX_ARRAYS, MAX_NUMBERS, MAX_SYSTEM_ANTENNAS
-from unfold.model.findings import Findings, snapshot
+from unfold.model.findings import OF_ALL_TASKS, Findings, snapshot
 from unfold.model.members import is_shipped
 from unfold.model.model import HELD, Model
 from unfold.model.parts import Assurances, Variable
@@ -113,8 +113,10 @@ def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | Non
         pool=Pool(least_weight=_LEAST_WEIGHT),
         most_scenarios=_MOST_SCENARIOS,
         is_finished_by_default=True,
-        assurances=Assurances(is_sound=is_ours, reads_fields_alone=is_ours),
+        assurances=Assurances(is_sound=is_ours),
     ).holding(held)
+    if is_ours:  # which read nothing but their fields
+        model = model.with_findings(OF_ALL_TASKS.within(snapshot(system)), records)
     starts = {name: value(name) for name in model.moving} if is_warm else None
     return Posing(model, records, starts, is_warm)
 

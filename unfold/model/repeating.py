@@ -39,5 +39,9 @@ def side_by_side(chunk: Chunk, values: list[Positions]) -> tuple[Chunk, Position
     """All channels once for each of the `values`, and those in one batch."""
     if len(values) == 1:
         return chunk, values[0]
-    rows = torch.arange(len(chunk), device=chunk.device).repeat(len(values))
-    return chunk.select(rows), concatenate(values)
+    return copies_of(chunk, len(values)), concatenate(values)
+
+
+def copies_of(chunk: Chunk, count: int) -> Chunk:
+    """All channels, `count` times in a row."""
+    return chunk.select(torch.arange(count * len(chunk), device=chunk.device) % len(chunk))

@@ -99,7 +99,7 @@ class SystemReader:
 
     def entries_per_channel(self, channels: Records) -> int:
         starts = [variable.start for variable in self.variables.values()]
-        paths = min(max(x[0].numel() for x in channels[:1].tensors()), _MOST_PATHS)
+        paths = min(max(x.shape[1:].numel() for x in channels.tensors()), _MOST_PATHS)
         return max(sum(x.numel() for x in starts), max(map(len, starts)) * paths)
 
     def are_known_at(self, channels: Records, positions: Positions) -> bool:

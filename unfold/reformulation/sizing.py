@@ -23,7 +23,7 @@ _VANISHED = 1e3 * _NEARLY_ZERO  # of a constraint, over its value at the full si
 # A floor that the whole set does not meet at the start keeps this share of what it gets there.
 _KEPT = 0.7
 _ROUNDING = 1e-12
-_SIZES_AT_ONCE = 4  # most variables shrink hardly at all, and further sizes would be wasted
+_SIZES_AT_ONCE = 3  # most variables shrink hardly at all, and further sizes would be wasted
 
 
 def sized(

@@ -22,7 +22,7 @@ from unfold.knowledge.radio import Listening, moved_arrays, require_rate
 from unfold.knowledge.settings import Knowledge
 from unfold.knowledge.starts import carried_start
 from unfold.model.members import naming_hidden_methods
-from unfold.model.memory import chunk_size, keep_freed_memory, room_for
+from unfold.model.memory import chunk_size, keep_freed_memory, room_for, with_room
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.slips import require_sound
@@ -105,7 +105,7 @@ class Solver(ABC):
         # Without one, a solver that cannot improve on a start refuses it in `improve_chunk`.
         improves = is_warm and (self.takes_start or not model.reaches())
         room, tries = room_for(model, source), self.layouts_per_channel()
-        model, listening = replace(model, room=room.usual), self.listening(model)
+        model, listening = with_room(model, room), self.listening(model)
         known = _needed_of(knowledge, model, source, listening)
         waiting = batches(model, source, known, room, tries, given, improves, listening)
         collected, failure, redone = Collector(len(source)), None, 0

@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfold.errors import InputError, require_flag
 from unfold.files import shipped_folder
 from unfold.formats.checkpoints import read_checkpoint, read_shipped, write_checkpoint
+from unfold.model.findings import Findings, snapshot
 from unfold.model.task import Task, require_task
 from unfold.network.architecture import GENERAL, PRESETS, REFORMULATING, Architecture, preset_for
 from unfold.network.features import are_known
@@ -20,6 +24,7 @@ _SHAPE = ("layers", "steps", "hidden", "refiner_layers", "placements", "points")
 SHALLOW = {"layers": 1, "steps": 6, "hidden": 8, "refiner_layers": 1, "placements": 0}
 _NEW_FEATURES = 0.3  # on their hand-set weights, so that an upgrade changes little at first
 _SHALLOW_PLACEMENTS = 2  # of the general model, whose weights serve any number
+_SHARED = Findings(most=16)
 
 
 def save_checkpoint(
@@ -123,6 +128,21 @@ def load_solver(
     if checkpoint == "shallow" and solver.has_free_depth:
         solver.placements = _SHALLOW_PLACEMENTS
     return _placing(solver, placement)
+
+
+def shared_solver(
+    problem: Any, checkpoint: Any, backend: str, *, placement: bool, finish: bool | None
+) -> Unfolded:
+    """`load_solver` for a caller that neither changes nor hands on the solver.
+
+    A shipped one is then built just once.
+    """
+    load = partial(load_solver, problem, checkpoint, backend, placement=placement, finish=finish)
+    if checkpoint is not None or (path := _shipped(problem, None, placement)) is None:
+        return load()
+    key = snapshot([path.read_bytes(), backend, placement, finish, torch.get_default_device()])
+    with torch.inference_mode(False):
+        return _SHARED.recall(key, load)
 
 
 def _architecture(contents: dict[str, Any], shape: dict[str, int], path: Path) -> Architecture:

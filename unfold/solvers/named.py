@@ -23,10 +23,11 @@ from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
 from unfold.solvers.baselines.site import Site
-from unfold.solvers.checkpoint import load_solver
+from unfold.solvers.checkpoint import load_solver, shared_solver
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Start
+from unfold.solvers.unfolded import Unfolded
 
 UNTRAINED: dict[str, Callable[..., Solver]] = {
     "classical": Classical,
@@ -58,14 +59,19 @@ def make_solver(
     seed: int = 0,
     placement: bool = True,
     finish: bool | None = None,
+    *,
+    load: Callable[..., Unfolded] = load_solver,
     **options: Any,
 ) -> Solver:
-    """Each solver takes those of the named arguments that concern it, and all `options`."""
+    """Each solver takes those of the named arguments that concern it, and all `options`.
+
+    `load` gives the network of the two that have one.
+    """
     require_choice("backend", backend, BACKENDS)
     if require_choice("solver", name, SOLVER_NAMES) in UNTRAINED:
         kind, shared = UNTRAINED[name], {"seed": seed, "backend": backend}
         return kind(**options, **{key: x for key, x in shared.items() if hasattr(kind, key)})
-    unfolded = load_solver(problem, checkpoint, backend, placement=placement, finish=finish)
+    unfolded = load(problem, checkpoint, backend, placement=placement, finish=finish)
     return unfolded if name == "unfolded" else UnfoldedSearch(unfolded, effort, seed)
 
 
@@ -90,13 +96,14 @@ def solve(
     `solver` is "unfolded", "unfolded_search" (which `effort` concerns), "classical", or one of
     docs/solvers.md. The first three take a `start`, and all take `hold`. `finish` switches
     the finishing layer of the first two, which by default is on for a System and off for a Problem.
-    This reads the checkpoint at every call; in a loop, keep the result of `load_solver` and call
-    its `solve`.
+    In a loop over few channels, `load_solver(problem).prepared(problem)` is faster.
     """
     require_task(problem)
     if finish is not None and solver in UNTRAINED:
         raise InputError(f"finish is for unfolded and unfolded_search, not {solver}. Leave it out.")
-    chosen = make_solver(solver, problem, checkpoint, backend, effort, seed, placement, finish)
+    chosen = make_solver(
+        solver, problem, checkpoint, backend, effort, seed, placement, finish, load=shared_solver
+    )
     return chosen.solve(
         problem, channels, history=history, start=start, knowledge=knowledge, hold=hold
     )

@@ -1,7 +1,8 @@
 """Whether a task's code has been met before, so that its `Findings` still hold.
 
-Code may read anything. So it counts as the same in only three cases: the user has promised it, it
-is ours and has the same fields, or a new trace of it records the same operators.
+Code may read anything. So it counts as the same in only three cases: the user has promised it, a
+new trace of it records the same operators, or it is ours and has the same fields. Ours gets its
+findings when it is posed.
 """
 
 from collections.abc import Iterator
@@ -14,12 +15,11 @@ import torch
 from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.compiler.recording import Recording, entries_in
 from unfold.channels.chunk import repeated
-from unfold.model.findings import Findings, snapshot
+from unfold.model.findings import OF_ALL_TASKS, UNKNOWN, Findings, snapshot
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.task import Task
 
-_OF_ALL_TASKS = Findings()
 _PROMISE: ContextVar[tuple[Task, Findings] | None] = ContextVar("promise", default=None)
 
 
@@ -42,18 +42,14 @@ def as_promised(model: Model, source: Source) -> Model:
 
 
 def recognised(model: Model, source: Source) -> Model:
-    """With the findings of earlier solves of the same code, if it has none from a promise.
+    """With the findings of earlier solves of the same code, if it has none yet.
 
     Its code must have passed `require_sound`.
     """
-    if model.findings.is_promised:
-        return model
-    if model.assurances.reads_fields_alone:
-        code = snapshot(model.task)
-    elif (code := _fingerprint(model, source)) is None:
+    if model.definition.findings is not UNKNOWN or (code := _fingerprint(model, source)) is None:
         return model
     key = code, snapshot(model.variables), torch.get_default_dtype()
-    return model.with_findings(_OF_ALL_TASKS.within(key), source)
+    return model.with_findings(OF_ALL_TASKS.within(key), source)
 
 
 def _fingerprint(model: Model, source: Source) -> Any:

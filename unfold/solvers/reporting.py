@@ -52,11 +52,13 @@ def report_of(model: Model, chunk: Chunk, positions: Positions, found: Score) ->
     """For `positions`, which a solver has valued as `found`."""
     found = model.units.restored(model, chunk, positions, found)
     violation, is_met = verdict_on(model, chunk, positions, found.resources)
+    resources = found.resources
     if model.definition.reported_resources is not None:
-        found = replace(found, resources=model.reported_resources(chunk.at(positions).args))
+        resources = model.reported_resources(chunk.at(positions).args)
+    score = Score(resources, found.objective, found.metric, violation)
     variables, held = model.declared(positions, chunk), model.held_are_feasible(chunk)
     unmeasured = torch.full_like(violation, torch.nan)
-    return Report(variables, replace(found, violation=violation), held, is_met, unmeasured)
+    return Report(variables, score, held, is_met, unmeasured)
 
 
 def true_report(batch: SharedBatch, positions: Positions, finder: Finder) -> Report:
@@ -142,7 +144,8 @@ def reported(
     if history and outcome.history is None:  # a solver without iterations
         flat = History(report.score.metric[:, None], outcome.residual[:, None])
         outcome = replace(outcome, history=flat)
-    return replace(solution_of(batch.model, outcome, report, start, bound), nmse=batch.nmse())
+    solution, nmse = solution_of(batch.model, outcome, report, start, bound), batch.nmse()
+    return solution if nmse is None else replace(solution, nmse=nmse)
 
 
 def solution_of(
@@ -150,20 +153,20 @@ def solution_of(
 ) -> Solution:
     """With the status, and what the regions add."""
     result = report.score
-    feasible = outcome.feasible & report.held_are_feasible
+    is_allowed = report.meets_constraints & report.held_are_feasible
+    feasible = outcome.feasible & is_allowed
     arrays = model.arrays()
     positions = {name: report.variables[name] for name in arrays}
     status = (~outcome.has_stopped).long()  # DONE or ITERATION_LIMIT
     stationarity = report.stationarity
     if outcome.stationarity is not None:
         stationarity = stationarity.fmax(outcome.stationarity)
-    status = status.masked_fill(
-        outcome.has_stopped & (stationarity > STATIONARY), Status.NOT_CONVERGED
+    status.masked_fill_(
+        outcome.has_stopped & (stationarity > STATIONARY), Status.NOT_CONVERGED.value
     )
-    status = status.where(report.meets_constraints & report.held_are_feasible, Status.INFEASIBLE)
-    feasible = feasible & report.meets_constraints
-    undefined = ~result.metric.isfinite() | result.objective.isnan()
-    status = status.masked_fill(undefined, int(Status.NOT_FINITE))
+    status.masked_fill_(~is_allowed, Status.INFEASIBLE.value)
+    undefined = (0 * result.metric + result.objective).isnan()  # 0 times infinity is NaN too
+    status.masked_fill_(undefined, Status.NOT_FINITE.value)
     if model.may_be_unattainable:
         status, feasible = status.where(~undefined, Status.INFEASIBLE), feasible & ~undefined
     elif undefined.any():
@@ -171,8 +174,11 @@ def solution_of(
             f"On some channels, {model.name} is NaN or infinite at the best solution found "
             "(status 2). Look for a root or logarithm out of range, or a link without paths."
         )
-    if outcome.without_gradient is not None and (outcome.without_gradient & ~undefined).any():
-        status = status.where(~outcome.without_gradient | undefined, Status.NO_GRADIENT)
+    if (
+        outcome.without_gradient is not None
+        and (stuck := outcome.without_gradient & ~undefined).any()
+    ):
+        status.masked_fill_(stuck, Status.NO_GRADIENT.value)
         warn(
             f"The gradient of {model.name} is NaN or infinite, so no step could "
             "improve some layouts (status 4). Look for a root, logarithm or quotient of 0."

@@ -13,6 +13,7 @@ from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.channels.chunk import Chunk
 from unfold.geometry.candidates import candidates_in
 from unfold.geometry.region import clearance, corners_of
+from unfold.model.findings import snapshot
 from unfold.model.model import Model
 from unfold.network.features import fixed_features
 from unfold.network.setup import Setup, expansion_share
@@ -34,6 +35,19 @@ class _Variable(NamedTuple):
 
 def kernel_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
     """For the variables that move."""
+    if model.reaches():  # each channel has other points to try
+        return _whole_table(model, chunk, setup)
+    regions = snapshot([chunk.domains[name] for name in model.jumping()])
+    network = (
+        setup.placing.ranking,
+        setup.schedules.first.features,
+        setup.schedules.reflexes is None,
+    )
+    key = "table", regions, network
+    return model.findings.recall(key, lambda: _whole_table(model, chunk, setup))
+
+
+def _whole_table(model: Model, chunk: Chunk, setup: Setup) -> Table:
     variables, reaches = [], model.reaches()
     for name, start in model.start_layouts().items():
         domain, inputs = model.domain_of(name), model.single.variables[name].start.numel()
