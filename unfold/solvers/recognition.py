@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 
-from unfold.backends.compiler.primitives import UnsupportedError
 from unfold.backends.compiler.recording import Recording, entries_in
 from unfold.channels.chunk import repeated
 from unfold.model.findings import OF_ALL_TASKS, UNKNOWN, Findings, snapshot
@@ -60,11 +59,11 @@ def _fingerprint(model: Model, source: Source) -> Any:
     if model.sides or source.device.type != "cpu":
         return None
     chunk = model.reader.propagate(source[:1])
-    recording = Recording(model.name, chunk.at(repeated(model.start_layouts(), chunk)).args)
     try:
+        recording = Recording(model.name, chunk.at(repeated(model.start_layouts(), chunk)).args)
         with recording.tape.recording():
             recording.kept(model.user_scores(recording.args, {}))
-    except (UnsupportedError, torch.linalg.LinAlgError):
+    except Exception:  # a trace fails in many ways on code that PyTorch runs; a true error recurs
         return None
     lines, inputs = tuple(recording.tape.lines), entries_in(recording.args.extras)
     return type(model.task), recording.fingerprint(), lines, inputs
