@@ -6,6 +6,7 @@ among the threads, and reads the results back as tensors.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from unfold.backends.compiled.table import kernel_table
 from unfold.backends.compiled.tabulated import CompiledTable
 from unfold.backends.compiler.instructions import Output, Programs
 from unfold.backends.compiler.primitives import UnsupportedError
+from unfold.backends.compiler.recording import entries_in
 from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, routine_for
 from unfold.backends.machine.translations import fastest_form
@@ -47,9 +49,12 @@ def verified_routine(model: Model, chunk: Chunk) -> Routine:
     """The programs for one of the model's scenarios, or UnsupportedError."""
     # A hand-written kernel has no float32 value, which a quantile needs in every step.
     hand_written = model.pool.quantile is None
-    routine = routine_for(model.single, lambda: sample_arguments(model, chunk, 1), hand_written)
+    single, sample = model.single, partial(sample_arguments, model, chunk)
+    findings = single.findings.within(entries_in(chunk.extras), chunk.is_pooled)
+    routine = routine_for(single, lambda: sample(1), hand_written, findings)
     if not model.assurances.compiles_exactly:
-        verify(routine, model.single, sample_arguments(model, chunk, _VERIFIED_CHANNELS))
+        kept = findings.promised
+        kept.recall("verified", lambda: verify(routine, single, sample(_VERIFIED_CHANNELS)))
     return routine
 
 
@@ -58,7 +63,8 @@ class CompiledEngine(Engine):
 
     def __init__(self, setup: Setup, model: Model, chunk: Chunk) -> None:
         super().__init__(setup, model, chunk)
-        self.routine, self.starts = verified_routine(model, chunk), model.start_layouts()
+        compiled = model if setup.allows_stand_in else model.without_shortcuts()
+        self.routine, self.starts = verified_routine(compiled, chunk), model.start_layouts()
         self.is_generated = not self.routine.programs.is_hand_written
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool, members = model.pool, model.pool.members_among(chunk.scenarios)
