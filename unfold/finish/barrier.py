@@ -30,10 +30,10 @@ class Barrier(NamedTuple):
 
     def _gaps(self, c: Tensor) -> tuple[Tensor, Tensor]:
         """s - c and s, for the best s. Neither is found by cancellation."""
-        least = self.weight / self.price
-        larger = (c / 2).hypot(least) + c.abs() / 2
-        smaller = least * (least / larger)
-        return least + larger.where(c < 0, smaller), least + smaller.where(c < 0, larger)
+        least, half = self.weight / self.price, c.abs() / 2
+        square = least.square()
+        smaller = least + square / (half + square.addcmul(half, half).sqrt())
+        return smaller - c.clamp_max(0), smaller + c.clamp_min(0)
 
     def value(self, c: Tensor) -> Tensor:
         """The sum of the terms."""

@@ -63,6 +63,14 @@ def converge(
     oracle: Oracle, channels: Tensor, schedule: FinishSchedule, most_iterations: int
 ) -> Finished:
     """For these rows of the oracle's problem. `schedule` has a row for each of them."""
+    with torch.inference_mode():  # which spares each of the many small operations some time
+        best = _iterated(oracle, channels, schedule, most_iterations)
+    return map_tensors(torch.clone, best)
+
+
+def _iterated(
+    oracle: Oracle, channels: Tensor, schedule: FinishSchedule, most_iterations: int
+) -> Finished:
     controls, unknown = Controls.first(schedule), torch.full_like(schedule.weight, torch.nan)
     point, tolerances = (
         _first_point(oracle, channels, controls),

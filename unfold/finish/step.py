@@ -40,11 +40,11 @@ class Step(NamedTuple):
 
 
 class _Trials(NamedTuple):
-    """K steps for each channel, each [B, K, ...]."""
+    """K steps for each channel, each [B, K, ...], in the units of the `Local`."""
 
     steps: Tensor
     points: Tensor
-    merits: Tensor  # the objective's rise, plus the barrier
+    rises: Tensor  # of the objective
     constraints: Tensor
     gradients: Tensor
 
@@ -97,56 +97,56 @@ class NewtonStep:
 
     def _along_curve(self, step: Tensor, factor: Tensor, firm: Tensor) -> tuple[Tensor, Tensor]:
         """Points [B, K, n] and their merits [B, K], for a `step` [B, 1, n]."""
-        probe = self._tried(_BEND_PROBE * step)
-        bend = _descent(factor, self._surprise(probe, probe.steps)) / _BEND_PROBE**2
-        shares = self._shares(step)
-        straight = shares * step
-        trials = [self._tried(straight + shares.square() * bend)]
+        local, probe = self.local, self._tried(_BEND_PROBE * step)
+        expected = self._expected(probe.steps @ local.jacobian, probe.steps @ local.hessian)
+        bend = _descent(factor, self._surprise(probe, *expected)) / _BEND_PROBE**2
+        changes = step @ local.jacobian
+        shares = self._shares(changes[:, 0])
+        expected = self._expected(shares * changes, shares * (step @ local.hessian))
+        trials = [self._tried(shares * (step + shares * bend))]
         for _ in range(_CORRECTIONS):
-            correction = _descent(firm, self._surprise(trials[-1], straight))
+            correction = _descent(firm, self._surprise(trials[-1], *expected))
             trials.append(self._tried(trials[-1].steps + correction))
-        return torch.cat([x.points for x in trials], 1), torch.cat([x.merits for x in trials], 1)
+        barrier = Barrier(*(x[:, None] for x in self.barrier))
+        merits = torch.cat([x.rises for x in trials], 1)
+        merits += barrier.value(torch.cat([x.constraints for x in trials], 1))
+        points = torch.cat([x.points for x in trials], 1)
+        return points, merits.nan_to_num(torch.inf, torch.inf, torch.inf)
 
-    def _shares(self, step: Tensor) -> Tensor:
-        """[B, K, 1]."""
-        c, changes = self.local.constraints, (step @ self.local.jacobian)[:, 0]
+    def _shares(self, changes: Tensor) -> Tensor:
+        """[B, K, 1], of a step that `changes` the constraints by this much."""
+        c = self.local.constraints
         to_walls = (-_TO_WALL * c / changes).where((c < 0) & (changes > 0), 1)
         nearest = torch.nn.functional.pad(to_walls, (0, 1), value=1).amin(1, keepdim=True)
-        usual = step.new_tensor(list(_DAMPING_AFTER)).expand(len(c), -1)
+        usual = c.new_tensor(list(_DAMPING_AFTER)).expand(len(c), -1)
         return torch.cat([usual, nearest], 1)[:, :, None]
 
-    def _surprise(self, trials: _Trials, straight: Tensor) -> Tensor:
-        """The merit's gradient at `trials`, less what the expansion predicts for `straight`."""
-        local = self.local
-        missed = trials.constraints - local.constraints[:, None] - straight @ local.jacobian
-        turned = trials.gradients - local.gradient[:, None] - straight @ local.hessian
-        return turned + (self.stiffness * missed) @ local.jacobian.mT
+    def _expected(self, changes: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
+        """The constraints and the gradient, after straight steps that change them by these."""
+        return self.local.constraints[:, None] + changes, self.local.gradient[:, None] + turns
+
+    def _surprise(self, trials: _Trials, constraints: Tensor, gradients: Tensor) -> Tensor:
+        """The merit's gradient at `trials`, less that with the expected terms."""
+        missed = self.stiffness * (trials.constraints - constraints)
+        return (trials.gradients - gradients).baddbmm_(missed, self.local.jacobian.mT)
 
     def _tried(self, steps: Tensor) -> _Trials:
         local, lengths = self.local, self.local.lengths[:, None]
         points = stepped(self.oracle, local.z, steps * lengths)
         terms, gradients = self.oracle.at(self.channels, points, self.oracle_multipliers)
-        constraints, objective_unit = (
-            terms.constraints * local.scales[:, None],
-            local.objective_unit[:, None],
-        )
-        barrier = Barrier(*(x[:, None] for x in self.barrier))
-        merits = (terms.objective - local.objective[:, None]) / objective_unit + barrier.value(
-            constraints
-        )
+        unit = local.objective_unit[:, None]
         return _Trials(
             steps=(points - local.z[:, None]) / lengths,
             points=points,
-            merits=merits.nan_to_num(torch.inf, torch.inf, torch.inf),
-            constraints=constraints,
-            gradients=gradients * (lengths / objective_unit[:, None]),
+            rises=(terms.objective - local.objective[:, None]) / unit,
+            constraints=terms.constraints * local.scales[:, None],
+            gradients=gradients * (lengths / unit[:, None]),
         )
 
 
 def _descent(factor: Tensor, slopes: Tensor) -> Tensor:
     """Minus the factorised matrix's inverse times each of `slopes` [B, K, n]."""
-    half = torch.linalg.solve_triangular(factor.mT, slopes, upper=True, left=False)
-    return -torch.linalg.solve_triangular(factor, half, upper=False, left=False).nan_to_num(0, 0, 0)
+    return -torch.cholesky_solve(slopes.mT, factor).mT.nan_to_num(0, 0, 0)
 
 
 def _cholesky(matrix: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
