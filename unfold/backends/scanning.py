@@ -34,8 +34,6 @@ class ScanningEngine(Engine):
         return ScanningEngine(self.inner.remade(backend, setup, chunk), self.sweeps)
 
     def run(self, run: Run) -> Reached:
-        if run.part is not None:  # the caller wants those stages alone
-            return self.inner.run(run)
         reached, bench = self.inner.run(run), Bench(self.inner, self.model, run)
         kept = _stepped(bench, bench.valued(as_tries(reached.positions), None).best())
         scanning, is_settled = Scanning(bench, kept), torch.zeros_like(reached.feasible)

@@ -116,7 +116,7 @@ class UnfoldedSearch(Solver):
             self.unfolded.engine(view.model, view.chunk),
         )
         warm = None if start is None else view.inward(start.positions)
-        seen = self.unfolded.solved(view, self.unfolded.polishing(engine), warm, False)
+        seen = self.unfolded.solved(view, engine, warm, False)
         first = in_users_terms(view, seen)
         # The single pass is finished too, so that the search is never behind `unfolded`.
         earlier = [first.positions]
@@ -129,7 +129,7 @@ class UnfoldedSearch(Solver):
             engine = ScanningEngine(engine, math.ceil(_SWEEPS_PER_ROUND * self.rounds))
             # Before its scans, a lane's rank says little about its worth. So all lanes survive.
             run = run._replace(plan=[stage._replace(survivors=POPULATION) for stage in run.plan])
-        reached, others = best_and_others(self.unfolded.polishing(engine), run, _RUNNERS_UP)
+        reached, others = best_and_others(engine, run, _RUNNERS_UP)
         if first.redone is not None:
             reached = replace(reached, doubted=reached.doubted | first.redone)
         found = in_users_terms(view, outcome_of(reached, len(run.plan), None))

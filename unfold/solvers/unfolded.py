@@ -12,7 +12,6 @@ from torch import nn
 from unfold.backends.closing import best_of
 from unfold.backends.engines import BACKENDS, engine_for
 from unfold.backends.interface import Engine
-from unfold.backends.polishing import with_polish
 from unfold.channels.chunk import Chunk, Positions
 from unfold.errors import require_choice, require_count, require_flag
 from unfold.model.model import Model
@@ -142,16 +141,12 @@ class Unfolded(nn.Module, Solver):
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         view = self.view(model, chunk)
-        engine = self.polishing(self.engine(view.model, view.chunk))
-        found = self.solved(view, engine, None, history)
+        found = self.solved(view, self.engine(view.model, view.chunk), None, history)
         return self.finished(model, chunk, in_users_terms(view, found))
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         view = self.view(model, chunk, start.positions)
-        engine, first = (
-            self.polishing(self.engine(view.model, view.chunk)),
-            view.inward(start.positions),
-        )
+        engine, first = self.engine(view.model, view.chunk), view.inward(start.positions)
         found = in_users_terms(view, self.solved(view, engine, first, history))
         return self.finished(model, chunk, found, [start.positions])
 
@@ -160,10 +155,6 @@ class Unfolded(nn.Module, Solver):
         if self.architecture.reformulates and not model.sides:
             return Reformulated(model, chunk, start)
         return View(model, chunk)
-
-    def polishing(self, engine: Engine) -> Engine:
-        """`engine`, followed by the short steps with which the finishing layer begins."""
-        return with_polish(engine) if self.finishes(engine.model) else engine
 
     def finished(
         self, model: Model, chunk: Chunk, outcome: Outcome, others: Sequence[Positions] = ()
