@@ -26,6 +26,11 @@ def concatenate(parts: list[Any]) -> Any:
     return map_tensors(lambda *tensors: torch.cat(tensors), *parts)
 
 
+def with_rows(whole: Any, rows: Tensor, part: Any) -> Any:
+    """A copy of `whole`, in which these channels are those of `part`."""
+    return map_tensors(lambda old, new: old.index_copy(0, rows, new.to(old)), whole, part)
+
+
 def nan_where_singular(function: Callable[[Tensor], Tensor], rows: Tensor, *shape: int) -> Tensor:
     """`function(rows)`, [rows, *shape], with NaN in each row on which a factorisation fails."""
     try:

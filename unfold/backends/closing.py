@@ -22,7 +22,7 @@ from unfold.model.ranking import Rank
 from unfold.model.scoring import score_at
 from unfold.model.slips import source_of
 from unfold.network.plan import Reached, Run
-from unfold.tensors import map_tensors
+from unfold.tensors import map_tensors, with_rows
 
 # Relative. Resources that have not quite settled still move a little in one more update.
 _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
@@ -130,8 +130,7 @@ def _part_of(engine: Engine, run: Run, mask: Tensor) -> tuple[Chunk, Run]:
 
 
 def _with_part(reached: Reached, mask: Tensor, part: Reached) -> Reached:
-    rows = mask.nonzero()[:, 0]
-    return map_tensors(lambda whole, own: whole.index_copy(0, rows, own.to(whole)), reached, part)
+    return with_rows(reached, mask.nonzero()[:, 0], part)
 
 
 def _best(engine: Engine, run: Run) -> Reached:

@@ -59,6 +59,10 @@ class Engine(ABC):
         """The class that runs the stages."""
         return type(self)
 
+    def stages_for(self, rows: Tensor) -> "Engine":
+        """An engine that runs plain stages on these channels, without any further layers."""
+        return self.backend(self.setup, self.model, self.chunk.select(rows))
+
     def remade(self, backend: type["Engine"], setup: Setup, chunk: Any) -> "Engine":
         """An engine of another backend, setup and chunk, with any layers that this one adds."""
         return backend(setup, self.model, chunk)

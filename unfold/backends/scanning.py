@@ -30,6 +30,9 @@ class ScanningEngine(Engine):
     def backend(self) -> type[Engine]:
         return self.inner.backend
 
+    def stages_for(self, rows: Tensor) -> Engine:
+        return self.inner.stages_for(rows)
+
     def remade(self, backend: type[Engine], setup: Setup, chunk: Chunk) -> Engine:
         return ScanningEngine(self.inner.remade(backend, setup, chunk), self.sweeps)
 

@@ -53,6 +53,9 @@ class TryingEngine(Engine):
     def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:
         return self.inner.tabulated(function, like)
 
+    def stages_for(self, rows: Tensor) -> Engine:
+        return self.inner.stages_for(rows)
+
     def remade(self, backend: type[Engine], setup: Setup, chunk: Chunk) -> Engine:
         return TryingEngine(backend, setup, self.model, chunk)
 

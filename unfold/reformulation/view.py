@@ -6,11 +6,13 @@ either backend runs.
 """
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
-from unfold.channels.chunk import Arguments, Chunk, PlainArguments, Positions
+from unfold.channels.chunk import Arguments, Chunk, PlainArguments, Positions, take
 from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.parts import Definition, Function
@@ -34,6 +36,13 @@ class View:
     def __init__(self, model: Model, chunk: Chunk) -> None:
         self.model, self.chunk = self.users_model, self.users_chunk = model, chunk
         self.start: Positions | None = None  # for each channel, if it is not the model's
+
+    def select(self, rows: Tensor) -> "View":
+        """The same view of these channels."""
+        part = copy(self)
+        part.chunk, part.users_chunk = self.chunk.select(rows), self.users_chunk.select(rows)
+        part.start = self.start and take(self.start, rows)
+        return part
 
     def inward(self, positions: Positions) -> Positions:
         """From the user's variables."""

@@ -28,11 +28,13 @@ from unfold.model.slopes import without_slopes
 from unfold.model.verdict import verdict_on
 from unfold.network.finish_schedule import finish_schedule, hand_set_logarithms
 from unfold.solvers.outcome import Outcome, objective_ceiling
+from unfold.solvers.polishing import Polisher
 from unfold.solvers.solution import History
-from unfold.tensors import chosen, concatenate, map_tensors
+from unfold.tensors import chosen, concatenate, map_tensors, with_rows
 
 _MOST_ITERATIONS, _MEASURING_ITERATIONS = 150, 12
 _NO_NEED = 0.003  # a layout whose gradient promises less is not finished
+_AT_A_KINK = 1.0  # one that promises more mostly lies on a kink, where short steps do not help
 _ENTRIES_AT_ONCE = 2**21  # of the Hessians and Jacobians of the channels that run together
 _MOST_GRADIENTS_OF_A_POOL = 2048  # of single scenarios in one Newton step, which PyTorch must take
 _KINDS_WITH_A_SIZE = ("ball", "box", "simplex")
@@ -46,6 +48,7 @@ class FinishSettings(NamedTuple):
     logarithms: Tensor  # of the schedule, [B, coefficients]
     most_iterations: int = _MOST_ITERATIONS
     skip_below: float | None = None  # the gradient's promise, by default as `_skip_below` says
+    polisher: Polisher | None = None
 
     @classmethod
     def hand_set(cls, backend: str, chunk: Chunk) -> "FinishSettings":
@@ -54,7 +57,8 @@ class FinishSettings(NamedTuple):
 
     def select(self, rows: Tensor) -> "FinishSettings":
         """For the channels with these indices."""
-        return self._replace(logarithms=self.logarithms[rows])
+        polisher = self.polisher and self.polisher.select(rows)
+        return self._replace(logarithms=self.logarithms[rows], polisher=polisher)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +176,8 @@ def _attempted(
     model, moves = without_slopes(model), bool(smoothly_moving(model, chunk))
     promise = gradient_promise(model, chunk, positions) if moves else zeros
     start = _Candidates(positions, judged_score(model, chunk, positions, known), promise)
+    if settings.polisher is not None:
+        start = _polished(model, chunk, start, settings.polisher)
     is_close = (start.stationarity < _skip_below(model, chunk, settings)) & (
         start.score.violation == 0
     )
@@ -179,8 +185,21 @@ def _attempted(
     if not len(rows) or not coordinates_in(model, chunk) or size_refusal(model, chunk):
         return _Attempt(start, start, zeros, zeros)
     own = _by_newton(model, chunk.select(rows), start.select(rows), settings.select(rows))
-    unchanged = [start, start, zeros, zeros]
-    return _Attempt(*map_tensors(lambda x, part: x.index_copy(0, rows, part), unchanged, [*own]))
+    return _Attempt(*with_rows([start, start, zeros, zeros], rows, [*own]))
+
+
+def _polished(model: Model, chunk: Chunk, best: _Candidates, polisher: Polisher) -> _Candidates:
+    """After rounds of short steps on the channels that still need them."""
+    for done in range(polisher.rounds()):
+        rows = ((best.stationarity >= _NO_NEED) & (best.stationarity < _AT_A_KINK)).nonzero()[:, 0]
+        if not len(rows):
+            break
+        old, part = best.select(rows), chunk.select(rows)
+        positions = polisher.select(rows).polished(old.positions, done)
+        promise = gradient_promise(model, part, positions)
+        new = _Candidates(positions, judged_score(model, part, positions), promise)
+        best = with_rows(best, rows, _better(model, old, new))
+    return best
 
 
 def _skip_below(model: Model, chunk: Chunk, settings: FinishSettings) -> float:

@@ -22,7 +22,7 @@ from unfold.network.tries.bench import as_tries, side_by_side
 from unfold.network.tries.proposals import single_moves
 from unfold.solvers.finishing import FinishSettings, finished, judged_score
 from unfold.solvers.outcome import Outcome, settled_outcome
-from unfold.tensors import map_tensors
+from unfold.tensors import with_rows
 
 _MOST_ROUNDS = 8
 _MOST_ITERATIONS = 100  # the beam of a user who has just been admitted must grow from 0
@@ -58,9 +58,7 @@ def finished_with_decisions(
     start = settled_outcome(model, part, take(positions, rows))
     again = finished(model, part, start, (), settings.select(rows))
     old, new = ([x.positions, x.score, x.stationarity] for x in (best, again))
-    positions, score, stationarity = map_tensors(
-        lambda x, own: x.index_copy(0, rows, own), old, new
-    )
+    positions, score, stationarity = with_rows(old, rows, new)
     best = replace(best, positions=positions, score=score, stationarity=stationarity)
     if best.history is not None:
         best.history.metric[:, -1] = shown_metric(model, chunk, positions)

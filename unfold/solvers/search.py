@@ -138,7 +138,7 @@ class UnfoldedSearch(Solver):
             rounds = [view.outward(layouts) for _, layouts in reached.course[-len(run.plan) : -1]]
             metrics = _best_so_far(model, chunk, [first.positions, *rounds, found.positions])
             found = replace(found, history=History(metrics, torch.zeros_like(metrics)))
-        return self.unfolded.finished(model, chunk, found, [*earlier, *map(view.outward, others)])
+        return self.unfolded.finished(view, engine, found, [*earlier, *map(view.outward, others)])
 
     def _run(self, view: View, engine: Engine, first: Outcome) -> Run:
         """All rounds, after the single pass that gave `first`."""

@@ -30,6 +30,7 @@ from unfold.solvers.base import Solver
 from unfold.solvers.finishing import FinishSettings
 from unfold.solvers.outcome import Outcome, in_users_terms, outcome_of
 from unfold.solvers.penalty.iteration import trace_history
+from unfold.solvers.polishing import polisher_for
 from unfold.solvers.reconsidering import finished_with_decisions
 from unfold.solvers.reporting import report_of, solution_of
 from unfold.solvers.solution import Solution
@@ -141,14 +142,15 @@ class Unfolded(nn.Module, Solver):
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         view = self.view(model, chunk)
-        found = self.solved(view, self.engine(view.model, view.chunk), None, history)
-        return self.finished(model, chunk, in_users_terms(view, found))
+        engine = self.engine(view.model, view.chunk)
+        found = in_users_terms(view, self.solved(view, engine, None, history))
+        return self.finished(view, engine, found)
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         view = self.view(model, chunk, start.positions)
         engine, first = self.engine(view.model, view.chunk), view.inward(start.positions)
         found = in_users_terms(view, self.solved(view, engine, first, history))
-        return self.finished(model, chunk, found, [start.positions])
+        return self.finished(view, engine, found, [start.positions])
 
     def view(self, model: Model, chunk: Chunk, start: Positions | None = None) -> View:
         """The model as this network sees it. A Problem's variables are antennas, and suit it."""
@@ -157,12 +159,14 @@ class Unfolded(nn.Module, Solver):
         return View(model, chunk)
 
     def finished(
-        self, model: Model, chunk: Chunk, outcome: Outcome, others: Sequence[Positions] = ()
+        self, view: View, engine: Engine, outcome: Outcome, others: Sequence[Positions] = ()
     ) -> Outcome:
         """After the finishing layer, if that is on. It also starts from each of the `others`."""
+        model, chunk = view.users_model, view.users_chunk
         if not self.finishes(model):
             return outcome
         schedule, settings = self.finish_schedule, FinishSettings.hand_set(self.backend, chunk)
+        settings = settings._replace(polisher=polisher_for(view, engine))
         if schedule is not None:
             learned = schedule.values(schedule(model, chunk)[:, :, 0].mean(1))
             settings = settings._replace(logarithms=learned.to(chunk.device))

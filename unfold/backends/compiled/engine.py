@@ -6,6 +6,7 @@ among the threads, and reads the results back as tensors.
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -66,6 +67,16 @@ class CompiledEngine(Engine):
         compiled = model if setup.allows_stand_in else model.without_shortcuts()
         self.routine, self.starts = verified_routine(compiled, chunk), model.start_layouts()
         self.is_generated = not self.routine.programs.is_hand_written
+        self._take(chunk)
+
+    def stages_for(self, rows: Tensor) -> Engine:
+        part = copy(self)  # which keeps the programs
+        part._take(self.chunk.select(rows))
+        return part
+
+    def _take(self, chunk: Chunk) -> None:
+        """Set all that depends on the channels."""
+        model, setup, self.chunk = self.model, self.setup, chunk
         self.table, self.link = kernel_table(model, chunk, setup), _link_job(model, chunk)
         pool, members = model.pool, model.pool.members_among(chunk.scenarios)
         is_quantile, rank = pool.quantile is not None, pool.place_of_quantile(members)
