@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from common import figures, run, with_interval
-from timing import median_seconds, print_table, timed
+from timing import print_table, timed
 
 import unfold
 from unfold.errors import NotApplicableError
@@ -63,26 +63,5 @@ def sieve() -> None:
     print_table(["System", "Fall of the objective, %"], rows)
 
 
-def growth() -> None:
-    """The time of one pass when a size grows. The finishing layer is left out."""
-    pairs = {
-        "32 to 256 two-bit phases": [Ris(bits=2, elements=x) for x in (32, 256)],
-        "16 to 128 sites": [Pinching(sites=x) for x in (16, 128)],
-        "12 to 96 slots": [Drone(slots=x) for x in (12, 96)],
-    }
-    rows = []
-    for name, systems in pairs.items():
-        tasks = {k: _network_alone(system) for k, system in enumerate(systems)}
-        small, large = median_seconds(tasks, 3).values()
-        rows.append([name, f"{large / small:.1f}x"])
-    print_table(["Eightfold", "Time"], rows)
-
-
-def _network_alone(system: unfold.System) -> Any:
-    model, source, _, _ = system.posed(drawn(system, 16))
-    solver = unfold.load_solver(system, finish=False)
-    return torch.no_grad()(partial(solver.solve_chunk, model, model.prepare(source), False))
-
-
 if __name__ == "__main__":
-    run(solvers, sieve, growth)
+    run(solvers, sieve)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from unfold import Unfolded
-from unfold.backends.compiler.instructions import Header, Op, Segment, joint_segment
-from unfold.backends.compiler.listing import segments_of
+from unfold.backends.compiler.instructions import Header, MatrixField, Op, Segment, joint_segment
+from unfold.backends.compiler.listing import Instruction, segments_of
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.making import in_single
 from unfold.kernels.lanes.matrix import open_scratch, zero_of
@@ -70,9 +70,16 @@ def capacity_flops(network: Unfolded, antennas: int, paths: int, sites: int) -> 
     return layers * network.steps * step + network.placements * placement
 
 
+def _flops_in(instruction: Instruction) -> int:
+    each = _FLOPS.get(instruction.operation, 1)
+    if instruction.operation == Op.MATMUL:
+        each = 4 * int(instruction.words[MatrixField.INNER])  # for a real or an imaginary part
+    return each * len(instruction.results)
+
+
 def system_flops(network: Unfolded, code: Any) -> int:
     """Those of a system's program for one channel, without the steps' own and the policy's."""
-    flops = [sum(_FLOPS.get(x.operation, 1) * len(x.results) for x in y) for y in segments_of(code)]
+    flops = [sum(map(_flops_in, segment)) for segment in segments_of(code)]
     elements, plan = int(code[Header.ELEMENTS]), network.plan()
     joint = joint_segment(elements)
     sweep = sum(flops[Segment.FIRST_ELEMENT :]) + (elements - 1) * sum(flops[joint : joint + 2])

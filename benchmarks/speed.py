@@ -11,7 +11,7 @@ from timing import median_seconds, print_table
 import unfold
 from unfold.backends.compiled import engine as compiled
 from unfold.model.problem import model_of
-from unfold.systems import Ris
+from unfold.systems import CellFree, MuMimo, Ris
 
 CHANNELS = unfold.sample_channels(1024, seed=2026)
 
@@ -66,18 +66,23 @@ def peak() -> None:
     sites = (
         shipped.setup(model_of(problem), problem.prepare(CHANNELS)).sites(problem.panel).shape[1]
     )
-    system, general = Ris(), unfold.load_solver(Ris())
-    model, data, _, _ = system.posed(drawn(system, len(CHANNELS)))
-    code = general.engine(model, model.prepare(data)).routine.programs.direction
-    flops = {"capacity": capacity_flops(shipped, 6, 10, sites), "ris": system_flops(general, code)}
-    tasks = {
-        "capacity": partial(shipped.solve, problem, CHANNELS),
-        "ris": partial(general.solve, system, data),
-    }
+    flops = {"capacity": len(CHANNELS) * capacity_flops(shipped, 6, 10, sites)}
+    tasks = {"capacity": partial(shipped.solve, problem, CHANNELS)}
+    for name, system, count in (
+        ("ris", Ris(), 1024),
+        ("large mu_mimo", MuMimo(antennas=16, users=4, user_antennas=4, side=4), 64),
+        ("large cell_free", CellFree(access_points=6, antennas=6, users=10), 64),
+    ):
+        general, data = unfold.load_solver(system), drawn(system, count)
+        model, source, _, _ = system.posed(data)
+        view = general.view(model, model.prepare(source))
+        code = general.engine(view.model, view.chunk).routine.programs.direction
+        flops[name] = count * system_flops(general, code)
+        tasks[name] = partial(general.solve, system, data)
     seconds = median_seconds(tasks | {"peak": peak_flops})
     most = peak_flops() / seconds["peak"]
     for name, each in flops.items():
-        reached = len(CHANNELS) * each / seconds[name]
+        reached = each / seconds[name]
         print(f"{name}: {reached / 1e9:.0f} of {most / 1e9:.0f} GFLOP/s, {reached / most:.0%}")
 
 

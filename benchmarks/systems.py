@@ -75,6 +75,7 @@ def gradients() -> None:
     for name, system in (
         ("ris", Ris()),
         ("mu_mimo, 16 + 4 x 4 antennas", MuMimo(antennas=16, users=4, user_antennas=4, side=4)),
+        ("cell_free, 6 x 6 antennas", CellFree(access_points=6, antennas=6, users=10)),
         ("ris, 256 elements", Ris(elements=256)),
     ):
         data, network = drawn(system, 64), unfold.load_solver(system)
@@ -99,26 +100,5 @@ def gradients() -> None:
     print_table(["System", "ms", "unfolded", "unfolded_search", "Second thread"], rows)
 
 
-def growth() -> None:
-    """The time of `unfolded` when one size of `ris` grows tenfold."""
-
-    def task(count: int = 32, points: int = 10, **sizes: Any) -> Any:
-        system = Ris(**{"antennas": 3, "elements": 16, "side": 5} | sizes)
-        network = unfold.load_solver(system)
-        network.points = points
-        return partial(network.solve, system, drawn(system, count))
-
-    tasks = {
-        "usual": task(),
-        "Channels": task(count=320),
-        "Antennas": task(antennas=30),
-        "Points tried": task(points=100),
-        "Elements": task(elements=160),
-    }
-    seconds = median_seconds(tasks, 2)
-    usual = seconds.pop("usual")
-    print_table(["Tenfold", *seconds], [["Time", *(f"{x / usual:.1f}x" for x in seconds.values())]])
-
-
 if __name__ == "__main__":
-    run(solvers, gradients, growth)
+    run(solvers, gradients)
