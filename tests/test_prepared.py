@@ -177,6 +177,13 @@ def test_code_that_no_trace_can_follow_runs_in_pytorch():
     assert_nearest(solver.solve(system, data), data["at"])
 
 
+def test_what_is_posed_in_inference_mode_still_takes_gradients():
+    system, data = Nearest(high=4.5), {"at": uniform(2, 2)}
+    with torch.inference_mode():
+        system.posed(data)
+    assert not system.posed(data).model.variables["p"].start.is_inference()
+
+
 def test_threads_share_a_prepared_solver():
     system, solver = Downlink(), unfold.load_solver(Downlink())
     batches = [paths(2, seed) for seed in range(4)]

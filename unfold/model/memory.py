@@ -89,9 +89,7 @@ def room_for(model: Model, channels: Source) -> Room:
     """The sizes of batches: `chunk_size`, or less if the objective's measured memory needs it."""
     if model.assurances.is_small:
         return Room(chunk_size(model, channels), _UNBOUNDED)
-    most = most_rows(
-        model, model.reader.propagate(channels if len(channels) == 1 else channels[:1])
-    )
+    most = most_rows(model, model.reader.propagate(channels[:1]))
     return Room(min(chunk_size(model, channels), most), most)
 
 

@@ -64,7 +64,8 @@ def table_of(system: Any) -> dict[str, Variable]:
 
 
 def _start_of(declared: Declaration) -> Tensor:
-    return _STARTS.recall(snapshot(declared), lambda: declared.checked_start().clone())
+    with torch.inference_mode(False):  # a later solve may take gradients
+        return _STARTS.recall(snapshot(declared), lambda: declared.checked_start().clone())
 
 
 def pose(system: Any, written: set[str], data: Any, start: Any, hold: Hold | None) -> Posing:

@@ -1,6 +1,7 @@
 """One function at several values of the variables, in as few calls as memory allows.
 
-For a few channels, a call's time hardly depends on their number.
+For a few channels, a call's time hardly depends on their number. But PyTorch may round each copy of a
+channel differently, so this is not for a caller that asks whether two values are exactly equal.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +18,8 @@ _MOST_ROWS = 1024  # beyond it, a call takes as long as its parts would
 
 def copies_at_once(model: Model, rows: int) -> int:
     """How many copies of this many single scenarios one call may take."""
+    if model.decisions():  # their values often tie exactly, and must go on doing so
+        return 1
     return max(1, min(model.room, _MOST_ROWS) // rows)
 
 

@@ -7,7 +7,7 @@ natural length. That also shows a constraint's rounding errors, so they never co
 A decision has no small move. The least that one whole change does to c stands in for that.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,7 +18,6 @@ from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.model.derivatives import Resources
 from unfold.model.model import Model
 from unfold.model.ranking import largest_of
-from unfold.model.repeating import at_each
 
 # Up to this many numbers move one at a time. Beyond it each trial moves several, with random signs.
 _MOST_TRIALS = 64
@@ -56,24 +55,18 @@ def _allowance(model: Model, chunk: Chunk, variables: Positions, resources: Reso
     def constraints(positions: Positions, held: Resources) -> Tensor:
         return model.user_constraints(chunk.at(positions).args, held)
 
-    def of_copies(copies: Chunk, positions: Positions) -> Tensor:
-        owners = torch.arange(len(copies), device=chunk.device) % len(chunk)
-        return model.user_constraints(copies.at(positions).args, take(resources, owners))
-
-    def changes_by(moves: Iterable[Positions]) -> Tensor:
-        """[moves, B, C]."""
-        moved = [variables | each for each in moves]
-        return at_each(of_copies, model, chunk, moved) - before if moved else before[None][:0]
-
     before = constraints(variables, resources)
     total = torch.zeros_like(before)
     decisions = {name: x for name, x in variables.items() if model.domain_of(name).is_decision}
     others = {name: x for name, x in variables.items() if name not in decisions}
     lengths = {name: model.domain_of(name).natural_lengths(x) for name, x in others.items()}
-    for change in changes_by(_small_moves(others, lengths)):
+    for moved in _small_moves(others, lengths):
+        change = constraints(variables | moved, resources) - before
         total = total.hypot(change.nan_to_num(0, 0, 0))
-    if len(changes := changes_by(_changed_decisions(model, decisions))):
-        total = total.maximum(_allowance_of_decisions(changes))
+    neighbours = _changed_decisions(model, decisions)
+    changes = [constraints(variables | moved, resources) - before for moved in neighbours]
+    if changes:
+        total = total.maximum(_allowance_of_decisions(torch.stack(changes)))
     # A problem's resources are variables too, and each entry's natural length is its own size.
     smooth = {name: x for name, x in resources.items() if x.is_floating_point() or x.is_complex()}
     for moved in _small_moves(smooth, smooth):

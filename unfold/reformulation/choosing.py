@@ -97,7 +97,7 @@ def _is_typical(
         rows = torch.view_as_real(meeting.rows.detach().resolve_conj()).flatten(1)
         if not rows.any(1).all() or len(rows.unique(dim=0)) < len(rows):
             return False
-    for name in (x for x in model.moving if not model.domain_of(x).is_decision):
+    for name in (x for x in model.moving if not model.domain_of(x).discrete):
         sizes = sum(found.slope_in(args.positions[name]).abs().sum() for found in surveys)
         if not 0 < sizes < torch.inf:
             return False
@@ -110,16 +110,12 @@ def _rescaled(
     """For the variables that move in dB, and follow no channel."""
     for name in model.moving:
         variable = model.variables[name]
+        has_level = name in _balls(model) and name not in followed and variable.domain.group > 1
         if variable.domain.kind == "box":
             low, high = variable.domain.bounds(variable.start)
             if (high > _WIDE * low).all() and (high > 0).all():
                 yield Stretched(name, variable)
-        is_unfollowed = name in _balls(model) and name not in followed
-        if (
-            is_unfollowed
-            and variable.domain.group > 1
-            and _size_matters(model, args, surveys, name)
-        ):
+        elif has_level and _size_matters(model, args, surveys, name):
             yield Levelled(name, variable)
 
 

@@ -5,14 +5,11 @@ constraint that holds at 0, such as a limit on a sum of powers. It stops before 
 a *floor*: a constraint that is broken at 0, such as a least SINR.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from unfold.channels.chunk import Arguments
 from unfold.model.model import Model
-from unfold.model.repeating import copies_at_once
 from unfold.model.spreads import CONSTRAINT_SCALES
 from unfold.reformulation.substitutions import Substitution
 from unfold.tensors import nan_where_singular
@@ -23,7 +20,6 @@ _VANISHED = 1e3 * _NEARLY_ZERO  # of a constraint, over its value at the full si
 # A floor that the whole set does not meet at the start keeps this share of what it gets there.
 _KEPT = 0.7
 _ROUNDING = 1e-12
-_SIZES_AT_ONCE = 3  # most variables shrink hardly at all, and further sizes would be wasted
 
 
 def sized(
@@ -54,15 +50,21 @@ def _with_size(args: Arguments, each: Substitution, size: Tensor) -> Arguments:
 def _needed_size(seen: Model, args: Arguments, each: Substitution) -> Tensor:
     """[B]. A NaN ends the shrinking."""
 
-    size, scores = args.ones(), _scores_by_size(seen, args, each)
-    (objective_at_zero, at_zero), (objective, constraints) = next(scores), next(scores)
+    def scores_at(size: Tensor) -> tuple[Tensor, Tensor]:
+        table = _scores(seen, _with_size(args, each, size))
+        return table[:, 0], table[:, 1:]
+
+    size = args.ones()
+    objective, constraints = scores_at(size)
+    objective_at_zero, at_zero = scores_at(_NEARLY_ZERO * size)
     # A constraint that shrinks to 0 with the variable, such as p1 = 2 p2, is neither kind.
     has_offset = at_zero.abs() > _VANISHED * constraints.abs()
     is_floor, is_cap = has_offset & (at_zero > 0), has_offset & (at_zero < 0)
     # A floor's effect is how far the variable has moved it from its value at 0.
     least_effect = torch.minimum(at_zero, _KEPT * (constraints - at_zero).abs())
     goes_on, under_caps = size > 0, size
-    for smaller, after in scores:
+    for _ in range(_MOST_ROUNDS):
+        smaller, after = scores_at(size / _SHRINKING)
         is_too_weak = is_floor & ((after - at_zero).abs() < least_effect)
         is_too_weak |= is_floor & (constraints <= 0) & (after > 0)
         is_too_strong = is_cap & (constraints > 0) & (after < constraints)
@@ -76,20 +78,6 @@ def _needed_size(seen: Model, args: Arguments, each: Substitution) -> Tensor:
         objective >= objective_at_zero - _ROUNDING * objective_at_zero.abs()
     ) & ~is_floor.any(1)
     return under_caps.where(is_useless, size)
-
-
-def _scores_by_size(
-    seen: Model, args: Arguments, each: Substitution
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """The objective [B] and the constraints [B, C]: near 0, at the full size, and ever smaller."""
-    ones, sizes = args.ones(), [_NEARLY_ZERO, 1.0]
-    for _ in range(_MOST_ROUNDS):
-        sizes.append(sizes[-1] / _SHRINKING)
-    count = min(_SIZES_AT_ONCE, copies_at_once(seen, len(ones)))
-    for some in ones.new_tensor(sizes).split(count):
-        copies = args.select(torch.arange(len(ones), device=ones.device).repeat(len(some)))
-        table = _scores(seen, _with_size(copies, each, some.repeat_interleave(len(ones))))
-        yield from ((x[:, 0], x[:, 1:]) for x in table.split(len(ones)))
 
 
 def _scores(seen: Model, args: Arguments) -> Tensor:

@@ -174,10 +174,8 @@ def solution_of(
             f"On some channels, {model.name} is NaN or infinite at the best solution found "
             "(status 2). Look for a root or logarithm out of range, or a link without paths."
         )
-    if (
-        outcome.without_gradient is not None
-        and (stuck := outcome.without_gradient & ~undefined).any()
-    ):
+    stuck = None if outcome.without_gradient is None else outcome.without_gradient & ~undefined
+    if stuck is not None and stuck.any():
         status.masked_fill_(stuck, Status.NO_GRADIENT.value)
         warn(
             f"The gradient of {model.name} is NaN or infinite, so no step could "
