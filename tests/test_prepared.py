@@ -177,11 +177,11 @@ def test_code_that_no_trace_can_follow_runs_in_pytorch():
     assert_nearest(solver.solve(system, data), data["at"])
 
 
-def test_what_is_posed_in_inference_mode_still_takes_gradients():
-    system, data = Nearest(high=4.5), {"at": uniform(2, 2)}
-    with torch.inference_mode():
-        system.posed(data)
-    assert not system.posed(data).model.variables["p"].start.is_inference()
+def test_what_is_posed_in_inference_mode_still_takes_gradients(channels):
+    for task, data in (Nearest(high=4.5), {"at": uniform(2, 2)}), (unfold.Capacity(), channels):
+        with torch.inference_mode():
+            task.posed(data)
+        assert not any(x.is_inference() for x in task.posed(data).model.start_layouts().values())
 
 
 def test_threads_share_a_prepared_solver():

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from unfold.channels.propagation import opposite
 from unfold.model.findings import OF_ALL_TASKS, UNKNOWN, Findings, snapshot
 from unfold.model.members import is_shipped, overrides
@@ -27,8 +29,12 @@ def link_model(problem: Any, base: type) -> Model:
         return _model(problem, base, UNKNOWN)
     # Ours read nothing but their fields. A kept model keeps its problem, so no other gets that id.
     fields = snapshot(problem)
-    key = id(problem), fields
-    return _MODELS.recall(key, lambda: _model(problem, base, OF_ALL_TASKS.within(fields)))
+
+    def to_keep() -> Model:
+        with torch.inference_mode(False):  # a later solve may take gradients
+            return _model(problem, base, OF_ALL_TASKS.within(fields))
+
+    return _MODELS.recall((id(problem), fields), to_keep)
 
 
 def _model(problem: Any, base: type, findings: Findings) -> Model:

@@ -1,7 +1,7 @@
 """One function at several values of the variables, in as few calls as memory allows.
 
-For a few channels, a call's time hardly depends on their number. But PyTorch may round each copy of a
-channel differently, so this is not for a caller that asks whether two values are exactly equal.
+For a few channels, a call's time hardly depends on their number. But PyTorch may round each copy
+of a channel differently, so this is not for a caller that asks whether two values are equal.
 """
 
 from collections.abc import Callable, Sequence
