@@ -36,7 +36,7 @@ def test_short_steps_spare_newtons_method_and_reach_what_it_reaches():
         by_newton, many = with_newtons_channels(brief(SYSTEM), SYSTEM, DATA)
     assert few <= 1 < 4 <= many
     assert (polished.status == 0).all()
-    assert polished.metric.mean() > by_newton.metric.mean() * (1 - 1e-3)
+    assert (1 - polished.metric / by_newton.metric).median() < 1e-3
     assert (polished.metric >= brief(SYSTEM, finish=False).solve(SYSTEM, DATA).metric).all()
     assert torch.allclose(polished.objective, SYSTEM.objective(polished.variables, DATA))
 

@@ -34,7 +34,8 @@ from unfold.tensors import chosen, concatenate, map_tensors, with_rows
 
 _MOST_ITERATIONS, _MEASURING_ITERATIONS = 150, 12
 _NO_NEED = 0.003  # a layout whose gradient promises less is not finished
-_AT_A_KINK = 1.0  # one that promises more mostly lies on a kink, where short steps do not help
+_POLISHED = 0.001  # short steps go on down to this, since they leave the flat directions for last
+_AT_A_KINK = 1.0  # a layout that promises more mostly lies on a kink, where short steps do not help
 _ENTRIES_AT_ONCE = 2**21  # of the Hessians and Jacobians of the channels that run together
 _MOST_GRADIENTS_OF_A_POOL = 2048  # of single scenarios in one Newton step, which PyTorch must take
 _KINDS_WITH_A_SIZE = ("ball", "box", "simplex")
@@ -190,9 +191,10 @@ def _attempted(
 
 def _polished(model: Model, chunk: Chunk, best: _Candidates, polisher: Polisher) -> _Candidates:
     """After rounds of short steps on the channels that still need them."""
+    rows = (best.stationarity >= _NO_NEED).nonzero()[:, 0]
     for done in range(polisher.rounds()):
-        rows = ((best.stationarity >= _NO_NEED) & (best.stationarity < _AT_A_KINK)).nonzero()[:, 0]
-        if not len(rows):
+        left = best.stationarity[rows]
+        if not len(rows := rows[(left >= _POLISHED) & (left < _AT_A_KINK)]):
             break
         old, part = best.select(rows), chunk.select(rows)
         positions = polisher.select(rows).polished(old.positions, done)

@@ -35,7 +35,7 @@ class Polisher(NamedTuple):
     def rounds(self) -> int:
         """How many are worth trying before Newton's method."""
         numbers = sum(start.numel() for start in self.view.model.start_layouts().values())
-        return math.ceil(numbers / _NUMBERS_PER_ROUND)
+        return 1 + math.ceil(numbers / _NUMBERS_PER_ROUND)
 
     def polished(self, positions: Positions, rounds_done: int) -> Positions:
         """The user's variables after one more round. Each round and each stage is more careful."""

@@ -7,7 +7,7 @@ among the threads, and reads the results back as tensors.
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ class CompiledEngine(Engine):
         anchors = self._rows({name: domain.tether[0] for name, domain in domains if domain.tether})
         start = anchors.repeat(run.tries if len(anchors) > 1 else 1, 0)
         draws = len(run.indices) * (self.setup.placing.elements + 1) * c.DRAWS
-        course = self.setup.course_length(run.plan) * 2 * numbers
+        course = self.setup.course_length(run.plan) * 2 * numbers if run.history else 0
         outlook = jobs.MULTIPLIERS + self.routine.sizes.state * self.pool.scenarios
         job = jobs.Job(
             table=self.table,
@@ -115,7 +115,7 @@ class CompiledEngine(Engine):
             is_perturbed=run.perturbation is not None,
             perturbation=_rows_or(run.perturbation, np.empty((1, 0))),
             keeps_course=run.history,
-            course=np.empty((lanes, course if run.history else 0)),
+            course=np.empty((lanes, course)),
             layouts=np.empty((lanes, numbers)),
             scores=np.empty((lanes, jobs.RESULTS)),
             outlook=np.empty((lanes, 0 if run.part is None else outlook)),
@@ -156,11 +156,10 @@ class CompiledEngine(Engine):
         setup, weights = self.setup, [_weights(each) for each in self.setup.schedules.present()]
         # Only a segmented program's float32 value is always the objective itself.
         has_value = self.routine.programs.is_segmented and self.model.definition.metric is None
-        records = [_record_of(stage, k / len(run.plan)) for k, stage in enumerate(run.plan)]
         return jobs.Network(
             weights=(*weights[: c.REFLEXES], weights[-1]),
             has_reflexes=setup.schedules.reflexes is not None,
-            plan=np.array(records, jobs.STAGE),
+            plan=_records_of(tuple(run.plan)),
             first_stage=run.indices.start,
             end_stage=run.indices.stop,
             steps=setup.steps,
@@ -185,15 +184,16 @@ class CompiledEngine(Engine):
 
     def _rows(self, given: Positions) -> Any:
         """[as many as are given, numbers]. A variable that is not given has its start."""
-        parts = [as_rows(given.get(name, start[None])) for name, start in self.starts.items()]
+        parts = [as_rows(given[k] if k in given else x[None]) for k, x in self.starts.items()]
         count = max(map(len, parts))
         return np.concatenate([x if len(x) == count else x.repeat(count, 0) for x in parts], 1)
 
     def _layouts(self, rows: Any) -> Positions:
-        bounds = self.table.variables[["first", "end"]].tolist()
-        parts = [rows[:, first:end] for first, end in bounds]
-        pairs = zip(self.starts.items(), parts, strict=True)
-        return {k: torch.from_numpy(x.reshape(-1, *start.shape).copy()) for (k, start), x in pairs}
+        layouts, first = {}, 0
+        for name, start in self.starts.items():
+            own = rows[:, first : (first := first + start.numel())]
+            layouts[name] = torch.from_numpy(own.reshape(-1, *start.shape).copy())
+        return layouts
 
     def _resources(self, rows: Any) -> dict[str, Tensor]:
         if not self._wanted_resources:
@@ -203,28 +203,33 @@ class CompiledEngine(Engine):
         return {k: x.unflatten(0, (len(rows), -1)) if is_pooled else x for k, x in flat.items()}
 
     def _reached(self, job: jobs.Job) -> Reached:
-        columns, numbers = torch.from_numpy(job.scores.T.copy()), job.layouts.shape[1]
+        """NumPy does the work, since on a few lanes PyTorch's operations take far longer."""
+        columns, numbers, tensor = job.scores.T.copy(), job.layouts.shape[1], torch.from_numpy
         # The pooled metric is the pooled quality.
         metric = columns[Output.QUALITY if self.chunk.is_pooled else Output.METRIC]
-        objective, violation = columns[Output.OBJECTIVE], columns[Output.LARGEST].clamp_min(0)
+        objective, violation = columns[Output.OBJECTIVE], np.maximum(columns[Output.LARGEST], 0)
         begins = range(0, job.course.shape[1], numbers)
         entries = [self._layouts(job.course[:, k : k + numbers]) for k in begins]
-        is_lost = _is_lost(job.scores[:, Output.OBJECTIVE], job.scores[:, jobs.COARSE_OBJECTIVE])
+        doubted = np.zeros(len(objective), bool)
+        if self.is_generated:
+            doubted = _is_lost(objective, columns[jobs.COARSE_OBJECTIVE])
+        scores = tensor(objective), tensor(metric), tensor(violation)
         return Reached(
             positions=self._layouts(job.layouts),
-            score=Score(self._resources(job.resources), objective, metric, violation),
-            feasible=columns[jobs.FEASIBLE] > 0,
-            residual=columns[jobs.RESIDUAL],
-            without_gradient=columns[jobs.UNDEFINED] > c.MOSTLY,
-            doubted=is_lost & self.is_generated,
+            score=Score(self._resources(job.resources), *scores),
+            feasible=tensor(columns[jobs.FEASIBLE] > 0),
+            residual=tensor(columns[jobs.RESIDUAL]),
+            without_gradient=tensor(columns[jobs.UNDEFINED] > c.MOSTLY),
+            doubted=tensor(doubted),
             course=list(zip(entries[::2], entries[1::2], strict=True)),
-            outlook=_outlook_in(torch.from_numpy(job.outlook)),
+            outlook=_outlook_in(job.outlook),
         )
 
 
-def _outlook_in(table: Tensor) -> Outlook | None:
-    if not table.shape[1]:
+def _outlook_in(rows: Any) -> Outlook | None:
+    if not rows.shape[1]:
         return None
+    table = torch.from_numpy(rows)
     return Outlook(table[:, jobs.MERIT], table[:, jobs.SLOPE], table[:, jobs.MULTIPLIERS :])
 
 
@@ -254,6 +259,11 @@ def _link_job(model: Model, chunk: Any) -> jobs.LinkJob:
     )
 
 
+@lru_cache(maxsize=64)
+def _records_of(plan: tuple[Stage, ...]) -> Any:
+    return np.array([_record_of(stage, k / len(plan)) for k, stage in enumerate(plan)], jobs.STAGE)
+
+
 def _record_of(stage: Stage, stages_done: float) -> tuple[Any, ...]:
     """In the order of `job.STAGE`."""
     row = {"places": stage.policy_row is not None, "policy_row": stage.policy_row or 0}
@@ -267,8 +277,8 @@ def _weights(schedule: Schedule) -> Weights:
 
 
 @np.errstate(invalid="ignore")
-def _is_lost(exact: Any, coarse: Any) -> Tensor:
+def _is_lost(exact: Any, coarse: Any) -> Any:
     """Where float32, in which the steps were taken, misses the objective."""
     has_vanished = (exact != 0) & (abs(exact) < _SMALLEST_COARSE)
     is_near = abs(coarse - exact) <= _COARSE_ERROR * (abs(exact) + _NEAR_ZERO)
-    return torch.from_numpy(np.isfinite(exact) & (has_vanished | ~is_near))
+    return np.isfinite(exact) & (has_vanished | ~is_near)

@@ -14,7 +14,7 @@ from unfold.backends.compiler.primitives import (
     joined,
 )
 
-# A dense complex product is a loop from this many terms on, if each entry has a few of them.
+# A dense complex product is a loop from this many terms on, if none of its sides is short.
 _SMALLEST_LOOPED, _SHORTEST_LOOP = 250, 5
 LARGEST_SHORT = 2**11  # terms, beyond which it is a loop whatever its shape
 LARGEST_WRITTEN_OUT = 2**16  # the same for a real or sparse product
@@ -64,7 +64,7 @@ def _is_looped(a: Value, b: Value) -> bool:
         return terms > LARGEST_WRITTEN_OUT
     if terms > LARGEST_SHORT or not a.graph.written_out:
         return True
-    fills_loop = inner >= _SHORTEST_LOOP and min(rows, cols) > 1
+    fills_loop = min(rows, inner, cols) >= _SHORTEST_LOOP
     return fills_loop and terms / (2 if is_gram(a, b) else 1) >= _SMALLEST_LOOPED
 
 
@@ -107,7 +107,7 @@ def _needs_no_pivoting(a: Value) -> bool:
     Such a matrix is nearly always a covariance. If one is indefinite and meets a pivot of 0,
     PyTorch disagrees with the result and takes over.
     """
-    is_small = a.graph.written_out and a.shape[-1] <= _LARGEST_FACTORED
+    is_small = a.shape[-1] <= _LARGEST_FACTORED
     return is_small and is_gram(a, a) and (a.re.diagonal(0, -2, -1) != ZERO).all()
 
 
