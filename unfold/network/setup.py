@@ -56,7 +56,7 @@ class Setup(NamedTuple):
 
     def layers_in(self, stage: Stage) -> int:
         """How many penalty layers it runs."""
-        return self.schedules[stage.schedule].base.shape[0] if self.steps else 0
+        return len(self.schedules.present()[stage.schedule].base) if self.steps else 0
 
     def course_length(self, plan: Sequence[Stage]) -> int:
         """A course has an entry for each layer of the first stage, and for each further stage."""
