@@ -71,15 +71,15 @@ def test_a_product_that_is_cut_into_segments_gives_pytorchs_jumps():
 
 
 @pytest.mark.parametrize(
-    ("task", "data", "precisions"),
+    ("task", "data"),
     [
-        (Guaranteed(least=6.0), DATA, {32, 64}),
-        (unfold.Precoding(3, 5), unfold.sample_channels(8, seed=1), {32}),
+        (Guaranteed(least=6.0), DATA),
+        (unfold.Precoding(3, 5), unfold.sample_channels(8, seed=1)),
     ],
     ids=["a system and its finish", "a problem"],
 )
 @pytest.mark.parametrize("most", [native.MOST_OPERATIONS, 300], ids=["whole", "in part"])
-def test_machine_code_gives_the_bits_of_the_interpreter(task, data, precisions, most, monkeypatch):
+def test_machine_code_gives_the_bits_of_the_interpreter(task, data, most, monkeypatch):
     monkeypatch.setattr(native, "MOST_OPERATIONS", most)
     monkeypatch.setattr(native, "read_cached", lambda name: None)
     monkeypatch.setattr(native, "write_cached", lambda name, contents: None)
@@ -89,7 +89,7 @@ def test_machine_code_gives_the_bits_of_the_interpreter(task, data, precisions, 
     assert not any(each.native for each in kept.values())
     with translations.translating_at_once():
         translated = unfold.solve(task, data).variables
-    assert {bits for (_, bits), each in kept.items() if each.native} == precisions
+    assert {bits for (_, bits), each in kept.items() if each.native} == {32, 64}
     torch.testing.assert_close(interpreted, translated, rtol=0, atol=0)
 
 

@@ -254,7 +254,7 @@ def test_findings_keep_the_latest_and_nothing_that_failed():
         findings.recall("d", lambda: 1 / 0)
     assert findings.recall("d", lambda: 1, lambda _: False) == 1
     assert findings.recall("d", lambda: 2) == 2
-    assert [findings.promised.recall("e", lambda k=k: k) for k in (1, 2)] == [1, 2]
+    assert [findings.pledged.recall("e", lambda k=k: k) for k in (1, 2)] == [1, 2]
 
 
 def test_a_snapshot_tells_contents_apart():
@@ -265,3 +265,39 @@ def test_a_snapshot_tells_contents_apart():
     values += [Panel(1, 2), Panel(2, 1), unfold.Box(2, 0, 1).domain(), unfold.Box(2, 0, 2).domain()]
     assert len({snapshot(x) for x in values + values}) == len(values)
     assert snapshot(Nearest()) == snapshot(Nearest())
+
+
+def test_a_snapshot_sees_the_fields_of_a_class_with_slots():
+    @dataclass(slots=True)
+    class Slotted(Downlink):
+        power: float = 1.0
+
+    assert (
+        snapshot(Slotted(power=1.0)) == snapshot(Slotted(power=1.0)) != snapshot(Slotted(power=2.0))
+    )
+
+
+def test_forgetting_reaches_variants_and_all_under_one_pledge():
+    for findings, forgets_other_shapes in ((Findings(is_pledged=True), True), (Findings(), False)):
+        shape, other_shape = findings.within("a"), findings.within("b")
+        kept = shape.within("view"), other_shape
+        for each in kept:
+            each.recall("programs", lambda: "old")
+        shape.forget()
+        found = [each.recall("programs", lambda: "new") for each in kept]
+        assert found == ["new", "new" if forgets_other_shapes else "old"]
+
+
+def test_systems_that_differ_only_in_the_sign_of_their_metric_share_no_programs(recwarn):
+    @dataclass
+    class Scored(Nearest):
+        def metric(self, x, data):
+            return x["p"].sum(1)
+
+    data, solver = {"at": uniform(3, 2, seed=0)}, unfold.Unfolded(points=4)
+    for higher_is_better in (True, False):
+        system = Scored()
+        system.higher_is_better = higher_is_better
+        found = solver.solve(system, data).variables["p"]
+        assert torch.allclose(found, data["at"] + SETTINGS["target"], atol=1e-5)
+    assert not recwarn.list

@@ -53,6 +53,10 @@ class TryingEngine(Engine):
     def tabulated(self, function: Callable[[Arguments], Tensor], like: Arguments) -> Tabulated:
         return self.inner.tabulated(function, like)
 
+    @property
+    def backend(self) -> type[Engine]:
+        return self.inner.backend
+
     def stages_for(self, rows: Tensor) -> Engine:
         return self.inner.stages_for(rows)
 

@@ -36,7 +36,7 @@ from unfold.solvers.tracking import Tracking
 from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
-_TRANSLATED_CHANNELS = 64  # so many that some also need the finishing layer
+_TRANSLATED_CHANNELS = 64  # in the warm-up that makes machine code; some will need Newton steps
 _SLOW = Classical, Exhaustive, Greedy, RelaxRound  # beside their time, translating takes none
 
 

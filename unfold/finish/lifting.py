@@ -44,7 +44,8 @@ def lifts_at(model: Model, args: Arguments) -> Lifts:
     """A model with a built-in link has none, since its resources already answer to its minima."""
     none = args.ones()[:, None][:, :0]
     find = partial(_candidates, model, args)
-    candidates = [] if model.sides else model.findings.promised.recall("extremes", find)
+    # That there are none is not kept, since a degenerate channel may hide them.
+    candidates = [] if model.sides else model.findings.pledged.recall("extremes", find, bool)
     if not candidates:
         return Lifts([], none, none > 0)
     calls, values, masks, used = [], [none], [none > 0], 0

@@ -13,7 +13,7 @@ from unfold.finish.problem import smoothly_moving
 from unfold.geometry.projection import project_from
 from unfold.model.derivatives import by_autograd
 from unfold.model.model import Model
-from unfold.model.repeating import at_each, copies_at_once, copies_of, side_by_side
+from unfold.model.repeating import at_each, copies_at_once, copies_of, in_one_batch
 from unfold.tensors import concatenate, nan_where_singular
 
 # Summed over all coordinates, in the units of a `Local`. It is that of an ordinary objective's
@@ -66,7 +66,7 @@ def _looked_at(
     count, rows = len(chunk), len(chunk) * chunk.scenarios
     if rows <= _FEW and copies_at_once(model, rows) > len(probes):
         with suppress(torch.linalg.LinAlgError):
-            both = [positions, confined(*side_by_side(chunk, probes))]
+            both = [positions, confined(*in_one_batch(chunk, probes))]
             values, gradient = _slopes(model, copies_of(chunk, 1 + len(probes)), concatenate(both))
             first = {name: x[:count] for name, x in gradient.items()}
             return values[:count], first, values[count:].view(-1, count).T

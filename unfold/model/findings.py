@@ -2,14 +2,14 @@
 
 Some findings follow from the code alone, such as its programs and the memory that it takes. They
 may be kept for as long as the code is the same; `solvers.recognition` says when it is. Others come
-from trying the code on a few channels. Those are kept only on a user's promise, since a result must
+from trying the code on a few channels. Those are kept only on a user's pledge, since a result must
 not depend on the channels of an earlier call.
 """
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,17 +26,18 @@ _lock = threading.Lock()
 class Findings:
     """Keeps the `most` that were used last. With 0 it keeps nothing, as for code that is unknown.
 
-    If `is_promised`, the user has said that the code stays the same.
+    If `is_pledged`, the user has said that the code stays the same.
     """
 
-    def __init__(self, most: int = 64, is_promised: bool = False) -> None:
-        self._most, self.is_promised = most, is_promised
+    def __init__(self, most: int = 64, is_pledged: bool = False) -> None:
+        self._most, self.is_pledged = most, is_pledged
+        self._whole = self  # all that falls under the same pledge
         self._kept: OrderedDict[Hashable, Any] = OrderedDict()
 
     @property
-    def promised(self) -> "Findings":
+    def pledged(self) -> "Findings":
         """The place for what depends on the channels that were tried."""
-        return self if self.is_promised else UNKNOWN
+        return self if self.is_pledged else UNKNOWN
 
     def recall(
         self,
@@ -63,15 +64,24 @@ class Findings:
         return found
 
     def forget(self) -> None:
-        """All of them, also those about variants."""
+        """All of them, those about variants, and all others that fall under the same pledge."""
         with _lock:
-            self._kept.clear()
+            waiting = [self._whole, self]
+            while waiting:
+                kept = waiting.pop()._kept
+                waiting += [each for each in kept.values() if isinstance(each, Findings)]
+                kept.clear()
 
     def within(self, *key: Hashable) -> "Findings":
         """Those about a variant of the code. The `key` must name all that sets it apart."""
         if not self._most:
             return self
-        return self.recall(key, lambda: Findings(self._most, self.is_promised))
+        return self.recall(key, self._variant)
+
+    def _variant(self) -> "Findings":
+        variant = Findings(self._most, self.is_pledged)
+        variant._whole = self._whole if self.is_pledged else variant
+        return variant
 
 
 UNKNOWN = Findings(most=0)
@@ -97,7 +107,7 @@ def snapshot(value: Any, around: tuple[int, ...] = ()) -> Any:
             return kinds, *value.items()
         return kind, *[(name, snapshot(x, around)) for name, x in value.items()]
     if is_dataclass(kind) or (isinstance(value, Domain) and kind.__eq__ is object.__eq__):
-        return kind, snapshot(getattr(value, "__dict__", None), around)
+        return kind, snapshot(_attributes_of(value), around)
     if isinstance(value, Tensor):
         known = value.float() if value.dtype == torch.bfloat16 else value  # NumPy lacks that type
         return value.device, snapshot(known.to_dense().numpy(force=True))
@@ -112,6 +122,14 @@ def snapshot(value: Any, around: tuple[int, ...] = ()) -> Any:
     if hasattr(kind, "__array__"):
         return snapshot(np.asarray(value))
     return value if isinstance(value, Hashable) else _Itself(value)
+
+
+def _attributes_of(value: Any) -> dict[str, Any]:
+    """A dataclass with slots keeps its fields outside `__dict__`."""
+    own = getattr(value, "__dict__", {})
+    if not hasattr(value, "__slots__") or not is_dataclass(value):
+        return own
+    return own | {each.name: getattr(value, each.name, None) for each in fields(value)}
 
 
 class _Itself:

@@ -94,8 +94,8 @@ def room_for(model: Model, channels: Source) -> Room:
 
 
 def with_room(model: Model, room: Room) -> Model:
-    """For `repeating`. A shipped problem has nothing to repeat, and so keeps its one model."""
-    return model if model.assurances.is_small else replace(model, room=room.usual)
+    """For `repeating`. A shipped problem seldom repeats a call, and so keeps its one model."""
+    return model if model.assurances.is_small else replace(model, rows_at_once=room.usual)
 
 
 @cache

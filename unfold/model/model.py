@@ -96,7 +96,7 @@ class Model:
     is_finished_by_default: bool = False  # see `solvers.finishing`
     may_be_unattainable: bool = False  # an infinite metric means that no X meets the demands
     assurances: Assurances = field(default_factory=Assurances)
-    room: int = 0  # how many single scenarios may be evaluated at once, once that is measured
+    rows_at_once: int = 1  # single scenarios in one call of its code; more once that is measured
     # The optional parts. `sides` are the variables at the ends of a built-in link.
     sides: Mapping[str, Side] = field(default_factory=dict)
     resources: ResourceRule = field(default_factory=ResourceRule)
@@ -229,9 +229,9 @@ class Model:
         adapt = self.definition.for_data
         if adapt is None:
             return self
-        # A trace says nothing about what the code does with other data, but a promise does.
-        promised = self.definition.findings.promised
-        return replace(self, definition=adapt(channels)).with_findings(promised, channels)
+        # A trace says nothing about what the code does with other data, but a pledge does.
+        pledged = self.definition.findings.pledged
+        return replace(self, definition=adapt(channels)).with_findings(pledged, channels)
 
     def prepare(self, channels: Source, start: Positions | None = None) -> Chunk:
         """The channels as solvers take them. A reach counts from `start`, or the start layouts."""
@@ -252,9 +252,9 @@ class Model:
         """Whether there are constraints."""
         return bool(self.definition.constraints)
 
-    def translated(self, args: Arguments) -> Arguments:
+    def in_users_variables(self, args: Arguments) -> Arguments:
         """Arguments that give the same values, but sooner where several functions are called."""
-        return args if self.definition.translate is None else self.definition.translate(args)
+        return args if self.definition.to_users is None else self.definition.to_users(args)
 
     def objective(self, args: Arguments, resources: Resources) -> Tensor:
         """The value [B] to minimise."""
@@ -299,7 +299,7 @@ class Model:
 
     def scores(self, args: Arguments, resources: Resources) -> Scores:
         """With each of the user's functions called once."""
-        args = self.translated(args)
+        args = self.in_users_variables(args)
         objective, metric = self._checked(self.definition.metric, args, resources)
         objective = self.units.objective(args, objective)
         return Scores(objective, metric, self.constraints(args, resources))

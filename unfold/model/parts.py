@@ -102,11 +102,11 @@ class Definition(NamedTuple):
     data_form: Hashable = None  # all of that layout but the tensors' shapes
     findings: Findings = UNKNOWN  # about these very functions
     # For `Model.translated`: the part of the work that the objective and the constraints share.
-    translate: Callable[[Arguments], Arguments] | None = None
+    to_users: Callable[[Arguments], Arguments] | None = None
 
     def changed(self, **functions: Any) -> "Definition":
         """With other functions, of which nothing is known yet."""
-        return self._replace(findings=UNKNOWN, translate=None)._replace(**functions)
+        return self._replace(findings=UNKNOWN, to_users=None)._replace(**functions)
 
 
 def no_resources(args: Arguments, previous: Resources | None = None) -> Resources:

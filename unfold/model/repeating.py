@@ -20,7 +20,7 @@ def copies_at_once(model: Model, rows: int) -> int:
     """How many copies of this many single scenarios one call may take."""
     if model.decisions():  # their values often tie exactly, and must go on doing so
         return 1
-    return max(1, min(model.room, _MOST_ROWS) // rows)
+    return max(1, min(model.rows_at_once, _MOST_ROWS) // rows)
 
 
 def at_each(
@@ -33,12 +33,12 @@ def at_each(
     size, parts = copies_at_once(model, len(chunk) * chunk.scenarios), []
     for first in range(0, len(values), size):
         some = list(values[first : first + size])
-        found = function(*side_by_side(chunk, some))
+        found = function(*in_one_batch(chunk, some))
         parts.append(found.unflatten(0, (len(some), -1)))
     return torch.cat(parts)
 
 
-def side_by_side(chunk: Chunk, values: list[Positions]) -> tuple[Chunk, Positions]:
+def in_one_batch(chunk: Chunk, values: list[Positions]) -> tuple[Chunk, Positions]:
     """All channels once for each of the `values`, and those in one batch."""
     if len(values) == 1:
         return chunk, values[0]

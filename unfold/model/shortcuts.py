@@ -13,8 +13,8 @@ class Shortcuts:
             are learned, each [B].
         is_beyond_stand_ins(link, chunk): the channels [B] on which that, or a closed-form
             placement, misleads. They are solved again with the objective itself.
-        suits_float32(link): the channels [B] among which that may happen in the kernels. All
-            others run in PyTorch, which takes far longer.
+        suits_float32(link): the channels [B] that float32 still resolves, so that the kernels
+            can solve them again. All others run in PyTorch, which takes far longer.
         settling_round(link, X): one more update of an X that was made for this very link, and its
             objective.
         improved(link, X): a better X where the updates have ended in a poor local optimum.

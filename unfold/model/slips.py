@@ -92,10 +92,11 @@ def require_sound(model: Model, channels: Source, start: Positions | None = None
     """
     if not model.assurances.is_sound:
         key = "sound", len(channels) > 1  # a single channel cannot show that it affects others
-        model.findings.promised.recall(key, lambda: _try_out(model, channels, start))
+        model.findings.pledged.recall(key, lambda: _try_out(model, channels, start), bool)
 
 
-def _try_out(model: Model, channels: Source, start: Positions | None) -> None:
+def _try_out(model: Model, channels: Source, start: Positions | None) -> bool:
+    """Whether all checks ran to their end. A singular matrix cuts them short."""
     with torch.inference_mode(False), torch.no_grad():
         rows = torch.arange(_TOGETHER, device=channels.device)
         tried = rows * (len(channels) - 1) // (_TOGETHER - 1)  # neighbours are often alike
@@ -111,7 +112,8 @@ def _try_out(model: Model, channels: Source, start: Positions | None) -> None:
             warn_of_flat_variables(model, chunk, near)
             warn_of_unused_decisions(model, chunk, near)
         except torch.linalg.LinAlgError:
-            return
+            return False
+    return True
 
 
 def _compare(model: Model, picked: _Picked, total: int) -> None:

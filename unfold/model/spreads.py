@@ -22,6 +22,7 @@ from unfold.model.scoring import Score
 # Without constraints only the objective's order of magnitude counts, and fewer tries will do.
 _TRIES, _FEW_TRIES = 8, 2
 _TINY_MOVE = 1e-12  # as a share of a natural length: enough to change how the code rounds
+_TIE = 1e-14  # relative: equal values may round this differently in `at_each`
 _ROUNDING_MARGIN = 100.0
 _SCALED_TOLERANCE = 1e-9  # in spreads, by how much solvers let a constraint be broken
 OBJECTIVE_SCALE, CONSTRAINT_SCALES = f"{DERIVED}objective scale", f"{DERIVED}constraint scales"
@@ -52,7 +53,7 @@ class Spreads(Units):
         return values * scales + (CONSTRAINT_TOLERANCE - allowed)
 
     def restored(self, model: Model, chunk: Chunk, positions: Positions, found: Score) -> Score:
-        # Solvers choose by the objective, so their metric is that, in the user's unit.
+        # Inside solvers a system's metric is its unscaled objective, negated if higher is better.
         metric = model.user_metric(chunk, positions, found.metric)
         return replace(found, objective=model.signed(found.metric), metric=metric)
 
@@ -69,7 +70,8 @@ def _scales_of(model: Model, chunk: Chunk, scattered: Scattered) -> tuple[Tensor
     tries, scores = [scattered(seed) for seed in seeds], partial(scores_at, model)
     values = at_each(scores, model, chunk, tries)
     gaps = (values - values.nanmedian(0).values).abs()
-    spread = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan).nanmedian(0).values
+    differs = (gaps > _TIE * values.abs()) & gaps.isfinite()
+    spread = gaps.where(differs, torch.nan).nanmedian(0).values
     size = values[0].abs().nan_to_num(0, 0, 0)
     scales = 1 / spread.where(spread > 1e-12 * size, size.where(size > 0, 1))
     largest = values.abs().amax(0)
@@ -92,7 +94,7 @@ def scores_at(model: Model, chunk: Chunk, variables: Positions) -> Tensor:
     """The user's objective and constraints, [B, 1 + C]."""
     args = chunk.at(variables).args
     try:
-        args = model.translated(args)
+        args = model.in_users_variables(args)
         objective = model.definition.objective(args, {})
         return torch.cat([objective[:, None], model.user_constraints(args, {})], 1)
     except torch.linalg.LinAlgError:

@@ -90,7 +90,7 @@ class Multipliers(Unconstrained):
         following: Named = {}
 
         def value(moved: Arguments) -> Tensor:
-            moved = model.translated(moved)
+            moved = model.in_users_variables(moved)
             objective, constraints = model.objective(moved, {}), model.constraints(moved, {})
             old = memory.multipliers or self.first_multipliers(constraints)
             found, new = self.lagrangian(objective, constraints, old, tuning)

@@ -37,7 +37,7 @@ class Choices(NamedTuple):
     placeholders: Positions  # [1, elements, width], for a variable that is not worked out yet
     rules: list[dict[Site, Rule]]  # for each of `functions_of` the model
     behind: list[str]  # Balls that meet a moving channel, but cannot follow it
-    is_typical: bool = False  # known to hold for other channels too; asked only under a promise
+    is_typical: bool = False  # known to hold for other channels too; asked only under a pledge
 
     def key(self) -> Hashable:
         """Equal for equal views of the same code."""
@@ -85,7 +85,7 @@ def choices_for(model: Model, args: Arguments) -> Choices:
         )
     ]
     placeholders = {x.name: args.positions[x.name].detach() for x in substitutions}
-    is_typical = model.findings.is_promised and _is_typical(model, args, surveys, meetings)
+    is_typical = model.findings.is_pledged and _is_typical(model, args, surveys, meetings)
     return Choices(substitutions, placeholders, rules, behind, is_typical)
 
 

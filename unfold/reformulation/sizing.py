@@ -84,7 +84,7 @@ def _scores(seen: Model, args: Arguments) -> Tensor:
     """The objective and then the constraints, [B, 1 + C]."""
 
     def of_rows(rows: Tensor) -> Tensor:
-        own = seen.translated(args.select(rows))
+        own = seen.in_users_variables(args.select(rows))
         return torch.column_stack(
             [seen.definition.objective(own, {}), seen.user_constraints(own, {})]
         )

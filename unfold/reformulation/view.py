@@ -93,7 +93,7 @@ class _Translation:
             self.seen(model.definition.objective, rules[0]),
             constraints=tuple(x._replace(values=self.seen(x.values, own)) for x, own in blocks),
             findings=model.findings.within("view", self.choices.key()),
-            translate=self.outward,
+            to_users=self.outward,
         )
         variables, shared = dict(model.variables), model.also_shared
         for each in self.substitutions:
@@ -152,6 +152,7 @@ class Reformulated(View):
         is_same = not (choices.substitutions or choices.rules[0] or model.constrained)
         if not is_same or self.chunk.is_pooled:
             return score(model, self.users_chunk, positions)
+        # A view's metric is always minus the objective; see `Spreads.restored` for the user's.
         return found if model.definition.higher_is_better else replace(found, metric=-found.metric)
 
     def _joined(self, model: Model, flat: Positions) -> Positions:
@@ -184,7 +185,7 @@ def _translation_for(model: Model, chunk: Chunk) -> _Translation:
         except RuntimeError:  # as where a decision is looked up in NumPy
             return False, _choices_for(without_slopes(model), chunk)
 
-    kept = model.single.findings.promised
+    kept = model.single.findings.pledged
     has_slopes, choices = kept.recall("choices", surveyed, lambda found: found[1].is_typical)
     for name in choices.behind:
         warn(

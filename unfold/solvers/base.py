@@ -31,7 +31,7 @@ from unfold.solvers.collector import Collector
 from unfold.solvers.finishing import measured
 from unfold.solvers.outcome import Outcome, better_of, settled_outcome
 from unfold.solvers.prepared import Prepared
-from unfold.solvers.recognition import as_promised, recognised
+from unfold.solvers.recognition import as_pledged, recognised
 from unfold.solvers.reporting import (
     no_worse_than_start,
     report_of,
@@ -97,7 +97,7 @@ class Solver(ABC):
     ) -> Solution:
         model, source, given, is_warm = posing  # `given` is the user's start, for all channels
         given = given and repaired_start(model, source, given)
-        model = as_promised(model, source)
+        model = as_pledged(model, source)
         require_sound(model, source, given)
         model = recognised(model, source)
         keep_freed_memory()

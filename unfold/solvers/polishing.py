@@ -18,7 +18,8 @@ from unfold.reformulation.view import View
 
 _STAGES = 8  # in one round
 _NUMBERS_PER_ROUND = 48  # the more numbers move, the more rounds it pays to spend
-_FIRST_DRAW = 0.9  # sets the length of the first steps, as `network.steps.polished` takes it
+# Which of a stage's draws sets the length of its steps in `network.steps.polished`, and its first.
+_OF_LENGTH, _FIRST_DRAW = 0, 0.9
 
 
 class Polisher(NamedTuple):
@@ -40,16 +41,17 @@ class Polisher(NamedTuple):
     def polished(self, positions: Positions, rounds_done: int) -> Positions:
         """The user's variables after one more round. Each round and each stage is more careful."""
         view, engine = self.view.select(self.rows), self.engine.stages_for(self.rows)
-        shape = _STAGES, view.model.jumping_elements() + 1, DRAWS
+        elements = view.model.jumping_elements()
+        shape = _STAGES, elements + 1, DRAWS  # after the elements' draws come each stage's own
         draws = torch.zeros(shape, dtype=torch.float64, device=self.rows.device)
-        draws[:, -1, 0] = torch.linspace(_FIRST_DRAW / (1 + rounds_done), 0, _STAGES)
+        draws[:, elements, _OF_LENGTH] = torch.linspace(_FIRST_DRAW / (1 + rounds_done), 0, _STAGES)
         run = Run([Stage(polishes=True)] * _STAGES, view.inward(positions))
         reached = engine.run(run._replace(draws=draws.expand(len(self.rows), *shape)))
         return view.outward(reached.positions)
 
 
 def polisher_for(view: View, engine: Engine) -> Polisher | None:
-    """None where Newton's method would follow in any case, or where steps follow a stand-in."""
+    """None where Newton's method would follow in any case, and for a Problem."""
     model = view.users_model
     if model.constrained or model.sides or not model.positional():
         return None

@@ -6,7 +6,7 @@ from typing import Any
 from unfold.model.findings import Findings, snapshot
 from unfold.model.parts import Source
 from unfold.model.task import Task, require_task
-from unfold.solvers.recognition import promising
+from unfold.solvers.recognition import pledging
 from unfold.solvers.solution import Solution
 
 
@@ -16,14 +16,14 @@ class Prepared:
     def __init__(self, solve: Callable[..., Solution], task: Task) -> None:
         require_task(task)
         self._solve, self._task = solve, task
-        self._fields, self._findings = snapshot(task), Findings(is_promised=True)
+        self._fields, self._findings = snapshot(task), Findings(is_pledged=True)
 
     def solve(self, channels: Source, **options: Any) -> Solution:
         """`Solver.solve` for its task, with the same keywords, such as `start` and `hold`."""
         if snapshot(self._task) != self._fields:
-            self._findings = Findings(is_promised=True)
+            self._findings = Findings(is_pledged=True)
         try:
-            with promising(self._task, self._findings):
+            with pledging(self._task, self._findings):
                 return self._solve(self._task, channels, **options)
         finally:
             # Afterwards, since the task's own code may count its calls in a field, or fill a cache.

@@ -1,6 +1,6 @@
 """Whether a task's code has been met before, so that its `Findings` still hold.
 
-Code may read anything. So it counts as the same in only three cases: the user has promised it, a
+Code may read anything. So it counts as the same in only three cases: the user has pledged it, a
 new trace of it records the same operators, or it is ours and has the same fields. Ours gets its
 findings when it is posed.
 """
@@ -19,22 +19,22 @@ from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.model.task import Task
 
-_PROMISE: ContextVar[tuple[Task, Findings] | None] = ContextVar("promise", default=None)
+_PLEDGE: ContextVar[tuple[Task, Findings] | None] = ContextVar("pledge", default=None)
 
 
 @contextmanager
-def promising(task: Task, findings: Findings) -> Iterator[None]:
+def pledging(task: Task, findings: Findings) -> Iterator[None]:
     """In this thread, solves of `task` use these `findings`, and add to them."""
-    token = _PROMISE.set((task, findings))
+    token = _PLEDGE.set((task, findings))
     try:
         yield
     finally:
-        _PROMISE.reset(token)
+        _PLEDGE.reset(token)
 
 
-def as_promised(model: Model, source: Source) -> Model:
-    """With the findings of `promising`, if that is about this model's task."""
-    task, findings = _PROMISE.get() or (None, None)
+def as_pledged(model: Model, source: Source) -> Model:
+    """With the findings of `pledging`, if that is about this model's task."""
+    task, findings = _PLEDGE.get() or (None, None)
     if findings is None or task is not model.task:
         return model
     return model.with_findings(findings.within(snapshot(model.variables)), source)
@@ -47,7 +47,8 @@ def recognised(model: Model, source: Source) -> Model:
     """
     if model.definition.findings is not UNKNOWN or (code := _fingerprint(model, source)) is None:
         return model
-    key = code, snapshot(model.variables), torch.get_default_dtype()
+    sign = model.definition.higher_is_better  # which the programs hold, and the trace does not
+    key = code, sign, snapshot(model.variables), torch.get_default_dtype()
     return model.with_findings(OF_ALL_TASKS.within(key), source)
 
 

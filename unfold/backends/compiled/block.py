@@ -84,7 +84,7 @@ def _schedules_in(job: Job) -> int:
 
 @unit
 def open_block(job: Job, scratch: Matrix, first: int, learned: Matrix, is_first: bool) -> Block:
-    """The lanes from `first` on. Unless it `is_first`, `learned` is the last block's."""
+    """The lanes from `first` on. `learned` is filled anew, unless the block before had the same."""
     by_channel, by_lane, zero = Lanes(first, job.tries), Lanes(first, 1), zero_of(scratch)
     exact = evaluator_for(job.exact_programs, _exact_scene(job, scratch, by_channel))
     coarse = evaluator_for(job.programs, _coarse_scene(job, exact.scene))
@@ -104,6 +104,7 @@ def open_block(job: Job, scratch: Matrix, first: int, learned: Matrix, is_first:
 @kernel
 def _fill_learned(job: Job, measured: Matrix, by_lane: Lanes, learned: Matrix) -> None:
     rows, cols = learned.rows, learned.cols
+    # Without a perturbation, `load` gives zeros.
     assign(learned, load(learned, zero_of(learned), job.perturbation, by_lane, 0, rows, cols))
     for index in range(rows):
         inputs = features(band(measured, index, 1), job.table.features[index])

@@ -54,7 +54,7 @@ def verified_routine(model: Model, chunk: Chunk) -> Routine:
     findings = single.findings.within(entries_in(chunk.extras), chunk.is_pooled)
     routine = routine_for(single, lambda: sample(1), hand_written, findings)
     if not model.assurances.compiles_exactly:
-        kept = findings.promised
+        kept = findings.pledged
         kept.recall("verified", lambda: verify(routine, single, sample(_VERIFIED_CHANNELS)))
     return routine
 

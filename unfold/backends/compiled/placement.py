@@ -42,6 +42,8 @@ def place(job: Job, block: Block, index: int, draws: Matrix, tuning: Tuning) -> 
         chooser = Chooser(visit, policy, band(draws, variable.first_element, variable.count), moves)
         if placing.ranking == Ranking.GRADIENT:
             firsts = _first_candidates(job, block, index * visit.length * placing.points)
+            # The job's last lane opens this block, so `load` has repeated it in the other lanes.
+            # With several tries at a channel, each lane would still draw other points.
             is_alone = len(job.layouts) == block.first + 1 and job.tries == 1
             jump(chooser, block.coarse, table, r, anchors, tuning, firsts, is_alone)
         else:

@@ -16,8 +16,9 @@ from unfold.backends.compiler.primitives import (
 
 # A dense complex product is a loop from this many terms on, if none of its sides is short.
 _SMALLEST_LOOPED, _SHORTEST_LOOP = 250, 5
-LARGEST_SHORT = 2**11  # terms, beyond which it is a loop whatever its shape
-LARGEST_WRITTEN_OUT = 2**16  # the same for a real or sparse product
+# Beyond this many terms a product is a loop whatever its shape: a dense one, and a real or sparse.
+MOST_DENSE_TERMS, MOST_SPARSE_TERMS = 2**11, 2**16
+_SPARSE = 0.6  # the share of entries that are the constant 0 or 1
 _LARGEST_FACTORED = 64  # rows
 
 
@@ -60,16 +61,16 @@ def matmul(a: Value, b: Value) -> Value:
 def _is_looped(a: Value, b: Value) -> bool:
     (rows, inner), cols = a.shape[-2:], b.shape[-1]
     terms = rows * inner * cols
-    if not terms or any(x.is_real or _share_of_trivial(x) > 0.6 for x in (a, b)):
-        return terms > LARGEST_WRITTEN_OUT
-    if terms > LARGEST_SHORT or not a.graph.written_out:
+    if not terms or any(x.is_real or _is_sparse(x) for x in (a, b)):
+        return terms > MOST_SPARSE_TERMS
+    if terms > MOST_DENSE_TERMS or not a.graph.written_out:
         return True
     fills_loop = min(rows, inner, cols) >= _SHORTEST_LOOP
     return fills_loop and terms / (2 if is_gram(a, b) else 1) >= _SMALLEST_LOOPED
 
 
-def _share_of_trivial(a: Value) -> float:
-    return float(((a.re <= ONE) & (a.im <= ONE)).mean())
+def _is_sparse(a: Value) -> bool:
+    return bool((np.isin(a.re, (ZERO, ONE)) & np.isin(a.im, (ZERO, ONE))).mean() > _SPARSE)
 
 
 def is_gram(a: Value, b: Value) -> bool:
@@ -107,8 +108,8 @@ def _needs_no_pivoting(a: Value) -> bool:
     Such a matrix is nearly always a covariance. If one is indefinite and meets a pivot of 0,
     PyTorch disagrees with the result and takes over.
     """
-    is_small = a.shape[-1] <= _LARGEST_FACTORED
-    return is_small and is_gram(a, a) and (a.re.diagonal(0, -2, -1) != ZERO).all()
+    is_small, is_hermitian = a.shape[-1] <= _LARGEST_FACTORED, is_gram(a, a)
+    return is_small and is_hermitian and (a.re.diagonal(0, -2, -1) != ZERO).all()
 
 
 def _factors(a: Value) -> tuple[Value, Value]:

@@ -2,7 +2,7 @@
 
 import math
 
-from unfold.backends.compiler.matrices import LARGEST_SHORT, LARGEST_WRITTEN_OUT
+from unfold.backends.compiler.matrices import MOST_DENSE_TERMS, MOST_SPARSE_TERMS
 from unfold.backends.compiler.primitives import MOST_GRAPH_OPERATIONS, UnsupportedError
 from unfold.backends.compiler.trace import Step, Tape
 from unfold.errors import warn
@@ -32,7 +32,7 @@ def _operations_in(step: Step) -> int:
     if step.operator.overloadpacket.__name__ not in ("mm", "bmm"):
         return numbers
     (product,), inner = step.results, step.arguments[0].shape[-1]
-    largest = LARGEST_SHORT if product.dtype.is_complex else LARGEST_WRITTEN_OUT
+    largest = MOST_DENSE_TERMS if product.dtype.is_complex else MOST_SPARSE_TERMS
     if math.prod(product.shape[-2:]) * inner > largest:
         return numbers
     return numbers * inner * (4 if product.dtype.is_complex else 2)
