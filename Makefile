@@ -23,6 +23,7 @@ lint: .venv/.installed
 # Otherwise every process of the tests would compile them.
 kernels: .venv/.installed
 	$(BIN)/python -c "import unfold; unfold.solve(unfold.Capacity(), unfold.sample_channels(1))"
+	$(BIN)/python -c "import torch, unfold.systems as s; import unfold; x = s.Drone(slots=3); unfold.solve(x, x.sample(1, torch.Generator()))"
 
 .venv/.installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -18,6 +18,11 @@ from timing import median_seconds, print_table, timed
 import unfold
 
 ROOT, ROUNDS = Path(__file__).parents[1], 3
+FIRST_RUNS = {
+    "capacity": "import unfold as u; u.solve(u.Capacity(), u.sample_channels(1))",
+    "ris": "import torch, unfold, unfold.systems as s; "
+    "unfold.solve(s.Ris(), s.Ris().sample(1, torch.Generator()))",
+}
 Cases = dict[str, Callable[[], Any]]
 
 
@@ -39,30 +44,43 @@ def problem_cases() -> Cases:
     return cases
 
 
-def system_cases() -> Cases:
-    """A release without a prepared solver runs its plain one in that case."""
-    systems, cases = import_module("unfold.systems"), dict[str, Callable[[], Any]]()
-    for name, system, count in (
-        ("large mu_mimo", systems.MuMimo(antennas=16, users=4, user_antennas=4, side=4), 64),
-        ("large cell_free", systems.CellFree(access_points=6, antennas=6, users=10), 64),
-        ("ris", systems.Ris(), 256),
-        ("ris, one channel", systems.Ris(), 1),
-    ):
-        data = system.sample(count, torch.Generator().manual_seed(2026))
-        network = unfold.load_solver(system)
-        cases[name] = plain = partial(network.solve, system, data)
-    has_prepared = hasattr(network, "prepared")
-    prepared = partial(network.prepared(system).solve, data) if has_prepared else plain
-    return cases | {"ris, one channel, prepared": prepared}
+def _solving(system: Any, count: int, is_prepared: bool = False) -> Callable[[], Any]:
+    """A release without a prepared solver runs its plain one."""
+    data = system.sample(count, torch.Generator().manual_seed(2026))
+    network = unfold.load_solver(system)
+    if is_prepared and hasattr(network, "prepared"):
+        return partial(network.prepared(system).solve, data)
+    return partial(network.solve, system, data)
+
+
+def system_cases() -> list[Cases]:
+    """In groups that are timed in turn. A batch makes machine code, which later calls then use."""
+    systems = import_module("unfold.systems")
+    mu_mimo = systems.MuMimo(antennas=16, users=4, user_antennas=4, side=4)
+    cell_free, ris = systems.CellFree(access_points=6, antennas=6, users=10), systems.Ris()
+    alone = {"ris, one channel": _solving(ris, 1), "the same, prepared": _solving(ris, 1, True)}
+    return [
+        alone,
+        {"large mu_mimo": _solving(mu_mimo, 64), "large cell_free": _solving(cell_free, 64)},
+        {"ris, 256 channels": _solving(ris, 256)},
+        {f"{name}, after a batch": case for name, case in alone.items()},
+    ]
 
 
 def measure() -> None:
     """Seconds and mean metrics on one thread, for whichever `unfold` is imported."""
     torch.set_num_threads(1)
-    cases = problem_cases() | (system_cases() if hasattr(unfold, "System") else {})
-    metrics = {name: float(case().metric.mean()) for name, case in cases.items()}
-    seconds = median_seconds(cases, 1)
-    print(json.dumps({name: [seconds[name], metrics[name]] for name in cases}))
+    found = {}
+    for cases in [problem_cases(), *(system_cases() if hasattr(unfold, "System") else [])]:
+        results: dict[str, Any] = {}
+        tasks = {name: partial(_keep, results, name, case) for name, case in cases.items()}
+        seconds = median_seconds(tasks, 1 if "large mu_mimo" in cases else 3)
+        found |= {name: [seconds[name], float(results[name].metric.mean())] for name in cases}
+    print(json.dumps(found))
+
+
+def _keep(results: dict[str, Any], name: str, case: Callable[[], Any]) -> None:
+    results[name] = case()
 
 
 def measured_in(folder: Path) -> dict[str, list[float]]:
@@ -70,9 +88,8 @@ def measured_in(folder: Path) -> dict[str, list[float]]:
     return json.loads(subprocess.check_output([sys.executable, __file__], env=environment))
 
 
-def first_run_in(folder: Path) -> float:
+def first_run_in(folder: Path, program: str) -> float:
     """Seconds from starting Python to a result, with an empty kernel cache."""
-    program = "import unfold as u; u.solve(u.Capacity(), u.sample_channels(1))"
     with tempfile.TemporaryDirectory() as cache:
         options = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
         return timed(partial(subprocess.run, [sys.executable, "-c", program], **options))[1]
@@ -88,7 +105,10 @@ def compare(other: Path) -> None:
         ]
         for name in runs[0][0]
     ]
-    rows.append(["first run", f"{first_run_in(other) / first_run_in(ROOT):.2f}x", ""])
+    for name, program in FIRST_RUNS.items():
+        if name == "capacity" or "large mu_mimo" in runs[0][0]:
+            ratio = first_run_in(other, program) / first_run_in(ROOT, program)
+            rows.append([f"first run, {name}", f"{ratio:.2f}x", ""])
     print_table(["Case", "Speed over the other's", "Metric over the other's"], rows)
 
 

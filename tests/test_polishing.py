@@ -73,3 +73,9 @@ def test_a_constraint_goes_straight_to_newtons_method():
         solution = brief(system).solve(system, system.sample(4, torch.Generator().manual_seed(1)))
     assert not spy.called
     assert solution.feasible.any()
+
+
+def test_polishing_begins_at_the_very_point_that_was_reached():
+    model, source, start, _ = SYSTEM.posed(DATA, unfold.solve(SYSTEM, DATA))
+    view = unfold.load_solver(SYSTEM).view(model, model.prepare(source))
+    torch.testing.assert_close(view.outward(view.inward(start)), start, rtol=0, atol=1e-9)

@@ -301,3 +301,12 @@ def test_systems_that_differ_only_in_the_sign_of_their_metric_share_no_programs(
         found = solver.solve(system, data).variables["p"]
         assert torch.allclose(found, data["at"] + SETTINGS["target"], atol=1e-5)
     assert not recwarn.list
+
+
+def test_data_of_another_magnitude_is_verified_again(monkeypatch):
+    calls, system, data = [], Downlink(), paths(2)
+    monkeypatch.setattr(engine, "verify", lambda *arguments: calls.append(arguments))
+    prepared = unfold.load_solver(system).prepared(system)
+    for factor in (1, 1, 1000, 1000):
+        prepared.solve(data | {"gain": factor * data["gain"]})
+    assert len(calls) == 2

@@ -154,5 +154,6 @@ def warn_of_redone(model: Model, count: int) -> None:
         warn(
             f"The compiled {model.name} disagreed with its PyTorch code ({source_of(model)}) "
             f"on {count} channels, which were solved again in PyTorch. Look for a singular matrix, "
-            "or for very small or large numbers; backend=torch hides this warning."
+            "for very small or large numbers, or for a change that a prepared solver could not "
+            "see; backend=torch hides this warning."
         )

@@ -6,6 +6,7 @@ is full, read-only or damaged only makes the next run compile again.
 """
 
 import ast
+import ctypes
 import gc
 import hashlib
 import os
@@ -18,10 +19,11 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numba
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils, serialize
 from numba.core.compiler import CompileResult
@@ -145,6 +147,20 @@ class _Compiled:
         self._results: dict[Any, tuple[str, Any]] = {}
         _known[self.name] = self
 
+    def symbol(self, kinds: tuple[Any, ...]) -> str:
+        """Its name in machine code and on disk, made of all that its code depends on."""
+        versions = sys.version, numba.__version__, llvmlite.__version__
+        processor = cpu_target.target_context.codegen().magic_tuple()
+        identity = self.digest, self.name, kinds, WIDTH, processor, versions
+        return f"{self.name[1]}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
+
+    def cell(self, kinds: tuple[Any, ...]) -> str:
+        """The symbol of a word that holds its address, or 0 until it has been needed."""
+        if (name := f"address_of_{self.symbol(kinds)}") not in _cells:
+            _cells[name] = _Cell(self, kinds, ctypes.c_void_p())
+            llvmlite.binding.add_symbol(name, ctypes.addressof(_cells[name].address))
+        return name
+
     def result(self, kinds: tuple[Any, ...]) -> tuple[str, Any]:
         """The symbol under which other code calls it, and Numba's CompileResult."""
         with global_compiler_lock:
@@ -153,41 +169,63 @@ class _Compiled:
             return self._results[kinds]
 
     def _load(self, kinds: tuple[Any, ...]) -> tuple[str, Any]:
-        context = cpu_target.target_context
-        versions = sys.version, numba.__version__, llvmlite.__version__
-        identity = self.digest, self.name, kinds, WIDTH, context.codegen().magic_tuple(), versions
-        symbol = f"{self.name[1]}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
+        context, symbol = cpu_target.target_context, self.symbol(kinds)
         if (stored := read_cached(f"{symbol}.kernel")) is None:
             with _progress, _rare_collections():
                 result = self._compile(kinds)
-            write_cached(f"{symbol}.kernel", (list(_called), result._reduce()))
+            write_cached(f"{symbol}.kernel", (_needed_by(result), result._reduce()))
         else:
-            for name, argument_types in stored[0]:
+            for name, argument_types, is_lazy in stored[0]:
                 import_module(name[0])
-                _known[name].result(argument_types)
+                (_known[name].cell if is_lazy else _known[name].result)(argument_types)
             context.refresh()
             result = CompileResult._rebuild(context, *stored[1])
-        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        llvmlite.binding.add_symbol(symbol, address)
+        llvmlite.binding.add_symbol(symbol, _address_of(result))
         return symbol, result
 
     def _compile(self, kinds: tuple[Any, ...]) -> Any:
         wrapping = {"nogil": True} if self.from_python else {"no_cpython_wrapper": True}
         dispatcher = numba.njit(**KERNEL_OPTIONS, **wrapping)(self.function)
         dispatcher.compile(kinds)
-        result = dispatcher.overloads[kinds]
-        declared = {each.name for each in result.library._final_module.functions}
-        _called[:] = [
-            (name, argument_types)
-            for name, other in _known.items()
-            for argument_types, (symbol, _) in other._results.items()
-            if symbol in declared
-        ]
-        return result
+        return dispatcher.overloads[kinds]
+
+
+class _Cell(NamedTuple):
+    """Through this, a `lazy_unit` is called with arguments of these kinds."""
+
+    compiled: _Compiled
+    kinds: tuple[Any, ...]
+    address: ctypes.c_void_p
 
 
 _known: dict[tuple[str, str], _Compiled] = {}
-_called: list[Any] = []  # the units that the function compiled last needs
+_cells: dict[str, _Cell] = {}
+
+
+def _address_of(result: Any) -> int:
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def _needed_by(result: Any) -> list[tuple[tuple[str, str], Any, bool]]:
+    """The units that it calls: each one's name, its argument types, and whether it is lazy."""
+    module = result.library._final_module
+    declared = {each.name for each in (*module.functions, *module.global_variables)}
+    linked = [
+        (name, kinds, False)
+        for name, other in _known.items()
+        for kinds, (symbol, _) in other._results.items()
+        if symbol in declared
+    ]
+    return linked + [(x.compiled.name, x.kinds, True) for k, x in _cells.items() if k in declared]
+
+
+class NotCompiledError(Exception):
+    """A kernel has reached a `lazy_unit` for the first time. `mend` it, and begin again."""
+
+    def mend(self) -> None:
+        """Compile that unit, or read it from disk."""
+        compiled, kinds, address = _cells[self.args[0]]
+        address.value = _address_of(compiled.result(kinds)[1])
 
 
 # `@kernel` marks a small function that only other kernels call. It is compiled into each of them.
@@ -206,17 +244,46 @@ def unit(function: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             kind = context.call_conv.get_function_type(returned, kinds)
             callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            arguments = cgutils.unpack_tuple(builder, values[0])
-            status, value = context.call_conv.call_function(
-                builder, callee, returned, kinds, arguments
-            )
-            with cgutils.if_unlikely(builder, status.is_error):
-                context.call_conv.return_status_propagate(builder, status)
-            return value
+            return _call(context, builder, callee, signature, values)
 
         return returned(types.StarArgTuple.from_types(kinds)), generate
 
     return intrinsic(typed)
+
+
+def lazy_unit(function: Callable[..., None]) -> Any:
+    """A `unit` without a result, which is compiled only once a solve has reached it.
+
+    That shortens the first run of all that never do. See `NotCompiledError`.
+    """
+    compiled = _Compiled(function, from_python=False)
+
+    def typed(_: Any, *given: Any) -> Any:
+        kinds = tuple(map(types.unliteral, given))
+        name = compiled.cell(kinds)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = context.call_conv.get_function_type(types.none, kinds).as_pointer()
+            module = builder.module
+            callee = builder.load(module.globals.get(name) or ir.GlobalVariable(module, kind, name))
+            with cgutils.if_unlikely(builder, cgutils.is_null(builder, callee)):
+                context.call_conv.return_user_exc(builder, NotCompiledError, (name,))
+            return _call(context, builder, callee, signature, values)
+
+        return types.none(types.StarArgTuple.from_types(kinds)), generate
+
+    return intrinsic(typed)
+
+
+def _call(context: Any, builder: Any, callee: Any, signature: Any, values: Any) -> Any:
+    """Emit the call of a unit, and hand on any error that it raises."""
+    kinds, arguments = tuple(signature.args[0]), cgutils.unpack_tuple(builder, values[0])
+    status, value = context.call_conv.call_function(
+        builder, callee, signature.return_type, kinds, arguments
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return value
 
 
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:

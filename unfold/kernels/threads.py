@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from unfold.kernels.caching import NotCompiledError
 from unfold.kernels.lanes.matrix import ScratchExhaustedError
 from unfold.kernels.width import WIDTH
 
@@ -89,9 +90,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _run_task(forward: Any, job: Any, begin: int, end: int, cancelled: Any) -> None:
-    """Each thread keeps its scratch buffer, and enlarges it until the task fits."""
+    """Each thread keeps its scratch buffer, and begins a task again that has lacked anything."""
     while True:
         try:
             return forward(job, _scratch.buffer, begin, end, cancelled)
         except ScratchExhaustedError:
             _scratch.buffer = np.empty(2 * len(_scratch.buffer), np.uint8)
+        except NotCompiledError as missing:
+            missing.mend()

@@ -10,6 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import fields, is_dataclass
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -106,7 +107,8 @@ def snapshot(value: Any, around: tuple[int, ...] = ()) -> Any:
         if _PLAIN.issuperset(kinds := tuple(map(type, value.values()))):  # the quick way
             return kinds, *value.items()
         return kind, *[(name, snapshot(x, around)) for name, x in value.items()]
-    if is_dataclass(kind) or (isinstance(value, Domain) and kind.__eq__ is object.__eq__):
+    is_plain_set = isinstance(value, Domain) and kind.__eq__ is object.__eq__
+    if is_dataclass(kind) or is_plain_set or kind is SimpleNamespace:
         return kind, snapshot(_attributes_of(value), around)
     if isinstance(value, Tensor):
         known = value.float() if value.dtype == torch.bfloat16 else value  # NumPy lacks that type

@@ -48,6 +48,10 @@ class View:
         """From the user's variables."""
         return positions
 
+    def start_at(self, positions: Positions) -> Positions:
+        """The same for a start, which may have a symmetry that is to be broken."""
+        return self.inward(positions)
+
     def outward(self, positions: Positions) -> Positions:
         """To the user's variables, in their sets."""
         return positions
@@ -137,7 +141,10 @@ class Reformulated(View):
         own = dict(args.positions)
         for each in self._translation.substitutions:
             own |= each.inward(args)
-        return self._jittered(self._joined(self.model, own))
+        return self._joined(self.model, own)
+
+    def start_at(self, positions: Positions) -> Positions:
+        return self._jittered(self.inward(positions))
 
     def outward(self, positions: Positions) -> Positions:
         if not self._translation.substitutions:

@@ -78,7 +78,7 @@ def _completed(
     others = list(map(view.outward, others))
     best = in_users_terms(view, outcome_of(reached, 0, None))
     if guess and view.start:
-        inward = view.inward(view.outward(view.start) | guess)
+        inward = view.start_at(view.outward(view.start) | guess)
         start = view.start | {name: inward[name] for name in view.model.shared()}
         plan = [Stage()] * (_STAGES_OF_ALL + _STAGES_OF_THE_BEST) * factor
         further = outcome_of(best_of(engine, Run(plan, start)), 0, None)

@@ -115,7 +115,7 @@ class UnfoldedSearch(Solver):
             view.users_chunk,
             self.unfolded.engine(view.model, view.chunk),
         )
-        warm = None if start is None else view.inward(start.positions)
+        warm = None if start is None else view.start_at(start.positions)
         seen = self.unfolded.solved(view, engine, warm, False)
         first = in_users_terms(view, seen)
         # The single pass is finished too, so that the search is never behind `unfolded`.

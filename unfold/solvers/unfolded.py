@@ -148,7 +148,7 @@ class Unfolded(nn.Module, Solver):
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         view = self.view(model, chunk, start.positions)
-        engine, first = self.engine(view.model, view.chunk), view.inward(start.positions)
+        engine, first = self.engine(view.model, view.chunk), view.start_at(start.positions)
         found = in_users_terms(view, self.solved(view, engine, first, history))
         return self.finished(view, engine, found, [start.positions])
 

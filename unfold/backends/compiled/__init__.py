@@ -5,6 +5,6 @@ computation written for lanes. PyTorch's is the definition, and the tests compar
 turns tensors into a `job` for `forward`. A layout is one real column with the numbers of all
 variables, and functions change their matrices in place.
 
-Three decorators mark what Numba compiles. A `kernel` is compiled into each of its callers, a larger
-`unit` by itself, and an `entry` is what Python calls.
+Four decorators mark what Numba compiles. A `kernel` is compiled into each of its callers, a larger
+`unit` by itself, and a `lazy_unit` only once a solve reaches it. An `entry` is what Python calls.
 """

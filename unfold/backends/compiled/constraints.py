@@ -8,14 +8,14 @@ from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.sets import confine_arrays
 from unfold.backends.compiled.variables import Table
 from unfold.constants import CONSTRAINT_MARGIN, LONGEST_CORRECTION, SMALLEST_GAIN, TINY
-from unfold.kernels.caching import unit
+from unfold.kernels.caching import lazy_unit
 from unfold.kernels.lanes.columns import dot
 from unfold.kernels.lanes.making import copy
 from unfold.kernels.lanes.matrix import Matrix, entries_of, zero_of
 from unfold.kernels.lanes.numbers import maximum, minimum, sqrt, where
 
 
-@unit
+@lazy_unit
 def correct(evaluator: Evaluator, table: Table, r: Matrix, anchors: Matrix, tuning: Tuning) -> None:
     """A Newton step of r to just inside the largest constraint."""
     gradient, largest = worst_constraint(evaluator, r, tuning)

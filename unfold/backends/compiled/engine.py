@@ -28,8 +28,9 @@ from unfold.backends.interface import Engine
 from unfold.backends.machine.routines import Routine, as_rows, routine_for
 from unfold.backends.machine.translations import fastest_form
 from unfold.backends.machine.verification import verify
-from unfold.channels.chunk import Arguments, Chunk, Positions, merged
+from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions, merged
 from unfold.channels.propagation import oriented
+from unfold.constants import TINY
 from unfold.kernels.threads import share_out
 from unfold.model.model import Model
 from unfold.model.samples import sample_arguments
@@ -55,8 +56,16 @@ def verified_routine(model: Model, chunk: Chunk) -> Routine:
     routine = routine_for(single, lambda: sample(1), hand_written, findings)
     if not model.assurances.compiles_exactly:
         kept = findings.pledged
-        kept.recall("verified", lambda: verify(routine, single, sample(_VERIFIED_CHANNELS)))
+        key = "verified", _magnitudes(chunk) if kept.is_pledged else ()
+        kept.recall(key, lambda: verify(routine, single, sample(_VERIFIED_CHANNELS)))
     return routine
+
+
+def _magnitudes(chunk: Chunk) -> tuple[float, ...]:
+    """Of the first channel's data, in steps of 10 dB. With others, float32 may be too coarse."""
+    given = [x for name, x in chunk.extras.items() if not name.startswith(DERIVED)]
+    sizes = [np.abs(as_rows(x[:1])).max(initial=TINY) for x in (chunk.identity, *given)]
+    return tuple(np.round(2 * np.log10(np.nan_to_num(sizes, nan=1.0))).tolist())
 
 
 class CompiledEngine(Engine):

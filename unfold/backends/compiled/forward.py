@@ -16,7 +16,7 @@ from unfold.backends.compiled.sets import along, project_all
 from unfold.backends.compiled.steps import Motion, expand, polish, step, tuning_of
 from unfold.backends.compiled.variables import bounds_of, pairs_in, pairs_of
 from unfold.backends.compiler.instructions import Output
-from unfold.kernels.caching import entry, kernel, unit
+from unfold.kernels.caching import entry, kernel, lazy_unit, unit
 from unfold.kernels.lanes.exchange import Array, Lanes, load, store
 from unfold.kernels.lanes.making import assign, band, empty, filled, in_double, in_single
 from unfold.kernels.lanes.matrix import Matrix, mark, open_scratch, release, zero_of
@@ -190,7 +190,7 @@ def _report(job: Job, block: Block, population: Population, undefined: Real) -> 
     store(job.layouts, block.first, 0, z)
 
 
-@unit
+@lazy_unit
 def _look_out(job: Job, block: Block, z: Matrix) -> None:
     """Write the `Outlook` from z into the job."""
     table, point = job.table, in_single(z)

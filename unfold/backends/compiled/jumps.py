@@ -19,7 +19,7 @@ from unfold.backends.compiled.regions import confine
 from unfold.backends.compiled.scene import Tuning
 from unfold.backends.compiled.variables import Table, Variable, bounds_of, pairs_of
 from unfold.constants import CANDIDATES, TINY
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel, lazy_unit, unit
 from unfold.kernels.lanes.making import assign, band, empty, filled
 from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, numbers_of, release, view, zero_of
 from unfold.kernels.lanes.numbers import (
@@ -36,7 +36,7 @@ from unfold.kernels.width import WIDTH
 from unfold.network import coefficients as c
 
 
-@unit
+@lazy_unit
 def jump(
     chooser: Chooser,
     evaluator: Evaluator,

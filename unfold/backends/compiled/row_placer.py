@@ -22,7 +22,7 @@ from unfold.backends.compiled.regions import Bounds
 from unfold.backends.compiled.scene import Scene
 from unfold.backends.compiler.instructions import Output
 from unfold.constants import PLACEMENT_RIDGE_RANGE, POWER_FLOOR
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel, lazy_unit, unit
 from unfold.kernels.lanes.elementary import log1p
 from unfold.kernels.lanes.linalg import hermitian_product, matmul, shifted_inverse, trace, whitener
 from unfold.kernels.lanes.making import assign, band, copy, empty, filled
@@ -51,7 +51,7 @@ class _Field(NamedTuple):
     scale: Matrix  # the mean eigenvalue that the Gram matrix is expected to have
 
 
-@unit
+@lazy_unit
 def place_by_rows(
     chooser: Chooser,
     evaluator: Evaluator,
@@ -228,7 +228,7 @@ def _terms(solved: Complex, entry: Complex, weight: Real) -> Complex:
     return complex_from((solved * conj(entry)).real, abs2(solved) * weight)
 
 
-@unit
+@lazy_unit
 def _add_qualities(
     visit: Visit,
     evaluator: Evaluator,

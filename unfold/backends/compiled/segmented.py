@@ -24,7 +24,7 @@ from unfold.backends.compiler.instructions import (
     own_gradient_segment,
 )
 from unfold.backends.machine.interpreter import Code, field, output, run, run_segments
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel, lazy_unit, unit
 from unfold.kernels.lanes.making import assign, band, empty, filled
 from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, release, zero_of
 from unfold.kernels.lanes.numbers import Real, where
@@ -51,7 +51,7 @@ def _fill_variables(code: Code, slots: Matrix, scene: Scene, layout: Matrix, ind
         fill(slots, field(code, Header.VARIABLES_SLOT) + variable.first_input, own)
 
 
-@unit
+@lazy_unit
 def load_data(code: Code, scene: Scene) -> None:
     """Work out, in the slots of all scenarios, everything that depends on the data alone."""
     for index in range(scene.pool.scenarios):

@@ -15,7 +15,7 @@ from unfold.backends.compiled.variables import (
     pairs_in,
     pairs_of,
 )
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel, lazy_unit, unit
 from unfold.kernels.lanes import columns
 from unfold.kernels.lanes.making import assign, in_double
 from unfold.kernels.lanes.matrix import Matrix, entries_of, mark, release
@@ -48,7 +48,7 @@ def _unknown(form: int, arguments: Any) -> None:
 _confine, _along = map(_switch, zip(*(form(columns) for form in FORMS), strict=True))
 
 
-@unit
+@lazy_unit
 def confine_to_set(table: Table, variable: Variable, column: Matrix) -> None:
     """Project a variable that is no array, in place. `column` has the numbers of all variables."""
     _confine(variable.form, (entries_of(column), variable, table))
@@ -61,10 +61,11 @@ def confine_to_set(table: Table, variable: Variable, column: Matrix) -> None:
 def confine_array(table: Table, variable: Variable, column: Matrix, anchors: Matrix) -> None:
     """Bring an array into its region and within its step, whatever its spacing."""
     confine(pairs_of(column, variable), pairs_of(anchors, variable), bounds_of(table, variable))
-    shorten(variable, column)
+    if variable.step < math.inf:
+        shorten(variable, column)
 
 
-@unit
+@lazy_unit
 def along(table: Table, variable: Variable, column: Matrix, gradient: Matrix) -> None:
     """Take from `gradient` what would carry a descent step out of the set."""
     _along(variable.form, (entries_of(column), entries_of(gradient), variable, table))

@@ -1,20 +1,18 @@
 """Keeps the step of a variable with slots. Twin of `geometry.tracks`."""
 
-import math
-
 from unfold.backends.compiled.variables import Variable
 from unfold.constants import LARGEST_TENSION, TENSION_ROUNDS, TINY
-from unfold.kernels.caching import kernel, unit
+from unfold.kernels.caching import kernel, lazy_unit
 from unfold.kernels.lanes.making import copy, empty, filled
 from unfold.kernels.lanes.matrix import Matrix, mark, release, zero_of
 from unfold.kernels.lanes.numbers import Real, any_lane, maximum, minimum, sqrt, where
 
 
-@unit
+@lazy_unit
 def shorten(variable: Variable, column: Matrix) -> None:
     """Each of its tracks, in place. `column` has the numbers of all variables."""
     per_slot, width, position = variable.count // variable.slots, variable.width, mark(column)
-    for number in range(per_slot if variable.step < math.inf else 0):
+    for number in range(per_slot):
         targets, first = empty(column, variable.slots, width), variable.first + number * width
         for slot in range(variable.slots):
             for axis in range(width):
