@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 KERNELS = """
-from unfold.kernels.caching import entry, unit
+from unfold.kernels.caching import NotCompiledError, entry, lazy_unit, unit
 
 @unit
 def inner(x):
@@ -22,6 +22,28 @@ def first(x):
 @entry
 def second(x):
     return inner(x) - 1
+
+@lazy_unit
+def doubled(values):
+    values[0] = inner(values[0])
+
+@entry
+def _rarely(values):
+    if values[0] > 5:
+        doubled(values)
+
+def rarely(x):
+    import numpy
+    values = numpy.array([x])
+    try:
+        _rarely(values)
+    except NotCompiledError as missing:
+        missing.mend()
+        _rarely(values)
+    return values[0]
+
+def never(x):
+    return rarely(0)
 """
 
 
@@ -51,6 +73,11 @@ def result(process):
     output, errors = process.communicate(timeout=200)
     assert process.returncode == 0, errors
     return int(output), "Compiling" in errors
+
+
+def test_a_lazy_unit_is_compiled_when_it_is_first_reached_and_then_kept(start):
+    assert result(start("never", 2)) == (0, True)
+    assert [result(start("rarely")) for _ in range(2)] == [(20, True), (20, False)]
 
 
 def test_first_runs_at_once_keep_their_own_code(start):
