@@ -101,7 +101,7 @@ class Definition(NamedTuple):
     for_data: Callable[[Source], "Definition"] | None = None  # if it is tied to its data's layout
     data_form: Hashable = None  # all of that layout but the tensors' shapes
     findings: Findings = UNKNOWN  # about these very functions
-    # For `Model.translated`: the part of the work that the objective and the constraints share.
+    # For `Model.in_users_variables`: the work that the objective and the constraints share.
     to_users: Callable[[Arguments], Arguments] | None = None
 
     def changed(self, **functions: Any) -> "Definition":

@@ -200,8 +200,9 @@ class CompiledEngine(Engine):
     def _layouts(self, rows: Any) -> Positions:
         layouts, first = {}, 0
         for name, start in self.starts.items():
-            own = rows[:, first : (first := first + start.numel())]
+            own = rows[:, first : first + start.numel()]
             layouts[name] = torch.from_numpy(own.reshape(-1, *start.shape).copy())
+            first += start.numel()
         return layouts
 
     def _resources(self, rows: Any) -> dict[str, Tensor]:
