@@ -225,7 +225,7 @@ def test_a_sweep_from_before_a_field_was_added_resumes(run, capsys):
     table = Path("o/sweep.csv")
     header, row = csv.reader(table.read_text("utf-8-sig").splitlines())
     config = json.loads(row[header.index("config")])
-    del config["problem"]["sites"], config["problem"]["uplink"]
+    del config["problem"]["sites"], config["problem"]["uplink"], config["problem"]["layout"]
     row[header.index("config")] = json.dumps(config)
     with table.open("w", newline="") as file:
         csv.writer(file).writerows([header, row])

@@ -12,3 +12,4 @@ min_distance: 0.5
 snr_db: 90.0
 sites: null
 uplink: false
+layout: movable  # or the baselines conventional and above_users

@@ -1,5 +1,6 @@
 """Pinching antennas on lossy waveguides (Ding, Schober and Poor, arXiv 2412.02376)."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold import blocks
-from unfold.errors import InputError, require_number, require_positive
+from unfold.errors import InputError, require_choice, require_number, require_positive
 from unfold.geometry.panel import MAX_SIDE, Panel
 from unfold.model.system import Values
 from unfold.sets.antennas import Antennas
@@ -17,6 +18,7 @@ from unfold.sets.subset import Subset
 from unfold.systems.common import CheckedSystem
 
 _LIGHT_SPEED = 299_792_458.0
+_LAYOUTS = ("movable", "conventional", "above_users")
 
 
 @dataclass(kw_only=True)
@@ -40,6 +42,13 @@ class Pinching(CheckedSystem):
             is added once at each feed, however many antennas it has. In place of `W`, the resources
             are the `powers` [B, users] over the noise, and the MMSE `combiner` V
             [B, waveguides, users], which is applied without conjugation: V^T y.
+        layout: "movable", or one of two baselines, which have no `guide` arrays.
+            "above_users": each waveguide's antennas stand around the point nearest to one user,
+            where their signals reach that user in phase. The variable `serves`
+            [B, waveguides, users] has a 1 for that user.
+            "conventional": all waveguides x antennas stand in one line along y, `min_distance`
+            apart, at the hall's centre and `height_m`. Each has its own RF chain, and so its own
+            row of `W` or `combiner`. No waveguide feeds them, so neither `index` nor loss applies.
     """
 
     waveguides: int = 2
@@ -55,6 +64,7 @@ class Pinching(CheckedSystem):
     snr_db: float = 90.0
     sites: int | None = None
     uplink: bool = False
+    layout: str = "movable"
 
     metric_name = "sum rate (bit/s/Hz)"
 
@@ -64,10 +74,20 @@ class Pinching(CheckedSystem):
         require_number("length_m, at this carrier,", self.length_m, 0, MAX_SIDE * self.wavelength_m)
         require_number("loss_db_per_m", self.loss_db_per_m, 0)
         require_positive("height_m", self.height_m)
+        require_choice("layout", self.layout, _LAYOUTS)
         if self.sites is not None:
             self._check_sites(self.sites)
+        if self.layout == "conventional":
+            self._check_line()
+        if self.layout == "above_users":
+            self._check_room_to_align()
 
     def _check_sites(self, sites: int) -> None:
+        if self.layout != "movable":
+            raise InputError(
+                f"layout={self.layout} places the antennas itself, so it takes no sites. Set "
+                "sites=null."
+            )
         if self.antennas > sites:
             raise InputError(
                 f"Up to antennas={self.antennas} are on, but a waveguide has {sites} sites. Lower "
@@ -78,6 +98,26 @@ class Pinching(CheckedSystem):
         if self.length_m / sites < self.min_distance * self.wavelength_m:
             raise InputError(
                 "The sites are closer than half a wavelength. Lower sites, or raise length_m."
+            )
+
+    def _check_line(self) -> None:
+        require_positive("min_distance", self.min_distance)
+        count = self.waveguides * self.antennas
+        if (count - 1) * self.min_distance * self.wavelength_m > self.width_m:
+            raise InputError(
+                f"A line of {count} antennas is wider than the hall. Lower antennas or "
+                "min_distance, or raise width_m."
+            )
+
+    def _check_room_to_align(self) -> None:
+        """Along a wavelength of guide, the phase at any user turns index - 1 to index + 1 times."""
+        require_positive("min_distance", self.min_distance)
+        most_turns = self.antennas * math.ceil((self.index + 1) * self.min_distance)
+        if (self.index - 1) * self.length_m / self.wavelength_m < most_turns:
+            raise InputError(
+                f"With layout=above_users, {self.antennas} antennas in phase may not fit on a "
+                "waveguide. Raise length_m, or index (it must exceed 1), or lower antennas or "
+                "min_distance."
             )
 
     @property
@@ -99,12 +139,14 @@ class Pinching(CheckedSystem):
         return _centres(self.sites or 0, self.length_m)
 
     def variables(self) -> dict[str, Declaration]:
-        variables: dict[str, Declaration]
-        if self.sites is None:
+        variables: dict[str, Declaration] = {}
+        if self.sites is not None:
+            variables = {"active": Subset((self.waveguides, self.sites), (0, self.antennas))}
+        elif self.layout == "above_users":
+            variables = {"serves": Subset((self.waveguides, self.users), 1)}
+        elif self.layout == "movable":
             line = Panel(self.length_m / self.wavelength_m, 0, self.min_distance)
             variables = {f"guide{k}": Antennas(self.antennas, line) for k in range(self.waveguides)}
-        else:
-            variables = {"active": Subset((self.waveguides, self.sites), (0, self.antennas))}
         if self.uplink:
             return variables | {"level": Box(self.users, 0, 1, torch.ones(self.users))}
         return variables | {"X": blocks.following_beams(self.users)}
@@ -113,25 +155,64 @@ class Pinching(CheckedSystem):
         shares = blocks.draw_uniform(generator, -0.5, 0.5, count, self.users, 2)
         return {"users": shares * shares.new_tensor([self.length_m, self.width_m])}
 
-    def points(self, x: Values) -> Tensor:
-        """The (x, y, z) of the n antennas or sites, [B, waveguides, n, 3], in wavelengths."""
+    def points(self, x: Values, data: Any = None) -> Tensor:
+        """The (x, y, z) of the n antennas or sites, [B, waveguides, n, 3], in wavelengths.
+
+        Only the baselines' layouts need the `data`.
+        """
+        if self.layout == "conventional":
+            return self._line(data["users"])
+        if self.layout == "above_users":
+            return (self._rows_above(data["users"]) * x["serves"].mT[..., None, None]).sum(1)
         if self.sites is None:
-            along = torch.stack([x[f"guide{k}"][:, :, :1] for k in range(self.waveguides)], 1)
+            along = torch.stack([x[f"guide{k}"][:, :, 0] for k in range(self.waveguides)], 1)
         else:
             sites = x["active"].new_tensor(self.sites_m()) / self.wavelength_m
-            along = sites.expand(x["active"].shape)[..., None]
+            along = sites.expand(x["active"].shape)
+        return self._on_waveguides(along)
+
+    def _on_waveguides(self, along: Tensor) -> Tensor:
+        """The points [..., waveguides, n, 3] that have these x."""
         across = (
             along.new_tensor([[[y, self.height_m]] for y in self.offsets_m()]) / self.wavelength_m
         )
-        return torch.cat([along, across.expand(*along.shape[:3], 2)], 3)
+        return torch.cat([along[..., None], across.expand(*along.shape, 2)], -1)
+
+    def _line(self, users_m: Tensor) -> Tensor:
+        """The conventional array's points, for each channel of `users_m`."""
+        count, height = self.waveguides * self.antennas, self.height_m / self.wavelength_m
+        line = [[0, y, height] for y in _centres(count, count * self.min_distance)]
+        points = users_m.new_tensor(line).reshape(self.waveguides, self.antennas, 3)
+        return points.expand(len(users_m), *points.shape)
+
+    def _rows_above(self, users_m: Tensor) -> Tensor:
+        """Each waveguide's points if it serves each user, [B, users, waveguides, antennas, 3]."""
+        aside_m = users_m[:, :, 1:] - users_m.new_tensor(self.offsets_m())
+        distance = (aside_m.square() + self.height_m**2).sqrt() / self.wavelength_m
+        foot = (users_m[:, :, :1] / self.wavelength_m).expand_as(distance)
+        end = self.length_m / self.wavelength_m / 2
+        row = _in_phase(
+            self.antennas, distance, (-end - foot, end - foot), self.index, self.min_distance
+        )
+        return self._on_waveguides(foot[..., None] + row)
 
     def channel(self, x: Values, data: Any) -> Tensor:
-        """H [B, users, waveguides], between the users and the feeds."""
-        points = self.points(x)
+        """H [B, users, feeds]. Each waveguide has a feed, or each conventional antenna."""
         users = torch.nn.functional.pad(data["users"], (0, 1)) / self.wavelength_m
+        if self.layout == "conventional":
+            return blocks.line_of_sight(users, self.points(x, data).flatten(1, 2))
+        if self.layout == "above_users":  # linear in `serves`, so that its gradient means something
+            rows = self._rows_above(data["users"]).unbind(1)
+            options = torch.stack([self._through_waveguides(users, row) for row in rows], 3)
+            return (options * x["serves"][:, None]).sum(3)
+        return self._through_waveguides(users, self.points(x), x.get("active"))
+
+    def _through_waveguides(
+        self, users: Tensor, points: Tensor, active: Tensor | None = None
+    ) -> Tensor:
         lengths = points[..., 0] + self.length_m / self.wavelength_m / 2
         loss_db = self.loss_db_per_m * self.wavelength_m
-        fed = blocks.waveguide(lengths, self.index, loss_db, x.get("active"))
+        fed = blocks.waveguide(lengths, self.index, loss_db, active)
         through_air = blocks.line_of_sight(users, points.flatten(1, 2)).unflatten(2, fed.shape[1:])
         return (through_air * fed[:, None]).sum(3)
 
@@ -157,7 +238,8 @@ class Pinching(CheckedSystem):
         return -blocks.rate(blocks.sinr(H @ W)).sum(1)
 
     def resources(self, x: Values, data: Any) -> dict[str, Tensor]:
-        places = {"sites_m" if self.sites else "antennas_m": self.points(x) * self.wavelength_m}
+        points_m = self.points(x, data) * self.wavelength_m
+        places = {"sites_m" if self.sites else "antennas_m": points_m}
         if not self.uplink:
             return {"W": self.sent(x, data)[1]} | places
         H, powers = self.channel(x, data), self.power * x["level"]
@@ -168,3 +250,33 @@ class Pinching(CheckedSystem):
 def _centres(count: int, length: float) -> list[float]:
     """Of `count` equal parts of a length, from its middle."""
     return [length * ((k + 0.5) / count - 0.5) for k in range(count)]
+
+
+def _in_phase(
+    count: int, distance: Tensor, ends: tuple[Tensor, Tensor], index: float, spacing: float
+) -> Tensor:
+    """`count` places t [..., count] on a waveguide, whose signals reach a user in phase.
+
+    The user is `distance` away from t = 0, and the waveguide lies between its `ends`, all in
+    wavelengths. The phase at the user is index t + sqrt(t^2 + distance^2) turns. The first place is
+    the nearest to the user. Each further one is the nearer of the next two, to the left and right,
+    that keep the `spacing` and differ by whole turns.
+    """
+
+    def turns_at(t: Tensor) -> Tensor:
+        return index * t + (t.square() + distance.square()).sqrt()
+
+    def next_from(t: Tensor, direction: int) -> Tensor:
+        least = direction * (turns_at(t + direction * spacing) - turns_at(t))
+        turns = turns_at(t) + direction * least.ceil()
+        root = (turns.square() + (index**2 - 1) * distance.square()).sqrt()
+        return (index * turns - root) / (index**2 - 1)  # the inverse of `turns_at`
+
+    left = right = ends[0].clamp_min(0) + ends[1].clamp_max(0)
+    places = [left]
+    for _ in range(count - 1):
+        before, after = next_from(left, -1), next_from(right, 1)
+        goes_left = (before >= ends[0]) & ((after > ends[1]) | (before.abs() < after.abs()))
+        places.append(before.where(goes_left, after))
+        left, right = before.where(goes_left, left), right.where(goes_left, after)
+    return torch.stack(places, -1)
