@@ -91,3 +91,12 @@ relax_round:
 gibbs:
   rounds: 10
   temperature: 0.3
+
+alternating:
+  pitch: 0.1  # of an array's grid, in wavelengths
+  refinements: 3  # finer grids about the best points
+  box_points: 4096  # in the grid of Points
+  budget: 1000000  # the most points of one grid
+  strict: false  # true fixes the beams, and keeps every constraint, while an antenna searches
+  tolerance: 1.0e-3
+  max_iterations: 50

@@ -48,6 +48,7 @@ from unfold.sets.points import Points
 from unfold.sets.simplex import Simplex
 from unfold.sets.subset import Subset
 from unfold.solvers.baselines.adam import Adam
+from unfold.solvers.baselines.alternating import Alternating
 from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
 from unfold.solvers.baselines.flexible import Flexible
@@ -55,6 +56,7 @@ from unfold.solvers.baselines.greedy import Greedy
 from unfold.solvers.baselines.mdd import MDD
 from unfold.solvers.baselines.ports import Gibbs, Recursion
 from unfold.solvers.baselines.pso import PSO
+from unfold.solvers.baselines.random_array import RandomArray
 from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
@@ -75,6 +77,7 @@ __all__ = [
     "PSO",
     "SCA",
     "Adam",
+    "Alternating",
     "Antennas",
     "Ball",
     "Band",
@@ -112,6 +115,7 @@ __all__ = [
     "Ports",
     "Precoding",
     "Problem",
+    "RandomArray",
     "Recursion",
     "RelaxRound",
     "Secrecy",

@@ -143,8 +143,8 @@ class Solver(ABC):
         if self.needs_link and not model.sides:
             raise NotApplicableError(
                 f"{type(self).__name__} works on the H of a Problem. For a System, use unfolded, "
-                "unfolded_search, classical, adam, pso, upa or fpa, and for its decisions "
-                "also exhaustive, greedy or relax_round."
+                "unfolded_search, classical, alternating, adam, pso, random, upa or fpa, and for "
+                "its decisions also exhaustive, greedy or relax_round."
             )
         to_improve = start if improves else None
         if not model.moving:
@@ -190,7 +190,8 @@ class Solver(ABC):
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         """The solver from a feasible start, if it can take one."""
         raise InputError(
-            f"{type(self).__name__} takes no start. Use classical, unfolded or unfolded_search."
+            f"{type(self).__name__} takes no start. Use classical, alternating, unfolded or "
+            "unfolded_search."
         )
 
     @property

@@ -11,6 +11,7 @@ from unfold.model.parts import Source
 from unfold.model.task import Hold, Task, require_task
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.adam import Adam
+from unfold.solvers.baselines.alternating import Alternating
 from unfold.solvers.baselines.best_measured import BestMeasured
 from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.fixed import FixedArray, PlanarArray
@@ -19,6 +20,7 @@ from unfold.solvers.baselines.greedy import Greedy
 from unfold.solvers.baselines.mdd import MDD
 from unfold.solvers.baselines.ports import Gibbs, Recursion
 from unfold.solvers.baselines.pso import PSO
+from unfold.solvers.baselines.random_array import RandomArray
 from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.baselines.sca import SCA
 from unfold.solvers.baselines.selection import Selection
@@ -46,6 +48,8 @@ UNTRAINED: dict[str, Callable[..., Solver]] = {
     "gibbs": Gibbs,
     "best_measured": BestMeasured,
     "site": Site,
+    "alternating": Alternating,
+    "random": RandomArray,
 }
 SOLVER_NAMES = ("unfolded", "unfolded_search", *UNTRAINED)
 
@@ -94,8 +98,8 @@ def solve(
     """A problem's antenna positions and resources, or a system's variables, for each channel.
 
     `solver` is "unfolded", "unfolded_search" (which `effort` concerns), "classical", or one of
-    docs/solvers.md. The first three take a `start`, and all take `hold`. `finish` switches
-    the finishing layer of the first two, which by default is on for a System and off for a Problem.
+    docs/solvers.md. The first three and "alternating" take a `start`, and all take `hold`. `finish`
+    switches the finishing layer of the first two: by default on for a System, off for a Problem.
     In a loop over few channels, `load_solver(problem).prepared(problem)` is faster.
     """
     require_task(problem)
