@@ -12,3 +12,4 @@ gain_at_1m_db: -40.0
 path_loss_exponent: 2.8
 paths: 6
 delay_spread_s: 1.0e-7
+access: noma  # or the baselines sdma and oma

@@ -13,3 +13,4 @@ near_far: 2.0
 path_loss_exponent: 2.8
 delay_spread_s: 1.0e-7
 bits: null
+direct_only: false

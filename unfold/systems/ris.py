@@ -31,6 +31,7 @@ class Ris(Multipath):
             grid.
         direct_db, reflected_db: the gain of the direct links, and that over one element.
         bits: each phase is one of 2^bits evenly spaced ones. With None, phases are continuous.
+        direct_only: the baseline without a surface, H = H_direct. It has no `phases`.
     """
 
     antennas: int = 4
@@ -42,6 +43,7 @@ class Ris(Multipath):
     direct_db: float = -8.0
     reflected_db: float = -23.0
     bits: int | None = None
+    direct_only: bool = False
 
     metric_name = "sum rate (bit/s/Hz)"
     surface_ends = ("feed.rx", "reflected.tx")
@@ -52,7 +54,9 @@ class Ris(Multipath):
             "phases": Phases(self.elements, bits=self.bits, per="channel"),
             "X": blocks.following_beams(self.users),
         }
-        if self.surface_side:
+        if self.direct_only:
+            del variables["phases"]
+        elif self.surface_side:
             panel = Panel(self.surface_side, self.surface_side, self.min_distance)
             variables["surface"] = Antennas(self.elements, panel)
         return variables
@@ -92,6 +96,8 @@ class Ris(Multipath):
 
     def channel(self, x: Values, data: Any) -> Tensor:
         """H, [B, users, antennas]."""
+        if self.direct_only:
+            return blocks.channel_matrix(data["direct"], tx=x["bs"])
         surface = x.get("surface", blocks.planar_grid(self.elements))
         feed = blocks.channel_matrix(data["feed"], rx=surface, tx=x["bs"])
         reflected = blocks.channel_matrix(data["reflected"], tx=surface) * x["phases"][:, None]
