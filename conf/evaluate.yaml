@@ -6,13 +6,15 @@ defaults:
   - experiment: null
 
 solvers: [classical, unfolded, fpa]  # also unfolded_search, upa and docs/solvers.md
+schemes: {}  # in place of solvers: {Label:{solver:upa,hold:{name:value},problem:{field:value}},...}
+reference: null  # the solver or scheme that gains are over; by default classical
 checkpoint: null  # the shipped model for the problem; or shallow, general, untrained, or a file
 placement: true  # false gives the pure unfolded penalty method
 finish: null  # the finishing layer of the unfolded solvers; on for a system, off for a problem
 backend: auto  # compiled on a CPU, if the objective allows; or compiled, or torch
 device: cpu  # or cuda, or auto
 effort: 1.0  # of unfolded_search
-seed: 0  # of unfolded_search, pso, adam, relax_round, selection and gibbs
+seed: 0  # of unfolded_search, pso, adam, random, relax_round, selection and gibbs
 start: null  # a solution file from whose positions classical and the unfolded solvers start
 
 hold: []  # variables, or sides, that stay at their start
@@ -29,6 +31,12 @@ sweep:
   key: null  # such as problem.side, problem.snr_db, channels.paths, or antennas
   values: []
   convergence: false  # also trace the iterations at each value
+
+plot:  # x is the swept setting, and y the metric
+  xlabel: null
+  ylabel: null
+  xscale: null  # linear or log
+  yscale: null
 
 pilots:
   file: null  # recorded pilots, in place of channels; the layouts are for their estimate

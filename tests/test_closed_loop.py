@@ -13,7 +13,7 @@ import unfold
 from unfold import CSI, Band, Group, InputError, Knowledge, blocks, systems
 from unfold.evaluation import evaluate
 from unfold.evaluation.fields import field_figure
-from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.scoring import Case
 from unfold.formats.checkpoints import read_checkpoint
 from unfold.knowledge import radio
 from unfold.knowledge.beliefs import with_task_extras
@@ -340,10 +340,8 @@ def test_held_antennas_pay_for_pilots_and_not_for_moves():
 
 def test_on_a_line_measured_values_are_kept_and_the_field_is_drawn():
     line = unfold.Precoding(3, 4, side=[3, 0])
-    comparison = Comparison(
-        line, CHANNELS, {"upa": unfold.PlanarArray()}, knowledge=pilots(moves=12)
-    )
-    model, csi = comparison.model, comparison.knowledge.csi
+    case = Case(line, CHANNELS, knowledge=pilots(moves=12))
+    model, csi = case.model, case.knowledge.csi
     plan = radio.planned_layouts(model, csi, None)
     belief = radio.heard(model, CHANNELS, csi, None, "values")[0]
     found, given = (
@@ -353,7 +351,7 @@ def test_on_a_line_measured_values_are_kept_and_the_field_is_drawn():
     x = plan["tx"][0, :, :, 0]
     is_single = ((x[..., None] - x.flatten()).abs() < 1e-3).sum(2) == 1
     assert is_single.sum() > 20 and (found - given)[:, :, 0][:, is_single].abs().max() < 1e-3
-    curve = field_figure(comparison, {"upa": comparison.solve("upa", 1)}).axes[0].lines[0]
+    curve = field_figure(case, {"upa": case.solve(unfold.PlanarArray(), 1)}).axes[0].lines[0]
     end = matrices(CHANNELS, np.array([[1.5, 0.0]] * 4))[0, 0, 0]
     assert curve.get_ydata()[-1] == pytest.approx(20 * np.log10(abs(end)))
 

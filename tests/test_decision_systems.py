@@ -15,11 +15,11 @@ import torch
 import unfold
 from unfold import Antennas, Band, Choice, Group, Knowledge, Panel, Ports, blocks
 from unfold.evaluation import evaluate
-from unfold.evaluation.placements import layouts_figure
+from unfold.evaluation.placements import Solved, layouts_figure
 from unfold.evaluation.probes import changed_part, write_probes
 from unfold.evaluation.results import read_rows
-from unfold.evaluation.scenes import PICTURES
-from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.scenes import scene_drawer
+from unfold.evaluation.scoring import Case
 from unfold.systems import Drone, Noma, Pinching, Ris
 
 FEW = "channels.count=2 solvers=[unfolded] figures=false progress_bar=false"
@@ -40,8 +40,8 @@ def complex_normal(rng, *shape):
 
 def assert_drawn(system, data, solution):
     """Building the figures is quick. Writing them is not."""
-    scene = PICTURES[type(system)](system, data, {"it": solution})
-    for figure in (scene, layouts_figure(system.posed(data).model, {"it": solution})):
+    solved = {"it": Solved(system.posed(data).model, solution)}
+    for figure in (scene_drawer(system)(data, solved), layouts_figure(solved)):
         assert figure.axes[0].has_data()
 
 
@@ -273,7 +273,7 @@ def test_the_layouts_figure_has_each_antennas_track(region):
     system = Turns(region)
     data = drawn(system)
     solution = unfold.solve(system, data)
-    (axes,) = layouts_figure(system.posed(data).model, {"it": solution}).axes
+    (axes,) = layouts_figure({"it": Solved(system.posed(data).model, solution)}).axes
     is_line = axes.get_xlabel() == "slot"
     assert is_line == (region.extent[1] == 0)
     for line, track in zip(axes.lines[:2], solution.variables["bs"][0].unbind(1), strict=True):
@@ -290,8 +290,8 @@ def test_the_layouts_figure_has_each_antennas_track(region):
     ],
 )
 def test_a_resumed_sweep_notices_a_changed_set(change, part, tmp_path):
-    def comparison(system):
-        return Comparison(system, drawn(system), {"upa": unfold.PlanarArray()})
+    def case(system):
+        return Case(system, drawn(system))
 
-    write_probes(tmp_path / "probes.npz", comparison(Turns()), [])
-    assert changed_part(tmp_path / "probes.npz", comparison(Turns(**change))) == part
+    write_probes(tmp_path / "probes.npz", case(Turns()), [])
+    assert changed_part(tmp_path / "probes.npz", case(Turns(**change))) == part

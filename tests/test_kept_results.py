@@ -14,7 +14,7 @@ import torch
 
 import unfold
 from unfold import replacement
-from unfold.evaluation import scoring
+from unfold.evaluation.comparison import Comparison
 from unfold.formats.checkpoints import read_checkpoint
 
 SOURCE = """
@@ -202,17 +202,17 @@ def test_a_failure_at_any_move_is_undone(run, tmp_path, monkeypatch):
 
 
 def test_an_overwriting_sweep_resumes_while_the_old_one_stays(run, tmp_path, monkeypatch):
-    line, solved, timed = f"{PLAIN} {SWEEP} figures=false solvers=[upa]", [], scoring.Comparison.run
+    line, solved, timed = f"{PLAIN} {SWEEP} figures=false solvers=[upa]", [], Comparison.run
     run(f"{line} sweep.values=[0,3]")
     before = contents(tmp_path / "o")
 
     def watched(self, name, progress_bar):
-        solved.append(self.task.snr_db)
+        solved.append(self.shared.task.snr_db)
         if solved == [0, 5]:
             raise KeyboardInterrupt
         return timed(self, name, progress_bar)
 
-    monkeypatch.setattr(scoring.Comparison, "run", watched)
+    monkeypatch.setattr(Comparison, "run", watched)
     line += " sweep.values=[0,5] channels.seed=1 overwrite=true"
     with pytest.raises(KeyboardInterrupt):
         run(line)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import unfold
-from unfold.evaluation import scoring
+from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.results import read_rows, write_rows
 
 EXPERIMENTS = sorted((Path(__file__).parents[1] / "conf/experiment").glob("*.yaml"))
@@ -42,15 +42,15 @@ def test_a_point_is_the_plain_run_at_that_value(run, tmp_path, settings, problem
 
 
 def test_an_interrupted_sweep_keeps_its_points_and_solves_only_the_rest(run, tmp_path, monkeypatch):
-    solved, timed = [], scoring.Comparison.run
+    solved, timed = [], Comparison.run
 
     def watched(self, name, progress_bar):
-        solved.append((self.task.side, name))
+        solved.append((self.shared.task.side, name))
         if solved == [(2, "unfolded"), (2, "mdd"), (2, "fpa"), (3, "unfolded")]:
             raise KeyboardInterrupt
         return timed(self, name, progress_bar)
 
-    monkeypatch.setattr(scoring.Comparison, "run", watched)
+    monkeypatch.setattr(Comparison, "run", watched)
     line = f"{SIDES} sweep.values=[2,3,4] sweep.convergence=true figures=false out=o"
     with pytest.raises(KeyboardInterrupt):
         run(line)
@@ -81,7 +81,7 @@ def test_figures_and_table_are_redrawn_from_the_csv_alone(run, tmp_path, monkeyp
     rows = read_rows(tmp_path / "o/sweep.csv")
     rows[0] |= {"solver": r"=50%_of $\x{$", "metric_mean": 12.3456, "metric_ci95": 0.25}
     write_rows(tmp_path / "copy/sweep.csv", rows)
-    monkeypatch.setattr(scoring.Comparison, "__init__", None)
+    monkeypatch.setattr(Comparison, "__init__", None)
     run("evaluate redraw=copy")
     assert (tmp_path / "copy/sweep.png").read_bytes() != (tmp_path / "o/sweep.png").read_bytes()
     expected = r"=50\%\_of \$\textbackslash{}x\{\$ & $12.35 \pm 0.25$ & -- \\"

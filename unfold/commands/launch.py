@@ -29,6 +29,7 @@ from unfold.files import shipped_folder
 Settings = dict[str, Any]
 
 _NO_MEMORY = re.compile("allocate memory|out of memory|bad_alloc|start new thread", re.IGNORECASE)
+_OF_USERS_KEYS = ("problem", "schemes")  # groups whose keys have no fixed list
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -156,7 +157,7 @@ def _complete(settings: Settings, defaults: Settings) -> None:
             if key not in given and any(x.split("=")[0] == f"~{prefix}{key}" for x in removed):
                 raise InputError(f"The setting {prefix}{key} is missing. Give it a value.")
             given.setdefault(key, value)
-            if isinstance(value, dict) and prefix + key != "problem":
+            if isinstance(value, dict) and prefix + key not in _OF_USERS_KEYS:
                 if not isinstance(given[key], dict):
                     raise InputError(
                         f"{prefix}{key} is a group. Set {prefix}{key}.{next(iter(value))}."

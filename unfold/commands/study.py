@@ -188,13 +188,14 @@ def knowledge_for(settings: Settings) -> Knowledge:
     """An estimate is read as the channels are."""
     csi = dict(settings["csi"])
     file = csi.pop("file")
-    estimate = None if file is None else _estimate(Path(str(file)).expanduser(), settings)
+    estimate = None if file is None else read_estimate(Path(str(file)).expanduser(), settings)
     return Knowledge(
         Group(**settings["group"]), CSI(estimate=estimate, **csi), Band(**settings["band"])
     )
 
 
-def _estimate(path: Path, settings: Settings) -> Channels:
+def read_estimate(path: Path, settings: Settings) -> Channels:
+    """The channels that a solver sees in place of the true ones."""
     source = settings["channels"]
     if issubclass(problem_class(settings["problem"]), Problem):
         return _read(path, source)

@@ -1,16 +1,32 @@
 """The figures that are drawn from the rows of a CSV file alone."""
 
 import math
+import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from numpy.typing import ArrayLike
 
-from unfold.evaluation.style import COLUMN, PAGE, add_legend, drawable, label_metric, look
-from unfold.evaluation.summary import REFERENCE, Row, grouped, shown_value
+from unfold.evaluation.plot import Plot, can_be_logarithmic, label_metric
+from unfold.evaluation.rows import (
+    LEAST_DRAWN_SHARE,
+    USUAL_REFERENCE,
+    Row,
+    Shown,
+    by_scheme,
+    explanation,
+    gain_of,
+    grouped,
+    left_out,
+    metric_of,
+    percent,
+    reference_of,
+)
+from unfold.evaluation.style import COLUMN, add_footnote, add_legend, drawable, looks
 
 _AXIS_NAMES = {
     "problem.side": "panel side (wavelengths)",
@@ -26,133 +42,186 @@ _AXIS_NAMES = {
     "band.bandwidth_hz": "bandwidth (Hz)",
     "antennas": "movable antennas",
 }
-_SMALLEST_RESIDUAL = 1e-6
-_FAR_BELOW = (
-    "fpa",
-    "upa",
-    "selection",
-    "site",
-    "best_measured",
-)  # their losses would hide how the others differ
+# Beside classical, their losses would hide how the others differ.
+_FAR_BELOW = "fpa", "upa", "selection", "site", "best_measured", "random"
 
 
-def sweep_figure(rows: list[Row]) -> Figure:
+def sweep_figure(rows: list[Row], plot: Plot) -> Figure:
     """The metric against the swept setting and, below it, the paired gain; with 95% bands."""
-    paired = any(
-        row["solver"] not in (REFERENCE, *_FAR_BELOW) and math.isfinite(row["gain_mean"])
-        for row in rows
-    )
-    estimated = {
-        x["value"]: x["nmse_db"] for x in rows if math.isfinite(x.get("nmse_db", math.nan))
-    }
-    panels = 1 + paired + bool(estimated)
-    figure, handles = Figure((COLUMN, 1.7 + 1.5 * panels)), {}
+    schemes, reference = by_scheme(rows), reference_of(rows[0])
+    hidden = _FAR_BELOW if reference == USUAL_REFERENCE else ()
+    gaining = [
+        label
+        for label, group in schemes.items()
+        if label not in hidden and any(gain_of(row, rows).is_drawn for row in group)
+    ]
+    has_gains = any(label != reference for label in gaining)
+    errors = _estimates_errors(schemes)
+    panels = 1 + has_gains + bool(errors)
+    figure, handles, drawn = Figure((COLUMN, 1.7 + 1.5 * panels)), {}, []
     grid = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
-    place = _place_values(grid[-1], list(grouped(rows, "value")))
-    for solver, group in grouped(rows, "solver").items():
-        group = sorted(group, key=lambda row: place[row["value"]])
-        x = [place[row["value"]] for row in group]
-        if all(math.isnan(row["metric_mean"]) for row in group):
+    place = _sweep_axis(grid[-1], rows, plot)
+    for label, style in looks(schemes).items():
+        group = sorted(schemes[label], key=lambda row: place[row["value"]])
+        x, metrics = [place[row["value"]] for row in group], list(map(metric_of, group))
+        if all(math.isnan(row["metric_mean"]) for row in group):  # its solver does not apply
             continue
-        handles[solver] = _draw_band(grid[0], solver, x, [shown_value(row) for row in group])
-        if paired and solver not in _FAR_BELOW:
-            pairs = [(row["gain_mean"], row["gain_ci95"]) for row in group]
-            _draw_band(grid[1], solver, x, [(g, g - width, g + width) for g, width in pairs])
-    if estimated:  # all solvers that use an estimate have the same one
-        points = sorted((place[value], x) for value, x in estimated.items())
-        grid[-1].plot(*zip(*points, strict=True), ".-", color="0.2")
-        grid[-1].set_ylabel("NMSE of the estimate (dB)")
-    key = str(rows[0]["key"])
-    grid[-1].set_xlabel(_AXIS_NAMES.get(key, key), parse_math=False)
-    label_metric(grid[0], rows[0])
-    if paired:
-        grid[1].set_ylabel(f"mean gain over {REFERENCE}")
+        handles[_entry(label, metrics)] = _draw_band(grid[0], x, metrics, style)
+        drawn += metrics
+        if has_gains and label in gaining:
+            gains = [gain_of(row, rows) for row in group]
+            # The reference's zeros lack the same channels as its metric does.
+            _draw_band(grid[1], x, gains, style, is_marked=label != reference)
+            drawn += gains
+        if label in errors:
+            own = style if len(errors) > 1 else {"color": "0.2", "marker": "."}
+            grid[-1].plot(x, [row.get("nmse_db", math.nan) for row in group], **own)
+            grid[-1].set_ylabel("NMSE of the estimate (dB)")
+    label_metric(grid[0], plot, rows[0])
+    if has_gains:
+        grid[1].set_ylabel(textwrap.fill(f"mean gain over {reference}", 26), parse_math=False)
     add_legend(figure, handles)
+    add_footnote(figure, _footnote(drawn))
     return figure
 
 
-def _draw_band(axes: Axes, solver: str, x: list[float], values: ArrayLike) -> Line2D:
-    centre, low, high = np.asarray(values).T
-    axes.fill_between(x, low, high, color=look(solver)["color"], alpha=0.15, linewidth=0)
-    return axes.plot(x, centre, **look(solver))[0]
+def _estimates_errors(schemes: dict[str, list[Row]]) -> list[str]:
+    """The labels of the schemes with pilots. Of those that share an estimate, only the first."""
+    labels: dict[tuple[float, ...], str] = {}
+    for label, group in schemes.items():
+        errors = [row.get("nmse_db", math.nan) for row in group]
+        if finite := tuple(round(x, 6) for x in errors if math.isfinite(x)):
+            labels.setdefault(finite, label)
+    return list(labels.values())
 
 
-def _place_values(axes: Axes, values: list[str]) -> dict[str, float]:
-    """Numbers at their own places, and anything else one after the other."""
+def _entry(label: str, values: list[Shown]) -> str:
+    """For the legend, which must say why a scheme has no point at all."""
+    shares = [each.share for each in values if not math.isnan(each.share)]
+    if not shares or max(shares) >= LEAST_DRAWN_SHARE:
+        return label
+    at_most = "at most " * (min(shares) < max(shares))
+    return f"{label} ({at_most}{percent(max(shares))} feasible)"
+
+
+def _footnote(values: list[Shown]) -> str:
+    return f"{explanation(x for x in values if x.is_drawn)} {left_out(values)}".strip()
+
+
+def _draw_band(
+    axes: Axes, x: list[float], values: list[Shown], style: dict[str, Any], is_marked: bool = True
+) -> Line2D:
+    points = [(v.centre, v.low, v.high) if v.is_drawn else (math.nan,) * 3 for v in values]
+    centre, low, high = np.array(points).T
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    for at, value in zip(x, values, strict=True):
+        if is_marked:
+            _write_mark(axes, at, value, style["color"])
+    return axes.plot(x, centre, **style)[0]
+
+
+def _write_mark(axes: Axes, x: float, value: Shown, colour: str) -> None:
+    if value.mark and value.is_drawn:
+        outline = [withStroke(linewidth=1.5, foreground="white")]
+        style: Any = {"size": 6, "color": colour, "ha": "center", "path_effects": outline}
+        axes.annotate(value.mark, (x, value.centre), (0, 4), textcoords="offset points", **style)
+        axes.set_ymargin(0.1)
+
+
+def _sweep_axis(axes: Axes, rows: list[Row], plot: Plot) -> dict[str, float]:
+    """Where each value lies: numbers at their own places, and anything else in a row."""
+    key, values = str(rows[0]["key"]), list(grouped(rows, "value"))
+    label = _AXIS_NAMES.get(key, key) if plot.xlabel is None else plot.xlabel
+    axes.set_xlabel(str(label), parse_math=False)
     try:
         place = {value: float(value) for value in values}
     except ValueError:
         axes.set_xticks(range(len(values)), list(map(drawable, values)), parse_math=False)
+        if plot.xscale == "log":
+            can_be_logarithmic(math.nan, "xscale")
         return {value: index for index, value in enumerate(values)}
-    if 0 < 30 * min(place.values()) < max(place.values()):
+    low, high = min(place.values()), max(place.values())
+    # The axis spans all values, also those at which no scheme has a point.
+    axes.update_datalim([(low, 0), (high, 0)], updatey=False)
+    is_wide = plot.xscale is None and 0 < 30 * low < high
+    if is_wide or (plot.xscale == "log" and can_be_logarithmic(low, "xscale")):
         axes.set_xscale("log")
     elif all(x.is_integer() for x in place.values()):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     return place
 
 
-def tradeoff_figure(rows: list[Row]) -> Figure:
-    """The metric against the time per channel, with 95% bars."""
-    figure, handles = Figure((COLUMN, 3.0)), {}
+def outage_figure(rows: list[Row], plot: Plot) -> Figure:
+    """The share of channels without a feasible solution, against the swept setting."""
+    figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
     axes = figure.subplots()
-    for row in rows:
-        (centre, low, high), x = shown_value(row), 1e3 * row["seconds_per_channel"]
-        if math.isfinite(centre):
-            style = look(row["solver"])
-            style.update(linestyle="none", markersize=6)
-            axes.vlines(x, low, high, color=style["color"], linewidth=0.6)
-            (handles[row["solver"]],) = axes.plot(x, centre, **style)
-    axes.set(xscale="log", xlabel="time per channel (ms)")
-    label_metric(axes, rows[0])
+    place = _sweep_axis(axes, rows, plot)
+    for label, style in looks(schemes).items():
+        points = sorted((place[row["value"]], 1 - metric_of(row).share) for row in schemes[label])
+        if not all(math.isnan(outage) for _, outage in points):
+            (handles[label],) = axes.plot(*zip(*points, strict=True), **style)
+    top = max(0.1, axes.dataLim.y1) if handles else 1
+    axes.set(ylabel="outage (share of infeasible channels)", ylim=(-0.04 * top, 1.04 * top))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(figure, handles)
     return figure
 
 
-def convergence_figure(rows: list[Row]) -> Figure:
-    """The metric at the iterate r, and the residual, per iteration. A sweep has several curves."""
-    figure, handles = Figure((PAGE, 2.8)), {}
-    metric_axes, residual_axes = figure.subplots(1, 2, sharex=True)
-    points = grouped(rows, "value")
-    for index, (value, at_point) in enumerate(points.items()):
-        for solver, group in grouped(at_point, "solver").items():
-            course, style = [row[f"metric_{row['shown']}"] for row in group], look(solver)
-            label = (
-                solver if value is None else f"{solver}, {group[0]['key'].split('.')[-1]}={value}"
-            )
-            if len(points) > 1:
-                style["linestyle"] = ("-", "--", ":", "-.")[index % 4]
-            if len(course) == 1:
-                handles[label] = metric_axes.axhline(course[0], **style)
+def tradeoff_figure(rows: list[Row], plot: Plot) -> Figure:
+    """The metric against the time per channel, with 95% bars."""
+    figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
+    axes = figure.subplots()
+    for label, style in looks(schemes).items():
+        for row in schemes[label]:
+            value, x = metric_of(row), 1e3 * row["seconds_per_channel"]
+            if math.isnan(x):  # its solver does not apply
                 continue
-            style |= {"markersize": 3, "markevery": math.ceil(len(course) / 15)}
-            (handles[label],) = metric_axes.plot(course, **style)
-            residuals = [row["residual_mean"] for row in group[1:]]
-            residual_axes.plot(range(1, len(course)), residuals, **style)
-    # The residual often ends at exactly 0, which a logarithmic axis cannot show.
-    residual_axes.set_yscale("symlog", linthresh=_SMALLEST_RESIDUAL, linscale=0.4)
-    residual_axes.set_ylim(-0.3 * _SMALLEST_RESIDUAL, max(1.0, residual_axes.get_ylim()[1]))
-    residual_axes.set_ylabel("mean of max |r - z| (wavelengths)")
-    for axes in (metric_axes, residual_axes):
-        axes.set_xlabel("outer iteration or layer")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label_metric(metric_axes, rows[0])
-    add_legend(figure, handles, 5 if len(points) == 1 else 3)
+            point = value.centre if value.is_drawn else math.nan
+            dot: Any = style | {"linestyle": "none", "markersize": 6}
+            (handles[_entry(label, [value])],) = axes.plot(x, point, **dot)
+            if value.is_drawn:
+                axes.vlines(x, value.low, value.high, color=style["color"], linewidth=0.6)
+                _write_mark(axes, x, value, style["color"])
+    axes.set_xlabel("time per channel (ms)")
+    if axes.collections:
+        axes.set_xscale("log")
+    label_metric(axes, plot, rows[0])
+    add_legend(figure, handles)
+    add_footnote(figure, _footnote(list(map(metric_of, rows))))
     return figure
 
 
-def regions_figure(rows: list[Row]) -> Figure:
+def cdf_figure(rows: list[Row], plot: Plot) -> Figure:
+    """The distribution of the metric over the channels."""
+    figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
+    axes = figure.subplots()
+    for label, style in looks(schemes).items():
+        group, share = schemes[label], schemes[label][0]["feasible_share"]
+        x, y = ([row[column] for row in group] for column in ("metric", "share"))
+        entry = f"{label} ({percent(share)} feasible)" if share < 1 else label
+        spacing = math.ceil(len(x) / 8)
+        (handles[entry],) = axes.step(x, y, where="post", markevery=spacing, **style)
+    axes.set(ylabel="cumulative share of channels", ylim=(0, 1))
+    label_metric(axes, plot, rows[0], is_across=True)
+    add_legend(figure, handles)
+    if any(row["feasible_share"] < 1 for row in rows):
+        add_footnote(figure, "An infeasible channel counts as worse than any feasible one.")
+    return figure
+
+
+def regions_figure(rows: list[Row], plot: Plot) -> Figure:
     """Into how many parts the others cut an antenna's free region."""
-    solvers = grouped(rows, "solver")
-    figure = Figure((COLUMN, 0.6 + 1.7 * len(solvers)))
-    grid, handles = figure.subplots(len(solvers), squeeze=False, sharex=True)[:, 0], {}
+    schemes = by_scheme(rows)
+    figure = Figure((COLUMN, 0.6 + 1.7 * len(schemes)))
+    grid, handles = figure.subplots(len(schemes), squeeze=False, sharex=True)[:, 0], {}
     kinds = {"channel_share": "channels (worst antenna)", "antenna_share": "antennas"}
-    for axes, (solver, group) in zip(grid, solvers.items(), strict=True):
+    for axes, (scheme, group) in zip(grid, schemes.items(), strict=True):
         for shift, shade, (column, label) in zip(
             (-0.2, 0.2), ("0.25", "0.8"), kinds.items(), strict=True
         ):
             x, shares = [row["regions"] + shift for row in group], [row[column] for row in group]
             handles[label] = axes.bar(x, shares, 0.4, color=shade, edgecolor="black", linewidth=0.5)
-        axes.set_ylabel(f"share under {solver}", parse_math=False)
+        axes.set_ylabel(f"share under {scheme}", parse_math=False)
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     grid[-1].set(xlabel="disconnected feasible regions", xticks=list(grouped(rows, "regions")))
     add_legend(figure, handles)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from unfold.channels.description import path_angles
 from unfold.channels.model import Channels
-from unfold.evaluation.style import PAGE, add_legend, look
+from unfold.evaluation.style import PAGE, add_legend, looks
 from unfold.solvers.solution import Solution
 
 _FLOOR_DB, _MOST_PATHS = -50.0, 5000
@@ -81,10 +81,12 @@ def _decibels(power: Any) -> Any:
 
 def _cuts(arrays: Arrays, x: Any, cosines: Any, label: str) -> Figure:
     figure, handles = Figure((PAGE, 2.8)), {}
-    axes = figure.subplots()
-    for name, (points, weights) in arrays.items():
+    axes, styles = figure.subplots(), looks(arrays)
+    for index, (name, (points, weights)) in enumerate(arrays.items()):
         field = np.exp(2j * np.pi * np.outer(cosines, points[:, 0])) @ weights
-        style: Any = look(name) | {"marker": "", "linewidth": 0.8}
+        spacing = len(x) // 12
+        marked = index * spacing // len(arrays), spacing  # staggered, so that none hides another
+        style: Any = styles[name] | {"markevery": marked, "markersize": 3, "linewidth": 0.8}
         (handles[name],) = axes.plot(x, _decibels(np.abs(field) ** 2), **style)
     axes.set(ylabel=label, xlim=(x[0], x[-1]))
     add_legend(figure, handles, 5)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfold.blocks.links import channel_matrix
 from unfold.channels.model import Channels
-from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.scoring import Case
 from unfold.evaluation.style import COLUMN, PAGE, add_legend
 from unfold.geometry.region import Region
 from unfold.knowledge.radio import heard, planned_layouts
@@ -20,28 +20,25 @@ from unfold.solvers.solution import Solution
 _PIXELS, _RANGE_DB = 120, 18
 
 
-def has_field(comparison: Comparison) -> bool:
+def has_field(case: Case) -> bool:
     """Whether there are pilots of a narrowband link whose ends are known."""
-    known = comparison.knowledge
-    has_pilots = known.csi.has_pilots or comparison.recording is not None
-    is_known_between = all(x.ports is None for x in comparison.channels.links().values())
+    known = case.knowledge
+    has_pilots = known.csi.has_pilots or case.recording is not None
+    is_known_between = all(x.ports is None for x in case.channels.links().values())
     return (
-        has_pilots
-        and bool(comparison.model.sides)
-        and known.band.subcarriers == 1
-        and is_known_between
+        has_pilots and bool(case.model.sides) and known.band.subcarriers == 1 and is_known_between
     )
 
 
-def field_figure(comparison: Comparison, solutions: Mapping[str, Solution]) -> Figure:
+def field_figure(case: Case, solutions: Mapping[str, Solution]) -> Figure:
     """Of the first channel, towards its first user or an antenna at the other end's centre."""
-    model, first, csi = comparison.model, comparison.truth[:1], comparison.knowledge.csi
+    model, first, csi = case.model, case.truth[:1], case.knowledge.csi
     side = list(model.sides)[-1]
-    if comparison.recording is not None:
-        layouts = comparison.recording.pilots.positions[side]
+    if case.recording is not None:
+        layouts = case.recording.pilots.positions[side]
         fields, measured = {"estimated": first}, layouts if layouts.ndim == 3 else layouts[0]
     else:
-        start = comparison.start and {name: x[:1] for name, x in comparison.start.items()}
+        start = case.start and {name: x[:1] for name, x in case.start.items()}
         fields = {"true": first, "estimated": heard(model, first, csi, start, "paths")[0]}
         measured = planned_layouts(model, csi, start)[side][0]
     solver = next(

@@ -7,14 +7,17 @@ from pathlib import Path
 from unfold.errors import InputError
 from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 
-SETTINGS, PROBES = "evaluate.yaml", "probes.npz"
+SETTINGS, PLOT = "evaluate.yaml", "plot.json"
+PROBES, SCHEMES_PROBES = "probes.npz", "probes"  # the folder is for schemes with changed fields
 LAYOUTS, ESTIMATE = "layouts.csv", "estimated_paths.npz"  # of recorded pilots
 # summary.csv is the last data file, so it marks a finished run. sweep.csv holds finished points.
 _MARKERS = ("summary.csv", "sweep.csv")
-_TABLES = ("summary", "sweep", "convergence", "regions")
+_TABLES = ("summary", "sweep", "convergence", "regions", "cdf")
 _FIGURES = (
     "tradeoff",
     "sweep",
+    "outage",
+    "cdf",
     "convergence",
     "regions",
     "layouts",
@@ -34,10 +37,11 @@ def require_no_results(folder: Path) -> None:
 
 def result_files(folder: Path) -> list[Path]:
     """An earlier run's files, finished or not, but for its settings."""
-    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex", PROBES, LAYOUTS, ESTIMATE]
+    names = [f"{name}.csv" for name in _TABLES] + ["sweep.tex", PLOT, PROBES, LAYOUTS, ESTIMATE]
     names += [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")]
     files = [folder / name for name in names if (folder / name).is_file()]
     files += [path for kind in ("npz", "mat") for path in folder.glob(f"solutions/*.{kind}")]
+    files += folder.glob(f"{SCHEMES_PROBES}/*.npz")
     for point in folder.glob("points/*/summary.csv"):
         files += result_files(point.parent)
     return files

@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unfold.evaluation.style import PAGE, add_legend, look
+from unfold.evaluation.style import PAGE, add_legend, looks
 from unfold.model.model import Model
 from unfold.model.parts import Source
 from unfold.network.coefficients import COEFFICIENTS
@@ -17,9 +17,10 @@ def schedule_figure(model: Model, channels: Source, solver: Unfolded) -> Figure:
     """Each coefficient by layer: its median and 10 to 90% range over channels and variables."""
     figure, handles = Figure((PAGE, 4.2)), {}
     grid, view = figure.subplots(3, 4).ravel(), solver.view(model, model.prepare(channels))
+    first, further = looks(["unfolded", "unfolded_search"]).values()
     networks = {
-        "the first layers": (solver.schedule, look("unfolded")),
-        "after a further placement or a warm start": (solver.refiner, look("unfolded_search")),
+        "the first layers": (solver.schedule, first),
+        "after a further placement or a warm start": (solver.refiner, further),
     }
     for label, (schedule, style) in networks.items():
         raw = schedule(view.model, view.chunk)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import naming_file
-from unfold.evaluation.scoring import Comparison
+from unfold.evaluation.scoring import Case
 from unfold.formats.archives import Arrays, read_archive, write_arrays
 from unfold.model.system import System
 from unfold.model.task import posed
@@ -33,10 +33,10 @@ _SET_ATTRIBUTES = ("step", "options", "least", "most")  # of slots, a Choice and
 _SETTINGS = ("metric_name", "higher_is_better", "classical_rho", "closed_form", "placement_model")
 
 
-def write_probes(path: Path, comparison: Comparison, solutions: Iterable[Solution]) -> None:
+def write_probes(path: Path, case: Case, solutions: Iterable[Solution]) -> None:
     """The points, the values at them, and by how much each value may differ elsewhere."""
     with _quietly():
-        code = _Code(comparison)
+        code = _Code(case)
         points = [*code.scattered, *map(code.point_of, solutions)]
         arrays = {f"point.{name}": _stacked(x[name] for x in points) for name in points[0]}
         for name, values in code.definition().items():
@@ -48,7 +48,7 @@ def write_probes(path: Path, comparison: Comparison, solutions: Iterable[Solutio
     write_arrays(path, arrays)
 
 
-def changed_part(path: Path, comparison: Comparison) -> str:
+def changed_part(path: Path, case: Case) -> str:
     """What no longer gives the values in this file, such as "objective"; empty if all does."""
     with naming_file(path, "probe"):
         arrays = read_archive(path)
@@ -57,7 +57,7 @@ def changed_part(path: Path, comparison: Comparison) -> str:
         return {k.partition(".")[2]: x for k, x in arrays.items() if k.startswith(f"{group}.")}
 
     with _quietly():
-        code = _Code(comparison)
+        code = _Code(case)
         definition = code.definition()
         for name, old in stored("definition").items():
             if not _is_same_definition(old, definition.get(name, np.empty(0))):
@@ -75,9 +75,9 @@ def changed_part(path: Path, comparison: Comparison) -> str:
 class _Code:
     """The problem on the first few channels."""
 
-    def __init__(self, comparison: Comparison) -> None:
-        self.task: Any = comparison.task
-        self.model, self.data, _, _ = posed(self.task, comparison.channels[:_CHANNELS])
+    def __init__(self, case: Case) -> None:
+        self.task: Any = case.task
+        self.model, self.data, _, _ = posed(self.task, case.channels[:_CHANNELS])
         self.chunk = self.model.reader.propagate(self.data)
 
     def definition(self) -> Arrays:

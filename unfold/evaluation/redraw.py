@@ -1,31 +1,46 @@
 """Figures and tables from the CSV files of a folder, without solving."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from unfold.errors import InputError
 from unfold.evaluation import charts
+from unfold.evaluation.convergence import convergence_figure, has_iterations
+from unfold.evaluation.plot import Plot
 from unfold.evaluation.results import read_rows
 from unfold.evaluation.style import write_figure
 from unfold.evaluation.tables import latex_table
 from unfold.files import require_folder, write_text
 
 _CHARTS = {
-    "summary": ("tradeoff", charts.tradeoff_figure),
-    "sweep": ("sweep", charts.sweep_figure),
-    "convergence": ("convergence", charts.convergence_figure),
-    "regions": ("regions", charts.regions_figure),
+    "summary": {"tradeoff": charts.tradeoff_figure},
+    "cdf": {"cdf": charts.cdf_figure},
+    "sweep": {"sweep": charts.sweep_figure, "outage": charts.outage_figure},
+    "convergence": {"convergence": convergence_figure},
+    "regions": {"regions": charts.regions_figure},
 }
 
 
-def redraw(folder: Path) -> None:
-    """Replace each figure whose CSV file is there, and a sweep's LaTeX table."""
+def redraw(folder: Path, changes: Plot | None = None) -> None:
+    """Replace each figure whose CSV file is there, and a sweep's LaTeX table.
+
+    Labels and scales are those stored in the folder. Any `changes` to them are stored too.
+    """
     paths = [folder / f"{name}.csv" for name in _CHARTS]
     tables = {path.stem: read_rows(path) for path in paths if path.is_file()}
     if not tables:
         raise InputError(f"{folder} has no summary.csv or sweep.csv. Give a results folder.")
     require_folder(folder)
+    plot = Plot.stored_in(folder)
+    if changes is not None and changes.given():
+        if "sweep" not in tables:
+            changes.require_no_sweep_keys()
+        plot = replace(plot, **changes.given())
+        plot.store_in(folder)
+    if not has_iterations(tables.get("convergence", [])):
+        tables.pop("convergence", None)
     for table, rows in tables.items():
-        name, draw = _CHARTS[table]
-        write_figure(folder / name, draw, rows)
+        for name, draw in _CHARTS[table].items():
+            write_figure(folder / name, draw, rows, plot)
     if "sweep" in tables:
-        write_text(folder / "sweep.tex", latex_table(tables["sweep"]))
+        write_text(folder / "sweep.tex", latex_table(tables["sweep"], plot))

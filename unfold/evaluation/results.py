@@ -10,7 +10,7 @@ from scipy.constants import speed_of_light
 from torch import Tensor
 
 from unfold.errors import InputError, naming_file
-from unfold.evaluation.summary import Row
+from unfold.evaluation.rows import Row
 from unfold.files import write_csv
 from unfold.formats.archives import Arrays, read_archive
 from unfold.formats.delimited import read_records
@@ -19,16 +19,32 @@ from unfold.model.parts import Source
 from unfold.solvers.solution import Solution
 
 _FIELDS = ("metric", "objective", "feasible", "residual", "iterations", "status")
-_TEXTS = {"solver", "metric_name", "shown", "note", "key", "value", "config", "versions", "machine"}
+_TEXTS = {
+    *("solver", "scheme", "reference", "metric_name", "shown", "note"),
+    *("key", "value", "config", "versions", "machine"),
+}
 _WHOLE = {"channels", "empty_links", "iteration", "regions", "seed", "groups"}
 _SHOWN = ["metric_name", "shown", "metric_mean", "metric_median"]
 _SUMMARY = [*_SHOWN, "metric_ci95", "median_low", "median_high", "seconds_per_channel", "note"]
 _COLUMNS = {
     "summary": _SUMMARY,
     "sweep": [*_SUMMARY, "gain_mean", "gain_ci95", "key", "value", "config"],
-    "convergence": [*_SHOWN, "residual_mean"],
+    "convergence": [*_SHOWN, "iteration", "residual_mean"],
+    "cdf": ["metric_name", "shown", "feasible_share", "metric", "share"],
     "regions": ["regions", "channel_share", "antenna_share"],
 }
+_LATER_NUMBERS = ("feasible_", "paired_", "stopped_")  # which earlier releases did not write
+_LONGEST_FILE_NAME = 60  # letters, which may take four bytes each
+
+
+def file_names(labels: Iterable[str]) -> dict[str, str]:
+    """For each scheme's files: its label, with _ for what a file's name cannot hold."""
+    names = {x: re.sub(r"^\W|[^\w .+()=-]", "_", x)[:_LONGEST_FILE_NAME] for x in labels}
+    owners: dict[str, str] = {}
+    for label, name in names.items():
+        if (other := owners.setdefault(name.casefold(), label)) != label:
+            raise InputError(f"{other!r} and {label!r} would name the same file. Rename one.")
+    return names
 
 
 def require_file_names(solvers: Iterable[str]) -> None:
@@ -118,7 +134,7 @@ def _value(column: str, cell: str, line: int) -> str | float:
     try:
         number = float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")) if cell else math.nan
     except ValueError:
-        if any(column in known for known in _COLUMNS.values()):
+        if column.startswith(_LATER_NUMBERS) or any(column in x for x in _COLUMNS.values()):
             raise InputError(
                 f"Line {line} has {cell[:40]!r} for {column}. Write a number."
             ) from None

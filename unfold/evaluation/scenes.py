@@ -1,7 +1,7 @@
-"""Pictures of the first channel of those shipped systems that have more to show than layouts."""
+"""The first channel's scene: of a system that draws its own, and of some shipped ones."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,32 +11,71 @@ from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from unfold.blocks import planar_grid
-from unfold.evaluation.placements import first_of
-from unfold.evaluation.style import look
+from unfold.evaluation.placements import Solved, first_of, first_title
+from unfold.evaluation.style import looks
+from unfold.model.members import overrides
+from unfold.model.system import System
 from unfold.solvers.solution import Solution
 from unfold.systems import Drone, Noma, Pinching, Ris, Rotatable, SixDMA
 from unfold.systems.sixdma import tangents
 
-Solutions = Mapping[str, Solution]
+Schemes = Mapping[str, Solved]
 _MOST_COLUMNS = 3
 _ELEMENT_SIZE = 0.45  # wavelengths, so that those of a half-wavelength grid do not touch
 
 
-def _panels(system: Any, solutions: Solutions, **options: Any) -> tuple[Figure, list[Any]]:
-    columns = min(len(solutions), _MOST_COLUMNS)
-    rows = -(-len(solutions) // columns)
+class _Panel(NamedTuple):
+    """One scheme's part of the figure."""
+
+    axes: Any
+    system: Any
+    solution: Solution
+    colour: str
+
+
+def scene_drawer(task: Any) -> Callable[[Any, Schemes], Figure] | None:
+    """What draws this task's scene from the first channel's data; None if it has no scene."""
+    if isinstance(task, System) and overrides(task, System, "draw_scene"):
+        return own_figure
+    return _PICTURES.get(type(task))
+
+
+def _panels(schemes: Schemes, **options: Any) -> tuple[Figure, list[_Panel]]:
+    columns = 2 if len(schemes) == 4 else min(len(schemes), _MOST_COLUMNS)
+    rows, styles = -(-len(schemes) // columns), looks(schemes)
     figure, panels = Figure((max(2.6 * columns, 3.5), 2.5 * rows + 0.3)), []
-    for index, (name, solution) in enumerate(solutions.items(), 1):
-        panels.append(figure.add_subplot(rows, columns, index, **options))
-        panels[-1].set_title(f"{name}: {float(solution.metric[0]):.4g}", parse_math=False)
-    figure.suptitle(f"First channel: {system.metric_name}", parse_math=False)
+    for index, (label, (model, solution)) in enumerate(schemes.items(), 1):
+        axes = figure.add_subplot(rows, columns, index, **options)
+        axes.set_title(first_title(label, solution), parse_math=False)
+        panels.append(_Panel(axes, model.task, solution, styles[label]["color"]))
+    figure.suptitle(f"First channel: {model.task.metric_name}", parse_math=False)
     return figure, panels
 
 
-def _add_legend(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    columns = min(len(labels), int(figure.get_figwidth()))  # an entry takes about an inch
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+def _add_legend(figure: Figure, panels: list[_Panel]) -> None:
+    """One for all panels, with each label that any of them has."""
+    entries: dict[str, Any] = {}
+    for panel in panels:
+        handles, labels = panel.axes.get_legend_handles_labels()
+        entries |= {
+            x: handle for x, handle in zip(labels, handles, strict=True) if x not in entries
+        }
+    if entries:
+        columns = min(len(entries), int(figure.get_figwidth()))  # an entry takes about an inch
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+
+
+def own_figure(data: Any, schemes: Schemes) -> Figure:
+    """What a user's `draw_scene` draws."""
+    figure, panels = _panels(schemes)
+    for panel, (model, solution) in zip(panels, schemes.values(), strict=True):
+        x = {
+            name: first_of(solution.variables[name], len(variable.form.shape))[None].clone()
+            for name, variable in model.variables.items()
+        }
+        panel.system.draw_scene(panel.axes, x, data)
+    _add_legend(figure, panels)
+    return figure
 
 
 def _label(axes: Axes, text: str, point: Any) -> None:
@@ -46,11 +85,12 @@ def _label(axes: Axes, text: str, point: Any) -> None:
     axes.annotate(text, point, offset, textcoords="offset points", ha=side, va="top", **style)
 
 
-def pinching_figure(system: Pinching, data: Any, solutions: Solutions) -> Figure:
+def pinching_figure(data: Any, schemes: Schemes) -> Figure:
     """The waveguides, their antennas and the users, from above."""
-    figure, panels = _panels(system, solutions)
-    users, ends = data["users"][0].numpy(force=True), (-system.length_m / 2, system.length_m / 2)
-    for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
+    figure, panels = _panels(schemes)
+    users = data["users"][0].numpy(force=True)
+    for axes, system, solution, colour in panels:
+        ends = -system.length_m / 2, system.length_m / 2
         axes.hlines(system.offsets_m(), *ends, color="0.6", linewidth=2, label="waveguide")
         if system.sites is None:
             points = first_of(solution.resources["antennas_m"], 3).flatten(0, 1)
@@ -61,9 +101,7 @@ def pinching_figure(system: Pinching, data: Any, solutions: Solutions) -> Figure
             axes.plot(
                 *sites[~is_on].T[:2].numpy(), ".", color="0.3", markersize=3, label="site, off"
             )
-        axes.plot(
-            *points.T[:2].numpy(), "|", color=look(name)["color"], markersize=9, label="antenna"
-        )
+        axes.plot(*points.T[:2].numpy(), "|", color=colour, markersize=9, label="antenna")
         axes.plot(*users.T, "k*", markersize=6, label="user")
         if system.uplink:
             axes.plot([ends[0]] * system.waveguides, system.offsets_m(), "k<", label="receiver")
@@ -72,16 +110,17 @@ def pinching_figure(system: Pinching, data: Any, solutions: Solutions) -> Figure
         axes.set(
             xlabel="x (m)", ylabel="y (m)", ylim=(-0.55 * system.width_m, 0.55 * system.width_m)
         )
-    _add_legend(figure, panels[0])
+    _add_legend(figure, panels)
     return figure
 
 
-def drone_figure(system: Drone, data: Any, solutions: Solutions) -> Figure:
+def drone_figure(data: Any, schemes: Schemes) -> Figure:
     """The flight from above, with a dot for each slot, and each user's mean rate."""
-    figure, panels = _panels(system, solutions, aspect="equal")
-    users, limits = data["users"][0].numpy(force=True), np.array([-0.55, 0.55]) * system.field_m
-    for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
-        path, colour = first_of(solution.variables["path"], 2).numpy(), look(name)["color"]
+    figure, panels = _panels(schemes, aspect="equal")
+    users = data["users"][0].numpy(force=True)
+    for axes, system, solution, colour in panels:
+        path = first_of(solution.variables["path"], 2).numpy()
+        limits = np.array([-0.55, 0.55]) * system.field_m
         axes.plot(*path.T, ".-", color=colour, label="drone in each slot")
         axes.plot(*path[0], ">", color=colour, markersize=6, label="start")
         axes.plot(*users.T, "k*", markersize=6, label="user, with its mean rate")
@@ -89,17 +128,17 @@ def drone_figure(system: Drone, data: Any, solutions: Solutions) -> Figure:
         for user, rate in zip(users, rates, strict=True):
             _label(axes, f"{rate:.1f}", user)
         axes.set(xlabel="x (m)", ylabel="y (m)", xlim=limits, ylim=limits)
-    _add_legend(figure, panels[0])
+    _add_legend(figure, panels)
     return figure
 
 
-def noma_figure(system: Noma, data: Any, solutions: Solutions) -> Figure:
+def noma_figure(data: Any, schemes: Schemes) -> Figure:
     """The users' rates in the order of decoding, each with its share of the power budget."""
-    figure, panels = _panels(system, solutions)
-    for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
+    figure, panels = _panels(schemes)
+    for axes, system, solution, colour in panels:
         users = first_of(solution.variables["order"], 2).argmax(1)
         rates, powers_w = (first_of(solution.resources[x], 1)[users] for x in ("rates", "powers_w"))
-        ticks, colour = [str(user) for user in users.tolist()], look(name)["color"]
+        ticks = [str(user) for user in users.tolist()]
         bars = axes.bar(
             ticks, rates.numpy(), color=colour, label="rate, with its share of the power"
         )
@@ -107,17 +146,17 @@ def noma_figure(system: Noma, data: Any, solutions: Solutions) -> Figure:
         axes.axhline(system.least_rate, color="black", linestyle="--", label="floor")
         axes.set(xlabel="user, in the order of decoding", ylabel="rate (bit/s/Hz)")
         axes.margins(y=0.12)
-    for axes in panels[1:]:
-        axes.sharey(panels[0])
-    panels[0].autoscale(axis="y")
-    _add_legend(figure, panels[0])
+    for panel in panels[1:]:
+        panel.axes.sharey(panels[0].axes)
+    panels[0].axes.autoscale(axis="y")
+    _add_legend(figure, panels)
     return figure
 
 
-def ris_figure(system: Ris, data: Any, solutions: Solutions) -> Figure:
+def ris_figure(data: Any, schemes: Schemes) -> Figure:
     """The surface from the front. Each element's hand and colour show its phase."""
-    figure, panels = _panels(system, solutions, aspect="equal")
-    for axes, solution in zip(panels, solutions.values(), strict=True):
+    figure, panels = _panels(schemes, aspect="equal")
+    for axes, system, solution, _ in panels:
         grid = planar_grid(system.elements)[None]
         points = first_of(solution.variables.get("surface", grid), 2).numpy()
         phases = first_of(solution.variables["phases"], 1).numpy()
@@ -134,19 +173,19 @@ def ris_figure(system: Ris, data: Any, solutions: Solutions) -> Figure:
         )
         axes.set(xlabel="x (wavelengths)", ylabel="z (wavelengths)", xlim=across, ylim=up)
         axes.grid(False)
-    scale = figure.colorbar(discs, ax=panels, location="bottom", shrink=0.5, aspect=30)
+    scale = figure.colorbar(discs, ax=figure.axes, location="bottom", shrink=0.5, aspect=30)
     scale.set_label("phase (degrees)")
     scale.set_ticks(range(0, 361, 90))
     return figure
 
 
-def rotatable_figure(system: Rotatable, data: Any, solutions: Solutions) -> Figure:
+def rotatable_figure(data: Any, schemes: Schemes) -> Figure:
     """The panel from the front. An arrow is a boresight's part within the panel's plane."""
-    figure, panels = _panels(system, solutions, aspect="equal")
-    for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
+    figure, panels = _panels(schemes, aspect="equal")
+    for axes, system, solution, colour in panels:
         points = first_of(solution.resources["positions"], 2).numpy()
         arrows = first_of(solution.variables["boresight"], 2)[:, ::2].numpy()
-        style = {"color": look(name)["color"], "angles": "xy", "scale_units": "xy", "scale": 1.5}
+        style = {"color": colour, "angles": "xy", "scale_units": "xy", "scale": 1.5}
         axes.quiver(*points.T, *arrows.T, width=0.012, **style)
         axes.plot(*points.T, "k.")
         limits = np.array([-1, 1]) * (max(system.side / 2, np.abs(points).max()) + 0.7)
@@ -154,14 +193,14 @@ def rotatable_figure(system: Rotatable, data: Any, solutions: Solutions) -> Figu
     return figure
 
 
-def sixdma_figure(system: SixDMA, data: Any, solutions: Solutions) -> Figure:
+def sixdma_figure(data: Any, schemes: Schemes) -> Figure:
     """Each surface as a square, with its normal."""
-    figure, panels = _panels(system, solutions, projection="3d")
+    figure, panels = _panels(schemes, projection="3d")
     corners = 0.5 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
+    for axes, system, solution, colour in panels:
         centres, normals = (first_of(solution.variables[key], 2) for key in ("centres", "normals"))
         squares = centres.numpy()[:, None] + corners @ tangents(normals).numpy()
-        colour, limits = look(name)["color"], (-0.6 * system.side, 0.6 * system.side)
+        limits = -0.6 * system.side, 0.6 * system.side
         axes.add_collection3d(
             Poly3DCollection(squares, facecolor=colour, edgecolor=colour, alpha=0.3)
         )
@@ -171,7 +210,7 @@ def sixdma_figure(system: SixDMA, data: Any, solutions: Solutions) -> Figure:
     return figure
 
 
-PICTURES: dict[type, Callable[..., Figure]] = {
+_PICTURES: dict[type, Callable[[Any, Schemes], Figure]] = {
     Drone: drone_figure,
     Noma: noma_figure,
     Ris: ris_figure,

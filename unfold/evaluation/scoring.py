@@ -1,7 +1,6 @@
 """Timing each solver, and valuing all their layouts with one scorer."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ from tqdm import tqdm
 
 from unfold.backends.machine.translations import translating_at_once
 from unfold.channels.chunk import Positions, merged, repeated, take
-from unfold.errors import InputError, NotApplicableError
 from unfold.files import digest
 from unfold.knowledge.batches import group_numbers
 from unfold.knowledge.beliefs import over_band, with_task_extras
@@ -33,7 +31,6 @@ from unfold.solvers.baselines.relax_round import RelaxRound
 from unfold.solvers.penalty.classical import Classical
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.tracking import Tracking
-from unfold.solvers.unfolded import Unfolded
 
 _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 64  # in the warm-up that makes machine code; some will need Newton steps
@@ -88,14 +85,16 @@ def rescored(
     return metric, holds & (metric.isfinite() | (not model.may_be_unattainable))
 
 
-class Comparison:
-    """Named solvers on the same channels. Those that take a `start`, or have a reach, get it."""
+class Case:
+    """A task on its channels, with what is held and what is known: all that a solver is given.
+
+    A solver that takes a `start`, or has a reach, gets it.
+    """
 
     def __init__(
         self,
         problem: Task,
         channels: Source,
-        solvers: Mapping[str, Solver],
         start: Start | None = None,
         knowledge: Knowledge | None = None,
         hold: Hold | None = None,
@@ -103,9 +102,8 @@ class Comparison:
     ) -> None:
         self.model: Any
         self.model, source, self.start, is_warm = posed(problem, channels, start, hold)
-        if not solvers:
-            raise InputError("There is no solver to evaluate. Name at least one.")
-        self.task, self.channels, self.solvers = problem, source, solvers
+        self.task, self.channels, self.users_start = problem, source, start
+        self.users_hold = hold
         self.knowledge = knowledge or Knowledge()
         self.truth = with_task_extras(self.model, source, source)
         # In the user's shapes and for each channel, so that any part of them can be solved.
@@ -114,32 +112,22 @@ class Comparison:
         values = self.model.declared(layouts, chunk) if chunk else {}
         self.held = {name: values[name] for name in held_values(hold, list(values))}
         self.given = values if is_warm else {}
-        self.refusals: dict[str, str] = {}
         self.recording = recording  # if the channels are an estimate from it
 
-    def units(self) -> Tensor | None:
+    def units(self, solver: Solver) -> Tensor | None:
         """Each channel's group or sequence, [B]; None if all channels are independent."""
-        steps = [each.steps for each in self.solvers.values() if isinstance(each, Tracking)]
-        if steps:
-            return torch.arange(len(self.channels), device=self.channels.device) // max(steps)
+        if isinstance(solver, Tracking):
+            return torch.arange(len(self.channels), device=self.channels.device) // solver.steps
         return group_numbers(self.channels, self.knowledge)
 
-    @property
-    def sees_truth(self) -> bool:
-        """Whether what a solver optimises is the reported metric, channel by channel."""
+    def sees_truth(self, solver: Solver) -> bool:
+        """Whether what `solver` optimises is the reported metric, channel by channel."""
         known = self.knowledge
-        return self.units() is None and known.csi.is_perfect and known.band.subcarriers == 1
-
-    def networks(self) -> list[Unfolded]:
-        """The unfolded solvers, also those inside a search."""
-        outer = (getattr(each, "solver", each) for each in self.solvers.values())
-        inner = (getattr(each, "unfolded", each) for each in outer)
-        return [each for each in inner if isinstance(each, Unfolded)]
+        return self.units(solver) is None and known.csi.is_perfect and known.band.subcarriers == 1
 
     def fingerprint(self) -> dict[str, str]:
         """Of what comes from files, whose names alone would not show a change."""
-        weights: list[Tensor] = [x for network in self.networks() for x in network.parameters()]
-        groups = {"channels": self.channels.tensors(), "checkpoint": weights}
+        groups = {"channels": self.channels.tensors()}
         groups["start"] = list((self.given | self.held).values())
         if (estimate := self.knowledge.csi.estimate) is not None:
             groups["estimate"] = estimate.tensors()
@@ -150,9 +138,8 @@ class Comparison:
             groups["ports"] = [torch.from_numpy(x.outline.ports) for x in arrays]
         return {name: digest(tensors) for name, tensors in groups.items()}
 
-    def solve(self, name: str, count: int, **options: Any) -> Solution:
+    def solve(self, solver: Solver, count: int, **options: Any) -> Solution:
         """The first `count` channels."""
-        solver = self.solvers[name]
         if self.given and (solver.takes_start or self.model.reaches()):
             options["start"] = {name: values[:count] for name, values in self.given.items()}
         if self.held:
@@ -161,27 +148,20 @@ class Comparison:
             options["knowledge"] = self.knowledge.select(slice(count))
         return solver.solve(self.task, self.channels[:count], **options)
 
-    def warm_up(self) -> None:
+    def warm_up(self, solver: Solver) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
+        self.solve(solver, _WARM_UP_CHANNELS)
         needs_more = min(_TRANSLATED_CHANNELS, len(self.channels)) > _WARM_UP_CHANNELS
-        for name in self.solvers:
-            try:
-                self.solve(name, _WARM_UP_CHANNELS)
-                solver = self.solvers[name]
-                if needs_more and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
-                    with translating_at_once():
-                        self.solve(name, _TRANSLATED_CHANNELS)
-            except NotApplicableError as refusal:
-                self.refusals[name] = f"not applicable: {refusal}"
+        if needs_more and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
+            with translating_at_once():
+                self.solve(solver, _TRANSLATED_CHANNELS)
 
-    def run(self, name: str, progress_bar: bool) -> Timed:
+    def run(self, solver: Solver, label: str, progress_bar: bool) -> Timed:
         """After `warm_up`: solve against the clock, then score off it."""
-        if name in self.refusals:
-            return Timed(None, 0, self.refusals[name])
-        count, solver = len(self.channels), self.solvers[name]
-        with tqdm(total=count, desc=name, unit=" channels", disable=not progress_bar) as bar:
+        count = len(self.channels)
+        with tqdm(total=count, desc=label, unit=" channels", disable=not progress_bar) as bar:
             began = time.perf_counter()
-            solution = self.solve(name, count, progress=bar.update)
+            solution = self.solve(solver, count, progress=bar.update)
             if solution.metric.is_cuda:
                 torch.cuda.synchronize()
             seconds = time.perf_counter() - began

@@ -1,18 +1,18 @@
-"""How figures look: sized for an IEEE column, with solvers told apart without colour too."""
+"""How figures look: sized for an IEEE column, with schemes told apart without colour too."""
 
 import io
-import zlib
-from collections.abc import Callable, Mapping
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
+from itertools import chain, count, cycle
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib import font_manager
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from unfold.errors import warn
 from unfold.files import replacing
@@ -39,6 +39,7 @@ _LOOKS = {
     "unfolded_search": ("#D55E00", "D", "-"),
     "unfolded": ("#0072B2", "o", "-"),
     "classical": ("#000000", "s", "-"),
+    "alternating": ("#009E73", "^", "-."),
     "sca": ("#009E73", "^", "--"),
     "pso": ("#CC79A7", "v", "-."),
     "adam": ("#56B4E9", "h", "--"),
@@ -50,9 +51,16 @@ _LOOKS = {
     "selection": ("#555555", "x", ":"),
     "best_measured": ("#E69F00", "P", "--"),
     "site": ("#CC79A7", "d", ":"),
+    "random": ("#555555", "2", "--"),
     "fpa": ("#888888", "+", ":"),
     "upa": ("#009E73", "1", ":"),
 }
+# For any other label, in this order.
+_COLOURS = "#D55E00", "#0072B2", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#888888"
+_MARKERS = "Dos^vx+*p<>PXdh1234"
+_DASHES = "-", "--", "-.", ":"
+_LEGEND_LETTERS, _FOOTNOTE_LETTERS = 17, 19  # in an inch
+_LINE_HEIGHT, _USUAL_LINES = 0.16, 2  # inches; a figure has room for this many lines of a legend
 # Tried in this order for a letter that Matplotlib's own font lacks.
 _FALLBACKS = (
     *("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Malgun Gothic"),
@@ -79,19 +87,49 @@ def drawable(text: str) -> str:
     return "".join(f"[U+{ord(x):04X}]" if x in missing else x for x in text)
 
 
-def look(solver: str) -> dict[str, Any]:
-    """The arguments of `plot` for a solver, the same in every figure."""
-    code = zlib.crc32(solver.encode())
-    colour, marker, line = _LOOKS.get(solver, (f"C{code % 10}", "<>hXd8P"[code % 7], "--"))
+def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The arguments of `plot` for each label. No two have the same marker.
+
+    A label that is a solver's name looks the same in every figure, unless its marker is taken.
+    """
+    labels, chosen = list(dict.fromkeys(labels)), dict[str, tuple[str, str, str]]()
+    for label in labels:
+        if label in _LOOKS and all(marker != _LOOKS[label][1] for _, marker, _ in chosen.values()):
+            chosen[label] = _LOOKS[label]
+    used = {part for look in chosen.values() for part in look}
+    numerals = (f"${number}$" for number in count(1))
+    spare = zip(
+        cycle(sorted(_COLOURS, key=lambda colour: colour in used)),
+        chain((marker for marker in _MARKERS if marker not in used), numerals),
+        cycle(_DASHES),
+    )
+    return {label: _arguments(*(chosen.get(label) or next(spare))) for label in labels}
+
+
+def _arguments(colour: str, marker: str, line: str) -> dict[str, Any]:
     face = colour if line == "-" else "none"
     return {"color": colour, "marker": marker, "linestyle": line, "markerfacecolor": face}
 
 
-def add_legend(figure: Figure, handles: Mapping[str, Any], columns: int = 3) -> None:
-    """Above the axes, where it hides nothing. Names stay plain text."""
+def dash(index: int) -> Any:
+    """A line style, and another for each index."""
+    if index < len(_DASHES):
+        return _DASHES[index]
+    dots = index - len(_DASHES) + 2
+    return 0, (6, 1.5, *(1, 1.5) * dots)
+
+
+def add_legend(figure: Figure, handles: Mapping[str, Any], most_columns: int = 3) -> None:
+    """Above the axes, where it hides nothing, in as many columns as fit. Names stay plain text."""
+    letters, for_the_line = int(_LEGEND_LETTERS * figure.get_figwidth()), 7
+    labels = [textwrap.fill(label, letters - for_the_line) for label in handles]
+    widest = max(map(len, labels), default=0) + for_the_line
+    columns = max(1, min(most_columns, letters // widest))
+    lines = math.ceil(sum(len(label.splitlines()) for label in labels) / columns)
+    figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * max(0, lines - _USUAL_LINES))
     legend = figure.legend(
         list(handles.values()),
-        list(handles),
+        labels,
         loc="outside upper center",
         ncols=columns,
         columnspacing=1.2,
@@ -100,16 +138,13 @@ def add_legend(figure: Figure, handles: Mapping[str, Any], columns: int = 3) -> 
         text.set_parse_math(False)
 
 
-def label_metric(axes: Axes, row: Mapping[str, Any]) -> None:
-    """Name the y axis. A heavy-tailed metric over a wide range gets a logarithmic one."""
-    axes.set_ylabel(f"{row['shown']} {row['metric_name']}", parse_math=False)
-    low, high = axes.dataLim.intervaly
-    if row["shown"] == "median" and 0 < 4 * low < high:
-        axes.set_yscale("log")
-        if high < 20 * low:
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-            axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+def add_footnote(figure: Figure, text: str) -> None:
+    """Below the axes, so that it stays with the figure wherever that goes."""
+    if text:
+        letters = int(_FOOTNOTE_LETTERS * figure.get_figwidth())
+        lines = textwrap.wrap(text, letters)
+        figure.set_figheight(figure.get_figheight() + 0.75 * _LINE_HEIGHT * len(lines))
+        figure.supxlabel("\n".join(lines), size=6.5, color="0.25", parse_math=False)
 
 
 def write_figure(path: Path, draw: Callable[..., Figure], *data: Any) -> None:

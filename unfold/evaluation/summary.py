@@ -2,30 +2,38 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from unfold.errors import warn
-from unfold.evaluation.scoring import Comparison, Timed
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.placements import Solved
+from unfold.evaluation.rows import Row, label_of
+from unfold.evaluation.scoring import Timed
 from unfold.geometry.pockets import count_regions
 from unfold.model.model import Model
 from unfold.solvers.solution import Solution, Status
 from unfold.statistics import mean_and_interval, median_and_interval
 
-REFERENCE = "classical"
-Row = dict[str, Any]
 _MANY = 0.1  # of the channels
+_MOST_CDF_POINTS = 500  # for one scheme
 
-_STATISTICS = (
-    *("metric_mean", "metric_ci95", "metric_median", "median_low", "median_high"),
-    *("gain_mean", "gain_ci95", "feasible_share", "done_share", "residual_mean", "residual_max"),
-    *("iterations_mean", "seconds_per_channel"),
+_OF_ALL = "metric_mean", "metric_ci95", "metric_median", "median_low", "median_high"
+_OF_FEASIBLE = (
+    *("feasible_mean", "feasible_ci95"),
+    *("feasible_median", "feasible_median_low", "feasible_median_high"),
+)
+_OF_THE_RUN = (
+    *("feasible_share", "done_share", "residual_mean", "residual_max", "iterations_mean"),
+    "seconds_per_channel",
 )
 
 
-def _description(model: Model) -> Row:
+def description(model: Model) -> Row:
     """A metric with a quality scale of its own is heavy-tailed, and its mean would mislead."""
     return {
         "metric_name": model.task.metric_name,
@@ -33,21 +41,79 @@ def _description(model: Model) -> Row:
     }
 
 
+def counted(solution: Solution) -> Tensor:
+    """The channels [B] that figures and gains are of: feasible, and with a metric."""
+    return solution.feasible & ~solution.metric.isnan()
+
+
 def summarise(comparison: Comparison, runs: Mapping[str, Timed]) -> list[Row]:
-    """The rows of summary.csv. Gains are paired, on the problem's quality scale."""
-    model, channels = comparison.model, comparison.channels
-    reference = runs[REFERENCE].solution if REFERENCE in runs else None
-    shared = {"empty_links": int(channels.empty_links().sum()), **_description(model)}
-    rows, units = [], comparison.units()
-    for name, run in runs.items():
-        values = _statistics(model, run, reference, units)
-        row = {"solver": name, "channels": len(channels)} | dict(
-            zip(_STATISTICS, values, strict=True)
-        )
-        rows.append(
-            row | shared | _further(run, len(channels) if units is None else len(units.unique()))
-        )
+    """The rows of summary.csv. Later columns stand behind earlier releases' ones."""
+    model, channels = comparison.shared.model, comparison.shared.channels
+    shared = {"empty_links": int(channels.empty_links().sum()), **description(model)}
+    rows = []
+    for label, run in runs.items():
+        solver, solver_name, case = comparison.schemes[label]
+        units = case.units(solver)
+        of_all, of_feasible = _metrics(run.solution, units)
+        gain, width, paired_share = _gain(comparison, runs, label)
+        row = {"solver": solver_name, "channels": len(channels)}
+        row |= of_all | {"gain_mean": gain, "gain_ci95": width} | _of_the_run(run) | shared
+        row |= _further(run, len(channels) if units is None else len(units.unique()))
+        row |= {"scheme": label} | of_feasible
+        rows.append(row | {"reference": comparison.reference or "", "paired_share": paired_share})
     return rows
+
+
+def _metrics(solution: Solution | None, units: Tensor | None) -> tuple[Row, Row]:
+    """The statistics of all channels that have a metric, and of the feasible ones among them."""
+    if solution is None:
+        return dict.fromkeys(_OF_ALL, math.nan), dict.fromkeys(_OF_FEASIBLE, math.nan)
+
+    def statistics(columns: tuple[str, ...], kept: Tensor) -> Row:
+        parts = solution.metric[kept], None if units is None else units[kept]
+        values = *mean_and_interval(*parts), *median_and_interval(*parts)
+        return dict(zip(columns, values, strict=True))
+
+    has_metric = ~solution.metric.isnan()
+    return statistics(_OF_ALL, has_metric), statistics(_OF_FEASIBLE, counted(solution))
+
+
+def _gain(comparison: Comparison, runs: Mapping[str, Timed], label: str) -> tuple[float, ...]:
+    """Over the reference, on the channels where both are feasible: mean, interval, their share."""
+    ours, reference = runs[label].solution, comparison.reference
+    if ours is None or reference is None or (theirs := runs[reference].solution) is None:
+        return math.nan, math.nan, math.nan
+    quality = comparison.shared.model.task.quality
+    gains = quality(ours.metric) - quality(theirs.metric)
+    both = counted(ours) & counted(theirs) & ~gains.isnan()
+    pair = (comparison.schemes[name] for name in (label, reference))
+    units = _joined(*(scheme.case.units(scheme.solver) for scheme in pair))
+    gain = mean_and_interval(gains[both], None if units is None else units[both])
+    return *gain, float(both.double().mean())
+
+
+def _joined(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The smallest groups that split no group of either scheme, and so are independent."""
+    if first is None or second is None:
+        return second if first is None else first
+    rows, columns = (x.unique(return_inverse=True)[1].numpy(force=True) for x in (first, second))
+    count = len(rows)  # a node for each group of the first, then one for each of the second
+    links = coo_array((np.ones(count), (rows, count + columns)), shape=(2 * count, 2 * count))
+    return torch.tensor(connected_components(links, directed=False)[1][rows]).to(first)
+
+
+def _of_the_run(run: Timed) -> Row:
+    if (solution := run.solution) is None:
+        return dict.fromkeys(_OF_THE_RUN, math.nan)
+    values = (
+        solution.feasible.double().mean(),
+        (solution.status == Status.DONE).double().mean(),
+        solution.residual.mean(),
+        solution.residual.max(),
+        solution.iterations.double().mean(),
+    )
+    seconds = run.seconds / len(solution.metric)
+    return dict(zip(_OF_THE_RUN, [*map(float, values), seconds], strict=True))
 
 
 def _further(run: Timed, groups: int) -> Row:
@@ -92,7 +158,7 @@ def _percent(share: float) -> str:
 def warn_of_unconverged(rows: list[Row]) -> None:
     """If many of a solver's channels have status 5, its figure is not that of the problem."""
     if late := [x for x in rows if x["unconverged_share"] > _MANY]:
-        listed = ", ".join(f"{_percent(x['unconverged_share'])} for {x['solver']}" for x in late)
+        listed = ", ".join(f"{_percent(x['unconverged_share'])} for {label_of(x)}" for x in late)
         warn(
             f"Many channels have not converged to a local optimum (status 5): {listed}. Those "
             "figures understate what the system can do; unfolded_search with its finish comes "
@@ -100,60 +166,33 @@ def warn_of_unconverged(rows: list[Row]) -> None:
         )
 
 
-def _defined(values: Tensor, units: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    kept = ~values.isnan()
-    return values[kept], None if units is None else units[kept]
+def cdf_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]:
+    """The rows of cdf.csv: the `share` of all channels whose metric is at most `metric`.
 
-
-def _statistics(
-    model: Model, run: Timed, reference: Solution | None, units: Tensor | None
-) -> list[float]:
-    solution, gain = run.solution, (math.nan, math.nan)
-    if solution is None:
-        return [math.nan] * len(_STATISTICS)
-    if reference is not None:
-        ours, theirs = (model.task.quality(each.metric) for each in (solution, reference))
-        gain = mean_and_interval(*_defined(ours - theirs, units))
-    return [
-        *mean_and_interval(*_defined(solution.metric, units)),
-        *median_and_interval(*_defined(solution.metric, units)),
-        *gain,
-        float(solution.feasible.double().mean()),
-        float((solution.status == Status.DONE).double().mean()),
-        float(solution.residual.mean()),
-        float(solution.residual.max()),
-        float(solution.iterations.double().mean()),
-        run.seconds / len(solution.metric),
-    ]
-
-
-def convergence_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
-    """The rows of convergence.csv. A solver without a history has its result as iteration 0."""
+    An infeasible channel counts as worse than any feasible one.
+    """
     rows = []
-    for name, solution in solutions.items():
-        history = solution.history
-        metrics = solution.metric[None] if history is None else history.metric.T
-        residuals = solution.residual[None] if history is None else history.residual.T
-        for iteration, (metric, residual) in enumerate(zip(metrics, residuals, strict=True)):
-            row = {
-                "solver": name,
-                "iteration": iteration,
-                "metric_mean": float(metric.nanmean()),
-                "metric_median": float(metric.nanquantile(0.5)),
-                "residual_mean": float(residual.mean()),
-                "running_share": float((solution.iterations > iteration).double().mean()),
-            }
-            rows.append(row | _description(model))
+    for label, (model, solution) in schemes.items():
+        values, total = solution.metric[counted(solution)].sort().values, len(solution.metric)
+        below = total - len(values) if model.task.higher_is_better else 0
+        shared: Row = {"solver": comparison.schemes[label].solver_name, "scheme": label}
+        shared |= {"feasible_share": len(values) / total} | description(model)
+        ranks = np.linspace(0, len(values) - 1, min(len(values), _MOST_CDF_POINTS)).round()
+        points = [(float(values[int(k)]), (below + k + 1) / total) for k in ranks]
+        start = float(values[0]) if len(values) else math.nan, below / total
+        rows += [shared | {"metric": x, "share": float(share)} for x, share in (start, *points)]
     return rows
 
 
-def region_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
+def region_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]:
     """The rows of regions.csv. A channel counts by the antenna that has the most regions.
 
     With slots, an antenna counts once in each.
     """
     rows = []
-    for name, solution in solutions.items():
+    for label, (model, solution) in schemes.items():
+        if not model.arrays():
+            continue
         counts = np.hstack(
             [
                 count_regions(x.flatten(0, -3), model.arrays()[side]).reshape(len(x), -1)
@@ -162,27 +201,12 @@ def region_rows(model: Model, solutions: Mapping[str, Solution]) -> list[Row]:
         )
         rows += [
             {
-                "solver": name,
+                "solver": comparison.schemes[label].solver_name,
                 "regions": regions,
                 "channel_share": float((counts.max(1) == regions).mean()),
                 "antenna_share": float((counts == regions).mean()),
+                "scheme": label,
             }
             for regions in range(min(counts.min(), 1), counts.max() + 1)
         ]
     return rows
-
-
-def shown_value(row: Row) -> tuple[float, float, float]:
-    """The mean or the median, as the row says, and the ends of its 95% interval."""
-    if row["shown"] == "median":
-        return row["metric_median"], row["median_low"], row["median_high"]
-    mean, interval = row["metric_mean"], row["metric_ci95"]
-    return mean, mean - interval, mean + interval
-
-
-def grouped(rows: list[Row], column: str) -> dict[Any, list[Row]]:
-    """Rows by their value in `column`, in the order of first appearance."""
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row.get(column), []).append(row)
-    return groups

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, warn
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.convergence import convergence_rows
 from unfold.evaluation.folder import (
     PROBES,
+    SCHEMES_PROBES,
     SETTINGS,
     replace_results,
     replacing_results,
@@ -21,10 +24,11 @@ from unfold.evaluation.folder import (
 from unfold.evaluation.probes import changed_part, write_probes
 from unfold.evaluation.provenance import machine, versions
 from unfold.evaluation.redraw import redraw
-from unfold.evaluation.results import read_rows, write_rows
-from unfold.evaluation.run import Output, solved, trace, write_results
-from unfold.evaluation.scoring import Comparison, Timed
-from unfold.evaluation.summary import Row, summarise
+from unfold.evaluation.results import file_names, read_rows, write_rows
+from unfold.evaluation.rows import Row
+from unfold.evaluation.run import Output, solved, write_results
+from unfold.evaluation.scoring import Case, Timed
+from unfold.evaluation.summary import summarise
 from unfold.files import first_difference, plain, require_folder, write_text
 from unfold.model.model import Model
 from unfold.problems.capacity import Capacity
@@ -73,6 +77,7 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Poin
         if is_staged and not (target / "sweep.csv").is_file():
             discard(target)
     write_text(target / SETTINGS, settings)
+    output.plot.store_in(target)
     if output.figures:
         redraw(target)
     if is_staged:
@@ -80,6 +85,7 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Poin
 
 
 def _config(sweep: Sweep, comparison: Comparison) -> Any:
+    file_names(comparison.schemes)  # two that collide are refused before anything is solved
     return plain(sweep.config | {"inputs": comparison.fingerprint()})
 
 
@@ -102,14 +108,25 @@ def _solve_points(
         record["config"] = json.dumps(config)
         summary = summarise(comparison, runs)
         with replacing_results(_point_folder(folder, name)) as point_folder:
-            write_probes(point_folder / PROBES, comparison, solved(runs).values())
+            for file, case in _probed(comparison).items():
+                own = [x for x in solved(comparison, runs).values() if x.model.task is case.task]
+                write_probes(point_folder / file, case, [x.solution for x in own])
             write_results(point_folder, comparison, runs, summary, output)
-        if sweep.convergence and (course := trace(comparison, runs)):
+        if sweep.convergence and (course := convergence_rows(comparison, solved(comparison, runs))):
             courses += [point | row for row in course]
             write_rows(folder / "convergence.csv", courses)
         rows = rows + [point | row | record for row in summary]
         write_rows(folder / "sweep.csv", rows)
-        yield comparison.model, rows[-len(summary) :]
+        yield comparison.shared.model, rows[-len(summary) :]
+
+
+def _probed(comparison: Comparison) -> dict[str, Case]:
+    """Each task of the comparison, by the name of the file that has its probes."""
+    cases, names = {PROBES: comparison.shared}, file_names(comparison.schemes)
+    for label, scheme in comparison.schemes.items():
+        if scheme.case.task is not comparison.shared.task:
+            cases[f"{SCHEMES_PROBES}/{names[label]}.npz"] = scheme.case
+    return cases
 
 
 def _text(value: Any) -> str:
@@ -182,15 +199,16 @@ def _check_point(folder: Path, name: str, stored: dict[str, Any], sweep: Sweep) 
     except InputError:  # a value that is no longer listed may name a file that is gone
         return False
     require(_config(sweep, comparison))
-    try:
-        part = changed_part(_point_folder(folder, name) / PROBES, comparison)
-    except InputError:  # earlier releases wrote no probes
-        return False
-    if part:
-        raise InputError(
-            f"{folder} holds a sweep from before the {part} of {type(comparison.task).__name__} "
-            f"changed. {OVERWRITE_ADVICE}"
-        )
+    for file, case in _probed(comparison).items():
+        try:
+            part = changed_part(_point_folder(folder, name) / file, case)
+        except InputError:  # earlier releases wrote no probes
+            return False
+        if part:
+            raise InputError(
+                f"{folder} holds a sweep from before the {part} of {type(case.task).__name__} "
+                f"changed. {OVERWRITE_ADVICE}"
+            )
     return True
 
 
@@ -214,14 +232,14 @@ def _runs(
 
     `fixed_arrays` carries those runs from one point to the next.
     """
-    is_reused = key == "problem.side" and type(comparison.task) in (Capacity, Precoding, Latency)
     inputs = comparison.fingerprint()  # Bessel channels and ports follow the side
     runs, kept = {}, {}
-    for name, solver in comparison.solvers.items():
-        identity = repr((name, inputs))
-        runs[name] = fixed_arrays.get(identity) or comparison.run(name, progress_bar)
+    for label, (solver, _, case) in comparison.schemes.items():
+        identity = repr((label, inputs))
+        runs[label] = fixed_arrays.get(identity) or comparison.run(label, progress_bar)
+        is_reused = key == "problem.side" and type(case.task) in (Capacity, Precoding, Latency)
         if is_reused and not solver.bound_to_panel:
-            kept[identity] = runs[name]
+            kept[identity] = runs[label]
     fixed_arrays.clear()
     fixed_arrays.update(kept)
     return runs

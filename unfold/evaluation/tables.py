@@ -4,7 +4,17 @@ import math
 import unicodedata
 from typing import Any
 
-from unfold.evaluation.summary import REFERENCE, Row, grouped, shown_value
+from unfold.evaluation.plot import Plot
+from unfold.evaluation.rows import (
+    Row,
+    by_scheme,
+    explanation,
+    gain_of,
+    grouped,
+    label_of,
+    metric_of,
+    reference_of,
+)
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -43,8 +53,11 @@ _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 def format_table(problem: Any, rows: list[Row]) -> str:
     """Plain ASCII, so that it prints on any console."""
-    header = ["solver", "mean", "median", f"gain over {REFERENCE}", "feasible", "residual"]
-    cells = [[*header, "ms/channel"], *map(_console_cells, rows)]
+    first = "solver" if all(label_of(row) == row["solver"] for row in rows) else "scheme"
+    header = [first, "mean", "median", f"gain over {reference_of(rows[0])}", "feasible", "residual"]
+    cells = [[*header, "ms/channel"], *(_console_cells(row, rows) for row in rows)]
+    if not rows[0]["reference"]:
+        cells = [[*line[:3], *line[4:]] for line in cells]  # there are no gains
     for key, (title, style) in _OPTIONAL_COLUMNS.items():
         if all(math.isnan(row[key]) for row in rows):
             continue
@@ -57,15 +70,20 @@ def format_table(problem: Any, rows: list[Row]) -> str:
     for name, *numbers in cells:
         aligned = (text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True))
         lines.append("  ".join([name.ljust(widths[0]), *aligned]))
+    if any(0 < row["feasible_share"] < 1 for row in rows):
+        lines.append(
+            "A value with a percentage is of the feasible channels alone; a gain, of those that "
+            "are feasible under both."
+        )
     if problem.task.quality_name:
         lines.append(f"Gains are in {problem.task.quality_name}.")
     if rows[0]["empty_links"]:
         lines.append(f"Links without a path: {rows[0]['empty_links']}. They count in every figure.")
-    moved = [f"{x['solver']} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]
+    moved = [f"{label_of(x)} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]
     lines += [f"Mean distance moved, in wavelengths: {', '.join(moved)}."] * bool(moved)
-    lines += [f"{row['solver']}: {row['note']}" for row in rows if row["note"]]
+    lines += [f"{label_of(row)}: {row['note']}" for row in rows if row["note"]]
     lines += [
-        f"{row['solver']}: {_failed_share(row):.2%} of the channels hit the iteration limit, "
+        f"{label_of(row)}: {_failed_share(row):.2%} of the channels hit the iteration limit, "
         "miss a constraint, or have no finite metric or gradient; see status in its solution file."
         for row in rows
         if _failed_share(row) > 0
@@ -83,19 +101,25 @@ def _or_dash(value: float, style: str) -> str:
     return "-" if math.isnan(value) else f"{value:{style}}"
 
 
-def _console_cells(row: Row) -> list[str]:
+def _console_cells(row: Row, rows: list[Row]) -> list[str]:
     if math.isnan(row["feasible_share"]):
-        return [row["solver"], *["n/a"] * 6]
+        return [label_of(row), *["n/a"] * 6]
+    mean = _with_interval(row["feasible_mean"], row["feasible_ci95"], ".5g")
     gain = _with_interval(row["gain_mean"], row["gain_ci95"], "+.3g")
+    mark = metric_of(row).mark
     return [
-        row["solver"],
-        _with_interval(row["metric_mean"], row["metric_ci95"], ".5g"),
-        f"{row['metric_median']:.5g}",
-        "-" if row["solver"] == REFERENCE else gain,
+        label_of(row),
+        _marked(mean, mark),
+        _marked(_or_dash(row["feasible_median"], ".5g"), mark),
+        "-" if label_of(row) == row["reference"] else _marked(gain, gain_of(row, rows).mark),
         f"{math.floor(row['feasible_share'] * 1000) / 10:.1f}%",  # never round up to 100
         f"{row['residual_mean']:.2g}",
         f"{row['seconds_per_channel'] * 1e3:.4f}",
     ]
+
+
+def _marked(text: str, mark: str) -> str:
+    return f"{text} ({mark})" if mark and text != "-" else text
 
 
 def _with_interval(mean: float, interval: float, style: str) -> str:
@@ -104,16 +128,19 @@ def _with_interval(mean: float, interval: float, style: str) -> str:
     return f"{mean:{style}}" + ("" if math.isnan(interval) else f" +- {interval:.2g}")
 
 
-def latex_table(rows: list[Row]) -> str:
-    """A table of a sweep, with a row for each solver. It needs no package."""
+def latex_table(rows: list[Row], plot: Plot) -> str:
+    """A table of a sweep, with a row for each scheme. It needs no package."""
     values, first = list(grouped(rows, "value")), rows[0]
     notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
     body = []
-    for solver, group in grouped(rows, "solver").items():
+    for label, group in by_scheme(rows).items():
         cells = {row["value"]: _latex_cell(row, notes) for row in group}
-        body.append([_escaped(solver), *(cells.get(value, "--") for value in values)])
+        body.append([_escaped(label), *(cells.get(value, "--") for value in values)])
     caption = f"{first['shown'].title()} {first['metric_name']}, with 95% intervals."
-    header = [_escaped(text) for text in (first["key"], *values)]
+    if plot.ylabel is not None:
+        caption = f"{plot.ylabel}: the {first['shown']}, with 95% intervals."
+    caption += " " + explanation(map(metric_of, rows))
+    header = [_escaped(text) for text in (plot.xlabel or first["key"], *values)]
     columns = len(header)
     footnotes = [
         [rf"\multicolumn{{{columns}}}{{p{{0.9\textwidth}}}}{{$^{{{k}}}${_escaped(note)}}}"]
@@ -136,8 +163,10 @@ def latex_table(rows: list[Row]) -> str:
 
 
 def _latex_cell(row: Row, notes: list[str]) -> str:
-    centre, low, high = shown_value(row)
-    mark = rf"\textsuperscript{{{notes.index(row['note']) + 1}}}" if row["note"] else ""
+    shown = metric_of(row)
+    centre, low, high = shown.centre, shown.low, shown.high
+    mark = f" ({_escaped(shown.mark)})" if shown.mark else ""
+    mark += rf"\textsuperscript{{{notes.index(row['note']) + 1}}}" if row["note"] else ""
     if not math.isfinite(centre):
         return f"n/a{mark}"
     if not high - low > 0:

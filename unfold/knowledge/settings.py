@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
+from typing import Any
 
 from torch import Tensor
 
@@ -25,6 +26,13 @@ _OF_PILOTS = (
     *("moves", "pilot_snr_db", "estimator", "checkpoint"),
     *("phase_error_deg", "position_error", "move_share", "pilot_share"),
 )
+
+
+def _unused_keys(kind: str, beams: str) -> list[str]:
+    """Those of a CSI that have no effect with this `kind` and `beams`."""
+    if kind == "pilots":
+        return list(_OF_GIVEN_ERRORS)
+    return [x for x in _OF_PILOTS if x != "pilot_snr_db" or beams != "pilots"]
 
 
 @dataclass(frozen=True)
@@ -140,12 +148,10 @@ class CSI:
     def _check_use(self) -> None:
         """Each key must have an effect with the others."""
         changed = [x.name for x in fields(self) if getattr(self, x.name) != x.default]
+        idle = [x for x in changed if x in _unused_keys(self.kind, self.beams)]
         if self.has_pilots:
-            idle = [x for x in changed if x in _OF_GIVEN_ERRORS]
             advice = "csi.kind=pilots makes an estimate with errors of its own. Drop csi.{}."
         else:
-            with_fresh = ("pilot_snr_db",) * (self.beams == "pilots")
-            idle = [x for x in changed if x in _OF_PILOTS and x not in with_fresh]
             advice = "csi.{} is for pilots. Set csi.kind=pilots, or drop it."
         if idle:
             raise InputError(advice.format(idle[0].replace("estimate", "file")))
@@ -154,6 +160,12 @@ class CSI:
                 "csi.beams=estimate needs an estimate of the gains. Set csi.kind=pilots, or "
                 "csi.file or an error size with csi.kind=instantaneous."
             )
+
+    def changed(self, **keys: Any) -> "CSI":
+        """With these keys set. Another `kind` also resets the keys that it has no use for."""
+        kind, beams = keys.get("kind", self.kind), keys.get("beams", self.beams)
+        unused = _unused_keys(kind, beams) if kind != self.kind else ()
+        return replace(self, **{name: getattr(CSI, name) for name in unused} | keys)
 
     def without_moves(self) -> "CSI":
         """For a layout that needs no pilots. Only its beams may, and they take them there."""

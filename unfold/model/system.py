@@ -93,6 +93,13 @@ class System(ABC):
         """What a table must say about this `Solution`; by default nothing."""
         return ""
 
+    def draw_scene(self, axes: Any, x: Values, data: Any) -> None:
+        """Draw a solution on Matplotlib `axes`, in any unit. `x` and `data` hold one channel.
+
+        If a subclass writes this, `evaluate` calls it for each scheme, and saves scene.png.
+        """
+        raise InputError(f"{type(self).__name__} has no scene. Write draw_scene(axes, x, data).")
+
     def variation(self, generator: torch.Generator) -> "System":
         """A system like this one at other sizes, for training to generalise over.
 

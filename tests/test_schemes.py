@@ -1,0 +1,199 @@
+"""Schemes: each is the plain solve that it describes, on the channels that all share."""
+
+import csv
+import json
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import unfold
+from unfold import CSI, Group, InputError, Knowledge
+from unfold.commands.arguments import prepared, typed_label
+from unfold.evaluation import evaluate
+from unfold.evaluation.results import file_names
+
+PROBLEM = unfold.Capacity(2, 3)
+CHANNELS = unfold.sample_channels(12)
+SMALL = "evaluate problem.num_rx=2 problem.num_tx=3 channels.count=12 figures=false out=o"
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def metric(problem=PROBLEM, solver="unfolded", **keys):
+    return unfold.solve(problem, CHANNELS, solver, **keys).metric.numpy()
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return {
+        "MA (proposed)": metric(solver="unfolded_search", effort=0.1),
+        "Sender, only": metric(hold=["rx"]),
+        "Büro 1/2": metric(replace(PROBLEM, side=1.0)),
+        "Errors": metric(knowledge=Knowledge(csi=CSI(angle_error_deg=9))),
+        "Short": unfold.Classical(max_iterations=2).solve(PROBLEM, CHANNELS).metric.numpy(),
+        "Fixed": metric(solver="fpa"),
+    }
+
+
+def assert_are(rows, plain):
+    assert [row["scheme"] for row in rows] == list(plain)
+    assert [row["solver"] for row in rows][::4] == ["unfolded_search", "classical"]
+    for row, values in zip(rows, plain.values(), strict=True):
+        gains = values - plain["Fixed"]
+        assert float(row["feasible_mean"]) == pytest.approx(values.mean())
+        assert float(row["gain_mean"]) == pytest.approx(gains.mean())
+        assert float(row["gain_ci95"]) == pytest.approx(stats.t.ppf(0.975, 11) * stats.sem(gains))
+
+
+def test_typed_schemes_are_the_plain_solves(run, tmp_path, plain):
+    schemes = (
+        "schemes={MA (proposed):{solver:unfolded_search,effort:0.1},'Sender, only':{hold:[rx]}, "
+        "Büro 1/2: {problem:{side:1.0}},Errors:{csi.angle_error_deg:9},"
+        "Short:{solver:classical,classical:{max_iterations:2}},Fixed:{solver:fpa}}"
+    )
+    run(SMALL, schemes, "reference=Fixed")
+    assert_are(rows_of(tmp_path / "o/summary.csv"), plain)
+    saved = np.load(tmp_path / "o/solutions/Büro 1_2.npz")
+    assert np.abs(saved["tx_positions"]).max() <= 0.5 + 1e-9
+    assert "MA (proposed):" in (tmp_path / "o/evaluate.yaml").read_text("utf-8")
+
+
+def test_schemes_in_python_are_the_plain_solves(plain):
+    schemes = {
+        "MA (proposed)": {"solver": "unfolded_search", "effort": 0.1},
+        "Sender, only": {"hold": ["rx"]},
+        "Büro 1/2": {"problem": {"side": 1.0}},
+        "Errors": {"knowledge": Knowledge(csi=CSI(angle_error_deg=9))},
+        "Short": {"solver": unfold.Classical(max_iterations=2)},
+        "Fixed": {"solver": "fpa"},
+    }
+    rows = evaluate(PROBLEM, CHANNELS, schemes=schemes, reference="Fixed", progress_bar=False)
+    assert_are(rows, plain)
+
+
+def test_a_scheme_adds_to_the_shared_hold_and_start():
+    start = unfold.solve(PROBLEM, CHANNELS, "pso")
+    schemes = {"One": {}, "Both": {"hold": ["tx"]}}
+    one, both = evaluate(PROBLEM, CHANNELS, schemes=schemes, hold=["rx"], start=start)
+    assert one["metric_mean"] == pytest.approx(metric(hold=["rx"], start=start).mean())
+    assert both["metric_mean"] == pytest.approx(float(start.metric.mean()))
+
+
+def test_a_scheme_may_fix_the_swept_key_or_drop_the_pilots(run, tmp_path):
+    line = f"{SMALL} csi.kind=pilots csi.estimator=omp sweep.key=csi.moves sweep.values=[2,3]"
+    run(line, "schemes={Pilots:{},Three:{csi:{moves:3}},Known:{csi:{kind:instantaneous}}}")
+    table = rows_of(tmp_path / "o/sweep.csv")
+    two, three, known = np.array([float(x["metric_mean"]) for x in table]).reshape(2, 3).T
+    assert two[0] != two[1] == three[0] == three[1]
+    assert known == pytest.approx(metric().mean())
+
+
+def test_gains_between_groups_of_two_sizes_count_their_common_blocks():
+    schemes = {"Pairs": {"group": {"size": 2}}, "Triples": {"group": {"size": 3}}}
+    row = evaluate(PROBLEM, CHANNELS, schemes=schemes, reference="Triples")[0]
+    pairs, triples = (metric(knowledge=Knowledge(Group(size))) for size in (2, 3))
+    blocks = (pairs - triples).reshape(2, 6).mean(1)
+    assert row["gain_ci95"] == pytest.approx(stats.t.ppf(0.975, 1) * stats.sem(blocks))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("schemes={A:{solver:upa,effort:2}}", "Scheme 'A': With upa, there is no key 'effort'"),
+        ("schemes={A:{solver:pso,adam:{steps:2}}}", "no key 'adam'"),
+        ("schemes={A:{solvr:upa}}", "Did you mean 'solver'"),
+        ("schemes={A:upa}", "Give a dictionary"),
+        ("schemes=[upa]", "must map labels"),
+        ("schemes={A:{},A:{solver:upa}}", "Two schemes have the label 'A'"),
+        ("schemes={a:{},A:{solver:upa}}", "would name the same file"),
+        ("schemes={A:{hold:[bs]}}", "Scheme 'A': Unknown variable to hold"),
+        ("schemes={A:{problem:{sid:1}}}", "Did you mean 'side'"),
+        ("schemes={A:{csi:{knd:pilots}}}", "Did you mean 'kind'"),
+        ("schemes={A:{problem:{_target_:unfold.Latency}}}", "Schemes share an axis"),
+        ("schemes={Fixed:{solver:upa}} reference=Fixd", "Did you mean 'Fixed'"),
+        ("schemes={A:{}} solvers=[upa]", "not both"),
+        ("plot.xlabel=SNR", "for the axis of a sweep"),
+        ("plot.yscale=db", "Choose from: linear, log"),
+        ("problem=ris schemes={A:{problem:{near_far:9}}}", "the channels are others"),
+    ],
+)
+def test_a_slip_is_refused_before_anything_is_written(run, tmp_path, keys, message):
+    with pytest.raises(SystemExit, match=message):
+        run(f"evaluate channels.count=2 out=o {keys}")
+    assert not (tmp_path / "o").exists()
+
+
+@dataclass
+class Scaled(unfold.System):
+    limit: float = 1.0
+    spread: float = 1.0
+
+    def variables(self):
+        return {"p": unfold.Box(1, 0, self.limit)}
+
+    def sample(self, count, generator):
+        return {"g": self.spread * torch.rand(count, generator=generator, dtype=torch.float64)}
+
+    def objective(self, x, data):
+        return -x["p"][:, 0] * data["g"]
+
+
+def test_a_field_that_shapes_the_data_gets_a_warning_in_python():
+    data, schemes = {"g": torch.ones(2)}, {"A": {"solver": "upa", "problem": {"spread": 2.0}}}
+    with pytest.warns(UserWarning, match="change what Scaled draws"):
+        evaluate(Scaled(), data, schemes=schemes)
+    with pytest.raises(InputError, match="not both"):
+        evaluate(Scaled(), data, {"upa": unfold.PlanarArray()}, schemes=schemes)
+
+
+def test_a_sweep_of_schemes_resumes_and_notices_a_change_in_one(run, tmp_path, monkeypatch):
+    (tmp_path / "problem").mkdir()
+    (tmp_path / "problem/mine.yaml").write_text(f"_target_: {__name__}.Scaled\nspread: 1.0\n")
+    line = "evaluate --config-dir . problem=mine channels.count=4 figures=false out=o"
+    line += " sweep.key=problem.spread schemes={A:{solver:upa},B:{solver:upa,problem:{limit:3}}}"
+    run(f"{line} sweep.values=[1] plot.xlabel=Spread")
+    first = rows_of(tmp_path / "o/sweep.csv")
+    run(f"{line} sweep.values=[1,2] plot.ylabel=Gain")
+    rows = rows_of(tmp_path / "o/sweep.csv")
+    means = np.array([float(row["metric_mean"]) for row in rows])
+    assert rows[:2] == first and means / means[0] == pytest.approx([1, 3, 2, 6], rel=1e-4)
+    assert json.loads((tmp_path / "o/plot.json").read_text()) == {"ylabel": "Gain"}
+    with pytest.raises(SystemExit, match=r"schemes\.B\.problem\.limit=3, not 4"):
+        run(f"{line.replace('limit:3', 'limit:4')} sweep.values=[1,2]")
+    usual = Scaled.objective
+    monkeypatch.setattr(Scaled, "objective", lambda s, x, d: s.limit * usual(s, x, d))
+    with pytest.raises(SystemExit, match="before the objective of Scaled changed"):
+        run(f"{line} sweep.values=[1,2,3]")
+
+
+def test_what_is_typed_replaces_an_experiments_schemes(run, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(
+        "# @package _global_\nschemes: {8: {solver: upa}, Line: {solver: fpa}}\nreference: 8\n"
+    )
+    line = f"{SMALL} --config-dir . experiment=mine overwrite=true"
+    for typed, labels, reference in (
+        ("", ["8", "Line"], "8"),
+        ("solvers=[fpa]", ["fpa"], ""),
+        ("schemes={New:{solver:fpa}}", ["New"], ""),
+    ):
+        run(f"{line} {typed}")
+        rows = rows_of(tmp_path / "o/summary.csv")
+        assert ([x["scheme"] for x in rows], rows[0]["reference"]) == (labels, reference)
+
+
+@given(st.text(st.characters(exclude_categories=["Cs"], exclude_characters="'\\"), min_size=1))
+def test_any_quoted_label_comes_back_as_typed_and_names_a_file(label):
+    override = prepared([f"schemes={{'{label}':{{hold:{{a:'}}'}}}}}}"])[1]
+    key, _, rest = override.removeprefix("+schemes={").partition(":")
+    assert (typed_label(key), rest) == (label, "{hold:{a:'}'}}}")
+    (name,) = file_names([label]).values()
+    assert not set(name) & set('/\\:*?"<>|') and name[0] != "." and len(name.encode()) <= 240
