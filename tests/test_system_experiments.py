@@ -1,0 +1,24 @@
+"""Each shipped system has an experiment. Solving them all would take minutes."""
+
+import pytest
+
+from unfold.commands import evaluate
+from unfold.evaluation.results import read_rows
+from unfold.systems import SYSTEMS
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_an_experiments_schemes_are_sound_and_differ(run, monkeypatch, name):
+    """Building a comparison checks its fields, held variables and shared channels."""
+    sweeps = []
+    monkeypatch.setattr(evaluate, "run_sweep", lambda sweep, *_: sweeps.append(sweep) or [])
+    run(f"evaluate experiment={name} channels.count=1 out=o")
+    comparison = sweeps[0].build(sweeps[0].values[-1])
+    assert type(comparison.shared.task) is SYSTEMS[name]
+    assert len(set(map(str, sweeps[0].config["schemes"].values()))) == len(comparison.schemes) >= 4
+
+
+def test_in_the_uplinks_experiment_each_restriction_costs_power(run, tmp_path):
+    run("evaluate experiment=uplink_power channels.count=2 sweep.values=[2] figures=false out=o")
+    power = {x["scheme"]: float(x["metric_mean"]) for x in read_rows(tmp_path / "o/sweep.csv")}
+    assert power["Proposed"] < power["Discrete positions"] < power["Fixed antennas"]
