@@ -4,7 +4,6 @@ defaults:
 
 schemes:
   Proposed: {solver: unfolded}
-  One layout for the flight: {solver: unfolded, problem: {antenna_step: 0}}
   Fixed array: {solver: unfolded, hold: [bs]}  # spread over the panel, on an optimised path
   Straight flight: {solver: unfolded, hold: [path]}
   Straight, fixed array: {solver: unfolded, hold: [path, bs]}
