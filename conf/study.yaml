@@ -1,7 +1,7 @@
 # What both commands share: where antennas may stand, the channels, and what a solver knows of them.
 problem:
   shape: null  # disc, of diameter side; or a polygon's corners [[x,z],...]
-  ports: null  # [nx,nz] for a grid, the points [[x,z],...], or a file of them
+  ports: null  # [nx,nz] for a grid, the points [[x,z],...], a file of them, or {file:...,unit:mm,columns:[x,z]}
   reach: null  # how far an antenna may move from its start, in wavelengths
 
 channels:
@@ -21,8 +21,10 @@ channels:
     seed: 0
     rx_panel: xz
     tx_panel: xz
-    tool: null  # qd, winprop, nyusim, quadriga or raymobtime
+    tool: null  # qd, winprop, nyusim, quadriga, raymobtime or deepmimo
     phase_lag: null  # true if a gain is exp(-j phase) times its size
+    tx_power_dbm: null  # is subtracted from a file's received powers
+    nodes: null  # the links to read from Q-D's JSON, such as {tx:0,rx:[1,2]}
   angles: null  # one plane wave for each user: degrees from the x axis, or [zenith,azimuth]
   model: geometric  # or bessel
   count: 500

@@ -158,10 +158,12 @@ Tx-R-Rx
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*lists received powers")
 def test_insite_paths_with_and_without_phases(tmp_path, run, capsys):
     path = tmp_path / "site.paths.t001_01.r002.p2m"
     path.write_text(P2M.format(90.0, -45.0))
-    channels, sizes = load_channels(path, normalize=False), 10 ** (np.array([-80, -86]) / 20)
+    with pytest.warns(UserWarning, match="lists received powers"):
+        channels, sizes = load_channels(path, normalize=False), 10 ** (np.array([-80, -86]) / 20)
     assert channels.gains[0].numpy() == pytest.approx(
         sizes * np.exp([0.5j * np.pi, -0.25j * np.pi])
     )

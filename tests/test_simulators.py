@@ -161,7 +161,8 @@ def test_the_layouts_of_nyusim_quadriga_and_raymobtime(tmp_path):
     power, phase, zod, aod, zoa, aoa = np.moveaxis(RAYS, 2, 0)
     one, run = np.ones_like(power), np.arange(1, 4)[:, None] + 0 * power
     table = np.stack(
-        [run, 50 * one, 170 * one, power, phase, aod, 90 - zod, aoa, 90 - zoa, one, one], 2
+        [run, 50 * one, 170 * one, power, phase, 90 - aod, 90 - zod, 90 - aoa, 90 - zoa, one, one],
+        2,
     ).reshape(-1, 11)
     weak = [3, 50, 200, np.nan, 1, 10, 5, 20, 3, np.nan, np.nan]
     header = (
@@ -188,13 +189,22 @@ def test_the_layouts_of_nyusim_quadriga_and_raymobtime(tmp_path):
         file["allEpisodeData"] = np.pad(episode, [(0, 0), (0, 2), (0, 0)], constant_values=np.nan)[
             None
         ]
-    for name in ("n.txt", "n.mat", "q.mat", "r.hdf5"):
+    for name in ("n.txt", "n.mat", "r.hdf5"):
         assert read(tmp_path / name) == pytest.approx(expected()), name
+        with pytest.warns(UserWarning, match="too high by that power"):
+            received = load_channels(tmp_path / name, normalize=False).gains
+        gains = load_channels(tmp_path / name, format=Format(tx_power_dbm=20)).gains
+        torch.testing.assert_close(gains, received / 10, atol=0, rtol=1e-12)
+    with pytest.warns(UserWarning, match="cluster of sub-paths"):
+        assert read(tmp_path / "q.mat") == pytest.approx(expected())
 
 
-def test_a_real_winprop_path_has_the_free_space_gain_and_points_at_its_source(tmp_path):
+@pytest.mark.parametrize(
+    "power", ["40.000 dBm OutputPower", "10.000 W OutputPower", "10 dBW EIRP", "37.85 dBm ERP"]
+)
+def test_a_real_winprop_path_has_the_free_space_gain_and_points_at_its_source(tmp_path, power):
     """The line of sight from (3.5, 7, 1.25) to (6, 9.5, 1) at 40 dBm, with ids before its phase."""
-    header = "FREQUENCY 2000.000\nPOINT_PATH_ID 1\nPHASE YES \nANGLES YES \n"
+    header = f"POWER {power}\nFREQUENCY 2000.000\nPOINT_PATH_ID 1\nPHASE YES \nANGLES YES \n"
     rays = 'POINT 6 9.5 1 "0"\nPATH 11.8227 133.779 0 0 "0" 0 4.0554 0.7854 1.6414 3.9270 1.5002 0'
     rays += '\nPOINT 1 1 1 "1"\n'
     (tmp_path / "a.str").write_text(header + rays)
@@ -203,12 +213,15 @@ def test_a_real_winprop_path_has_the_free_space_gain_and_points_at_its_source(tm
         np.array([2.5, 2.5, -0.25]),
     )
     wavelengths = np.linalg.norm(offset) / 0.149896229
-    free_space = 100 * np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths)
+    free_space = np.exp(-2j * np.pi * wavelengths) / (4 * np.pi * wavelengths)
     assert complex(channels.gains[0, 0]) == pytest.approx(free_space, rel=0.01)
     assert channels.sources("rx")[0, 0].numpy() == pytest.approx(
         -offset / np.linalg.norm(offset), abs=1e-3
     )
     assert channels.empty_links().tolist() == [False, True]
+    with pytest.warns(UserWarning, match="taken as 20 dBm.*not as winprop's 40"):
+        channels = load_channels(tmp_path / "a.str", format=Format(tx_power_dbm=20))
+    assert complex(channels.gains[0, 0]) == pytest.approx(10 * free_space, rel=0.01)
 
 
 def test_deepmimos_rotation_turns_the_panels():

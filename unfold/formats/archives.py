@@ -33,7 +33,7 @@ def read_archive(path: Path, nested: bool = False) -> Arrays:
         return _read_npz(path)
     if path.suffix.lower() not in (".mat", ".hdf5", ".h5"):
         raise InputError(
-            "The kind of file is unknown. Use .npz, .mat, .hdf5, .csv, .str or .paths.p2m."
+            "The kind of file is unknown. Use .npz, .mat, .hdf5, .csv, .json, .str or .paths.p2m."
         )
     return _read_mat(path, nested)
 

@@ -39,6 +39,7 @@ _RESERVED = (
 
 def channels_of(arrays: Arrays, format: Format, from_matlab: bool) -> Channels:
     """Other variables come along if they fit, so that a saved workspace still opens."""
+    format.require_applied("arrays of gains", ("tx_power_dbm", "nodes"), format.units or ())
     arrays, format = _renamed(_out_of_struct(arrays, format), format)
     labels = {kind: arrays.pop(f"{kind}_label", None) for kind in ("channel", "user")}
     count, is_near = arrays.pop("num_channels", None), np.any(arrays.pop(_NEAR_FIELD, False))

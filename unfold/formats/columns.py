@@ -36,11 +36,14 @@ _LINK = re.compile(
     r"(user|ue|rx|tx|receiver|transmitter|terminal|ms|bs|sta|station|node|device|link|mobile|cell"
     r"|snapshot|frame|time|sample|trial|drop|run|scene|freq|frequency|pol|polari[sz]ation)s?"
     r"_?(id|idx|index|no|nr|num|number|name|step)?s?"
+    r"|.*separation.*|(user|ue|rx|tx|bs)_?(pos|position|loc|location)?_?[xyz](_?[(\[]?m[)\]]?)?"
 )
 # These tell the paths of one link apart.
 _OF_PATH = re.compile(
     r"cluster|path|ray|order|bounce|interaction|reflection|diffraction|los|type|tap|lobe"
 )
+_LOSS = re.compile(r"(path_?)?loss")  # may be a whole link's
+_SAMPLED_ROWS = 2000
 PART = "+"  # joins an id's name and a number, for each of the columns that make it up
 _FIX = "Name the columns in the first row, or say which is which in channels.format.columns."
 
@@ -103,15 +106,22 @@ def _columns(
     stated: Mapping[str, Any],
     format: Format,
 ) -> Columns:
-    """Suspects are the unread columns that may be ids, by their name or by their first cell."""
-    first, suspects = next(iter(first_rows(sheet, 1)), []), {}
-    for k, name in enumerate(names) if "user" not in stated else ():
-        is_whole = k < len(first) and re.fullmatch(r"\d+(\.0*(e\+00)?)?", first[k].strip())
-        is_unread = k not in places.values() and (not name or names.count(name) == 1)
-        if is_unread and (names_a_link(name) or (is_whole and not _OF_PATH.search(name))):
+    """Suspects are the unread columns that may be ids, by their name or as their cells repeat."""
+    rows, suspects = first_rows(sheet, _SAMPLED_ROWS), {}
+    for k, name in enumerate(names) if looks_for_ids(stated) else ():
+        if k in places.values() or (name and names.count(name) > 1):
+            continue
+        cells = [row[k].strip() for row in rows if k < len(row)]
+        repeats = len(set(cells)) < len(cells) or (cells and cells[0].isdecimal())
+        if names_a_link(name) or (repeats and not _OF_PATH.search(_LOSS.sub("", name))):
             suspects[name or f"column {k + 1}"] = k
     named = {quantity: names[k] for quantity, k in places.items() if k < len(names)}
     return Columns(sheet, places, set(stated), suspects, with_named_units(format, named))
+
+
+def looks_for_ids(stated: Mapping[str, Any]) -> bool:
+    """With {user:null}, the user says that no other column tells links apart."""
+    return "user" not in stated or stated["user"] is not None
 
 
 def is_id(name: str) -> bool:

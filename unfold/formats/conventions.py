@@ -35,7 +35,8 @@ _UNITS = (
 # The world axes, of x, y and z, along which a panel's own x, its normal and its z lie.
 _PLANES = {"xz": (0, 1, 2), "yz": (1, 0, 2), "xy": (0, 2, 1)}
 _LIGHT_SPEED = 299_792_458.0
-TOOLS = ("qd", "winprop", "nyusim", "quadriga", "raymobtime")
+TOOLS = ("qd", "winprop", "nyusim", "quadriga", "raymobtime", "deepmimo")
+_NODES = ("tx", "rx", "tx_array", "rx_array")
 # What the paper's arrays call the quantities of a table. A unit may be given under either name.
 ARRAY_NAMES = dict(
     zip((*_ENDS, "power"), ("theta_tx", "phi_tx", "theta_rx", "phi_rx", "gains"), strict=True)
@@ -51,7 +52,8 @@ class Format:
         columns: {quantity: its column's or variable's name, or its column counted from 1}; or the
             quantities in the order of the columns, with None for one to skip. A list of names is
             one id, and a dotted name reaches into structs. In an array file, a list names the last
-            axis of its only array.
+            axis of its only array. If a row is a whole link, give each quantity a list with a
+            column for each path, or a name with * for the path's number.
         units: {quantity: unit}, such as {"phase": "rad", "power": "linear", "delay": "ns"}.
         angle_unit: "deg" or "rad", for all angles that `units` does not name.
         elevation: vertical angles count from the horizon, and not from the zenith.
@@ -65,6 +67,10 @@ class Format:
             three angles in radians, which turn the "yz" panel about z, y and x.
         tool: the simulator that wrote the file, which settles the keys that are not given.
         phase_lag: whether a gain is exp(-j phase) times its size, or complex gains are conjugated.
+        tx_power_dbm: the transmit power of a file that lists received power. It is subtracted,
+            and links are then not scaled to unit power.
+        nodes: which links of Q-D's JSON are read, such as {"tx": 0, "rx": [1, 2]}. `tx_array` and
+            `rx_array` choose among a node's phased arrays. All count from 0.
     """
 
     columns: Mapping[str, Any] | Sequence[str | None] | None = None
@@ -82,6 +88,8 @@ class Format:
     tx_panel: Any = "xz"
     tool: str | None = None
     phase_lag: bool | None = None
+    tx_power_dbm: float | None = None
+    nodes: Mapping[str, int | Sequence[int]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping | list | tuple | None):
@@ -112,8 +120,20 @@ class Format:
             raise InputError("That needs the carrier. Set carrier_hz, such as 28e9.")
         if self.phase_lag and "file" not in self.phases:
             raise InputError(f"phase_lag has no effect with phases={self.phases}. Drop it.")
+        if self.tx_power_dbm is not None:
+            require_number("tx_power_dbm", self.tx_power_dbm, -200, 200)
+        if not isinstance(self.nodes, Mapping | None):
+            raise InputError("nodes must be a mapping such as {tx:0,rx:[1,2]}.")
+        for end in self.nodes or ():
+            self.nodes_at(require_choice("key of nodes", end, _NODES))
         self.panel_axes("rx")
         self.panel_axes("tx")
+
+    def nodes_at(self, end: str) -> list[int]:
+        """The numbers that `nodes` gives for this end."""
+        given = (self.nodes or {})[end]
+        numbers = given if isinstance(given, list | tuple | range) and given else [given]
+        return [require_count(f"nodes.{end}", each, 0) for each in numbers]
 
     def unit(self, quantity: str, usual: str) -> str:
         """The unit that was stated, or else `usual`."""
@@ -166,6 +186,7 @@ class Format:
             "vertical angles": "elevations, from the horizon"
             if self.elevation
             else "zeniths, from +z",
+            "azimuths": f"from {'+y towards +x' if self.tool == 'nyusim' else '+x towards +y'}",
             "arrival": "physical: towards the source"
             if is_physical
             else "paper: away from the source",

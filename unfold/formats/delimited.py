@@ -8,7 +8,7 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,12 +130,26 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
 
 
 def header_above(sheet: Sheet) -> list[str]:
-    """The names in the last line before the rows of a sheet without a header, if they fit."""
-    for line, cells in _rows(sheet.text[:100_000], sheet.delimiter):
-        cells = cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :]
-        if line == sheet.header_line and len(cells) == len(sheet.names):
-            return [column_name(cell) for cell in cells]
-    return sheet.names
+    """The names in the last line before the rows of a sheet without a header, if they fit.
+
+    Delimiters at the end of either do not count, and nor do blank lines between them.
+    """
+    lines = takewhile(
+        lambda row: row[0] <= sheet.header_line, _rows(sheet.text[:100_000], sheet.delimiter)
+    )
+    above = [cells for _, cells in lines if "".join(cells).strip()]
+    cells = above[-1] if above else []
+    cells = cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :]
+    width, filled = len(sheet.names), filled_width(next(iter(first_rows(sheet, 1)), []))
+    # Between spaces, more names than numbers may be names of several words.
+    if filled_width(cells) < filled or (sheet.delimiter == " " and filled_width(cells) > width):
+        return sheet.names
+    return ([column_name(cell) for cell in cells] + [""] * width)[:width]
+
+
+def filled_width(cells: list[str]) -> int:
+    """How many there are, without the empty ones at the end."""
+    return max((k for k, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
 def first_rows(sheet: Sheet, count: int) -> list[list[str]]:
@@ -151,11 +165,12 @@ def read_table(
     optional: Collection[str],
     in_blocks: bool = False,
     pads: Collection[str] = (),
+    may_be_empty: Collection[str] = (),
 ) -> Table:
     """These columns, by their places. A cell of an `optional` one may be missing or unreadable.
 
     `in_blocks` makes the blocks of rows the id `channel`. A row that says NaN in all of `pads` has
-    NaN throughout.
+    NaN throughout. A cell of a column that `may_be_empty` is NaN if it is empty, missing or NaN.
     """
     names, places = sheet.names, {**numeric, **ids}
     for place in places.values():
@@ -165,7 +180,11 @@ def read_table(
             )
         if names[place] and names.count(names[place]) > 1:
             raise InputError(f"The column {names[place]} appears twice. Remove one.")
-    parser, last = _NumberParser(), max(k for name, k in places.items() if name not in optional)
+    needed = [k for name, k in places.items() if name not in optional and name not in may_be_empty]
+    # Between spaces, an empty cell would move the others.
+    is_rigid = sheet.delimiter == " " and all(names) and not may_be_empty
+    last = len(names) - 1 if is_rigid else max(needed, default=0)
+    parser = _NumberParser({names[numeric[name]] or name for name in may_be_empty})
     wanted = [(k, names[k] or name, name in optional) for name, k in numeric.items()]
     seen: dict[str, dict[str, int]] = {name: {} for name in ids}
     values, indices, lines = array("d"), array("q"), array("q")
@@ -179,9 +198,7 @@ def read_table(
         if in_blocks and _MARKER.fullmatch(" ".join(filter(None, map(str.strip, cells)))):
             blocks.gap(is_marker=True)
             continue
-        _require_width(
-            cells, names, line, len(names) - 1 if sheet.delimiter == " " and all(names) else last
-        )
+        _require_width(cells, names, line, last)
         cells += [""] * (len(names) - len(cells))
         is_padding = bool(pads) and all(
             cells[numeric[name]].strip().lower() == "nan" for name in pads
@@ -306,11 +323,14 @@ def _has_numbers(cells: list[str], key: int) -> bool:
 class _NumberParser:
     """Reads a decimal point or comma, and refuses a mix of the two."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_be_empty: Collection[str]) -> None:
         self.marks: set[str] = set()
+        self.may_be_empty = may_be_empty
 
     def parse(self, cell: str, column: str, line: int, lenient: bool) -> float:
         text = cell.strip().replace("\N{MINUS SIGN}", "-")
+        if column in self.may_be_empty and text.lower() in ("", "nan"):
+            return math.nan
         if lenient:
             try:
                 return float(text.replace(",", "."))

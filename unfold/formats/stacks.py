@@ -7,11 +7,11 @@ import numpy as np
 
 from unfold.errors import InputError, suggest
 from unfold.formats.archives import Arrays
-from unfold.formats.columns import is_id, require_listed, stated_columns
+from unfold.formats.columns import is_id, looks_for_ids, require_listed, stated_columns
 from unfold.formats.conventions import Array, Format, with_named_units
 from unfold.formats.delimited import Labels, Table, column_name
 from unfold.formats.rays import ANGLES
-from unfold.formats.tables import Listing, look_at_suspect, with_joined_ids
+from unfold.formats.tables import Listing, look_at_suspects, with_joined_ids
 
 _SHOWN_NAMES = 20
 
@@ -49,9 +49,7 @@ def listing_of_arrays(arrays: Arrays, format: Format) -> Listing:
     stated = stated_columns(Format(given) if given else format)
     stated = {name: place for name, place in stated.items() if place is not None}
     numbers = [place for place in stated.values() if isinstance(place, int)]
-    matrix = (
-        _only_array(arrays, format, max(numbers), is_list=not given) if numbers else np.empty(0)
-    )
+    matrix = only_array(arrays, format, max(numbers), is_list=not given) if numbers else np.empty(0)
 
     def values_of(place: str | int) -> Array:
         if isinstance(place, int):
@@ -67,10 +65,10 @@ def listing_of_arrays(arrays: Arrays, format: Format) -> Listing:
         columns |= {"real": values.real, "imag": values.imag} if is_complex else {"power": values}
     require_listed(columns, format)
     unread = [k for k in range(1, matrix.shape[-1] + 1) if k not in numbers and matrix.ndim == 2]
-    suspects = {f"column {k}": values_of(k) for k in unread if not (values_of(k) % 1).any()}
-    table = table_of(columns | suspects, {*filter(is_id, columns), *suspects})
-    for name in suspects:
-        look_at_suspect(table, name)
+    suspects = {f"column {k}": k - 1 for k in unread if looks_for_ids(given)}
+    others = {name: np.nan_to_num(matrix[:, k].real) for name, k in suspects.items()}
+    table = table_of(columns | others, {*filter(is_id, columns), *suspects})
+    look_at_suspects(table, suspects)
     shown = {
         name: place if isinstance(place := stated.get(name), str) else name
         for name in table.numbers
@@ -80,7 +78,8 @@ def listing_of_arrays(arrays: Arrays, format: Format) -> Listing:
     )
 
 
-def _only_array(arrays: Arrays, format: Format, columns: int, is_list: bool) -> Array:
+def only_array(arrays: Arrays, format: Format, columns: int, is_list: bool) -> Array:
+    """The file's one array, with at least this many `columns` along its last axis."""
     large = {name: x for name, x in arrays.items() if x.size > 1 and x.dtype.kind in "biufc"}
     if len(large) != 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """Path tables: one row a path, as ray tracers list them."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +33,7 @@ from unfold.limits import MAX_ANTENNAS
 _HEADER = ("power_db", "phase_deg", *(f"{name}_deg" for name in ANGLES))
 _PATH_EXTRAS = {"delays": "delay_s", "distance_rx": "distance_rx", "distance_tx": "distance_tx"}
 _ROUNDING_DEG = 0.01
+_SHARED_VALUES = 1.2  # ids for each value, on average, since two links may be equally long
 
 
 class Listing(NamedTuple):
@@ -40,6 +42,7 @@ class Listing(NamedTuple):
     table: Table
     format: Format
     shown: dict[str, str]  # what the file calls the quantities
+    is_received: bool = False  # whether the powers are known to include the transmit power
 
 
 def listing_of_text(text: str, format: Format) -> Listing:
@@ -57,8 +60,7 @@ def listing_of_text(text: str, format: Format) -> Listing:
         found.sheet, numeric, ids, optional, in_blocks="channel" not in ids, pads=pads
     )
     table = with_joined_ids(table)
-    for name in found.suspects:
-        look_at_suspect(table, name)
+    look_at_suspects(table, found.suspects)
     shown = {name: found.sheet.names[k] or name for name, k in numeric.items()}
     live = (
         table.numbers["power"] > -np.inf if "power" in numeric else ~np.isnan(table.numbers["real"])
@@ -110,7 +112,7 @@ def _without_padding(table: Table, format: Format) -> Table:
 
 def channels_of_listing(listing: Listing) -> Channels:
     """Channels and users in the order of their ids. All lists of paths pass through here."""
-    table, format, shown = listing
+    table, format, shown = listing.table, listing.format, listing.shown
     if "phase" not in table.numbers and "real" not in table.numbers and "file" in format.phases:
         raise InputError(
             "This file has no phases. Set channels.format.phases=random, or phases=delay with "
@@ -134,31 +136,48 @@ def _splits(labels: Labels, rows: Array) -> int:
     return len(np.unique(rows * len(labels.texts) + labels.rows)) - len(np.unique(rows))
 
 
-def look_at_suspect(table: Table, name: str) -> None:
-    """Take an unread column out of the labels, with a word if it seems to tell links apart."""
-    labels, links = table.labels.pop(name), table.labels["channel"].rows
+def look_at_suspects(table: Table, suspects: Mapping[str, int]) -> None:
+    """Take unread columns out of the labels, with a word if one seems to tell links apart.
+
+    `suspects` gives each one's column, counted from 0.
+    """
+    unread = {name: table.labels.pop(name) for name in suspects}
+    links = table.labels["channel"].rows
+    for name, labels in unread.items():
+        is_user = names_a_user(name) and "" not in labels.texts and _splits(labels, links)
+        if is_user and "user" not in table.labels:
+            table.labels["user"] = labels
     if "user" in table.labels:
         links = links * len(table.labels["user"].texts) + table.labels["user"].rows
-    if not _splits(labels, links):
-        return
-    if names_a_user(name) and "user" not in table.labels and "" not in labels.texts:
-        table.labels["user"] = labels
-    elif len(labels.texts) <= len(links) / 2 and (
-        names_a_link(name) or _comes_in_runs(labels, links)
-    ):
-        column = name.removeprefix("column ")
-        warn(
-            f"Rows that differ in {name} are summed as paths of one link. If it names users, set "
-            f"channels.format.columns={{user:{column}}}; if it is a part of the link's id, "
-            f"{{channel:[{column},...]}}. {{user:null}} hides this warning."
-        )
+    live = np.isfinite(table.numbers["power" if "power" in table.numbers else "real"])
+    links, count = links[live], len(np.unique(links[live]))
+    for name, labels in unread.items():
+        labels = labels._replace(rows=labels.rows[live])
+        parts = count + _splits(labels, links)
+        is_few = len(np.unique(labels.rows)) <= len(links) / 2
+        if parts > count and is_few and (names_a_link(name) or _is_like_an_id(labels.rows, links)):
+            column = name if name.isidentifier() else suspects[name] + 1  # as it can be typed
+            warn(
+                f"Rows that differ in {name} are summed as paths of one link, which makes {count} "
+                f"links of {parts}. If it is a part of the link's id, list it with the id's "
+                f"column, as channels.format.columns={{channel:[{column},...]}}; if it names "
+                f"users, set {{user:{column}}}. {{user:null}} hides this warning."
+            )
+            return
 
 
-def _comes_in_runs(labels: Labels, links: Array) -> bool:
-    """As an id does: where there is no other, or where the other's numbers begin again."""
-    changes, restarts = np.diff(labels.rows) != 0, np.diff(links) != 0
-    is_sorted = changes.sum() == len(labels.texts) - 1
-    return bool(is_sorted and (not restarts.any() or restarts[changes].all()))
+def _is_like_an_id(values: Array, links: Array) -> bool:
+    """Whether a column that splits the links behaves as a property of links, and not of paths."""
+    changes, restarts = np.diff(values) != 0, np.diff(links) != 0
+    distinct, pairs = len(np.unique(values)), len(np.unique(links * (values.max() + 1) + values))
+    is_sorted = changes.sum() == distinct - 1
+    if not restarts.any():
+        return bool(is_sorted)
+    # The id's numbers begin again, and the column changes only between its blocks of rows.
+    has_blocks = restarts.sum() + 1 <= len(links) / 2
+    follows_blocks = restarts[changes].all() and (is_sorted or has_blocks)
+    # In any order of the rows: nearly each value belongs to one id, as a link's distance does.
+    return bool(follows_blocks or pairs <= _SHARED_VALUES * distinct)
 
 
 def _groups(labels: Labels, channel: Array) -> dict[str, torch.Tensor]:
