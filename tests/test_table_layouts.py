@@ -1,8 +1,9 @@
 """A row for each link, ids that repeat, units in a header, and a positioner's table."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
@@ -62,7 +63,8 @@ def test_a_row_for_each_link(tmp_path_factory, counts, pad, delimiter, has_heade
     rows = [wide_header()] * has_header + wide_rows(counts, pad)
     file = write(tmp_path_factory.mktemp("wide") / "a.csv", rows, delimiter)
     numbers = {name: list(range(k + 2, 68, 6)) for k, name in enumerate(NAMES)} | {"channel": 1}
-    assert_paths(read(file, columns=PATTERNS if has_header else numbers), counts)
+    with nullcontext() if all(counts) else pytest.warns(UserWarning, match="rows have no path"):
+        assert_paths(read(file, columns=PATTERNS if has_header else numbers), counts)
 
 
 def test_a_wide_table_pairs_columns_by_number_and_keeps_units_and_users(tmp_path, run, capsys):
@@ -79,7 +81,8 @@ def test_a_wide_table_pairs_columns_by_number_and_keeps_units_and_users(tmp_path
     assert_paths(channels, [4, 4], RAYS[:4, :2].reshape(2, 4, 6))
     savemat(tmp_path / "a.mat", {"links": np.array(wide_rows([2, 0, 1], np.nan, 2))})
     numbers = {name: [k + 2, k + 8] for k, name in enumerate(NAMES)}
-    assert_paths(read(tmp_path / "a.mat", columns=numbers), [2, 0, 1])
+    with pytest.warns(UserWarning, match="1 of 3 rows have no path, the first being row 2"):
+        assert_paths(read(tmp_path / "a.mat", columns=numbers), [2, 0, 1])
     write(file, [wide_header(), *wide_rows([3, 11])])
     run(
         "evaluate inspect=true out=o channels.file=a.csv channels.format.arrival=physical",
@@ -162,8 +165,9 @@ def test_delimiters_at_the_end_keep_the_headers_units(tmp_path, after_header, af
 )
 def test_the_transmit_power_is_subtracted_in_the_headers_unit(tmp_path, name, value):
     file = write(tmp_path / "a.csv", [["channel", name, *HEADER[1:]], [0, value, *RAYS[0, 0, 1:]]])
-    gains = load_channels(file, format=Format(tx_power_dbm=30)).gains
-    torch.testing.assert_close(gains.abs().item(), 1e-4, atol=0, rtol=1e-12)
+    for columns in (None, ["channel", *NAMES]):
+        gains = load_channels(file, format=Format(columns, tx_power_dbm=30, **SIGNS)).gains
+        assert gains.abs().item() == pytest.approx(1e-4)
     with pytest.warns(UserWarning, match="lists received powers"):
         load_channels(file, normalize=False)
     assert load_channels(file).gains.abs().item() == pytest.approx(1)
@@ -184,6 +188,20 @@ def test_the_new_keys_are_refused_where_they_cannot_apply(tmp_path):
             load_channels(each, normalize=normalize, format=Format(**keys))
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "u,v,d\nmm,mm,-",
+        "u (mm),v (mm),d\n-,-,-",
+        "u,v,d\r[mm],[mm],",
+        "u\uff08mm\uff09,v\uff08mm\uff09,d",
+    ],
+)
+def test_units_in_a_row_of_their_own_or_in_wide_brackets(tmp_path, header):
+    (file := tmp_path / "a.csv").write_text(f"{header}\n0,0,60\n0,{HALF_WAVE_MM},60\n", "utf-8")
+    assert load_ports(file, 28e9, columns=["x", "z"])[1] == pytest.approx([0, 0.5])
+
+
 def test_a_positioners_table(tmp_path, run):
     grid = np.array([[0.5 * i, 0.5 * k] for i in range(4) for k in range(3)])
     rows = [[60, *(2 * HALF_WAVE_MM * point[::-1]), 0, 0, 0] for point in grid]
@@ -191,6 +209,8 @@ def test_a_positioners_table(tmp_path, run):
     savemat(tmp_path / "sweep.mat", {"ports": np.array(rows)})
     for each in (file, tmp_path / "sweep.mat"):
         assert np.array(load_ports(each, 28e9, "mm", [None, "z", "x"])) == pytest.approx(grid)
+    with pytest.warns(UserWarning, match="12 ports of sweep.csv lie at only 3 places"):
+        load_ports(file, 28e9, "mm", ["x", "z"])
     run(
         "evaluate problem=precoding solvers=[greedy] channels.count=1 figures=false out=o",
         "problem.num_rx=2",

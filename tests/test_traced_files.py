@@ -135,8 +135,8 @@ def test_qds_users_share_a_transmitter_and_a_time_step(tmp_path, run, capsys):
     [
         (lambda line: line + line[:-30], "Line 2 is not JSON"),
         (lambda line: line + "\n" + line, "Line 3 repeats"),
-        (lambda line: line.replace('"Gain": [[', '"Gain": [[-90, '), "the same number"),
-        (lambda line: line.replace('"Phase": [[0.0', '"Phase": [[null'), "the same number"),
+        (lambda line: line.replace('"Gain": [[', '"Gain": [[-90, '), "a number for each"),
+        (lambda line: line.replace('"Phase": [[0.0', '"Phase": [[NaN'), "a number for each"),
         (lambda line: line.replace('"AOAAZ"', '"Position"'), "lacks aoaaz"),
         (lambda line: line.replace('"TX"', '"target": 0, "TX"'), "sensing targets"),
     ],

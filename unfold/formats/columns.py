@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from unfold.errors import InputError, require_choice, require_count
 from unfold.formats.conventions import Format, unit_in, with_named_units
 from unfold.formats.delimited import (
+    PART,
     Sheet,
     column_name,
     first_rows,
@@ -44,7 +45,6 @@ _OF_PATH = re.compile(
 )
 _LOSS = re.compile(r"(path_?)?loss")  # may be a whole link's
 _SAMPLED_ROWS = 2000
-PART = "+"  # joins an id's name and a number, for each of the columns that make it up
 _FIX = "Name the columns in the first row, or say which is which in channels.format.columns."
 
 
@@ -56,6 +56,7 @@ class Columns(NamedTuple):
     stated: set[str]  # the quantities that the user has placed
     suspects: dict[str, int]  # by name
     format: Format  # with the units that the names give
+    named: dict[str, str]  # what a header calls the quantities
 
 
 def find_columns(text: str, format: Format) -> Columns:
@@ -116,7 +117,7 @@ def _columns(
         if names_a_link(name) or (repeats and not _OF_PATH.search(_LOSS.sub("", name))):
             suspects[name or f"column {k + 1}"] = k
     named = {quantity: names[k] for quantity, k in places.items() if k < len(names)}
-    return Columns(sheet, places, set(stated), suspects, with_named_units(format, named))
+    return Columns(sheet, places, set(stated), suspects, with_named_units(format, named), named)
 
 
 def looks_for_ids(stated: Mapping[str, Any]) -> bool:

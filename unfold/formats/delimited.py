@@ -8,7 +8,7 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from itertools import islice, takewhile
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.errors import InputError, warn
+from unfold.formats.conventions import unit_in
 
+PART = "+"  # joins an id's name and a number, for each of the columns that make it up
 _DELIMITERS = ",;\t| "
 _LINES_BEFORE_HEADER = 50
 _LARGEST_FILE = 2**30
@@ -132,19 +134,31 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
 def header_above(sheet: Sheet) -> list[str]:
     """The names in the last line before the rows of a sheet without a header, if they fit.
 
-    Delimiters at the end of either do not count, and nor do blank lines between them.
+    Delimiters at the end of either do not count, and nor do blank lines between them. A line of
+    units is joined to the names above it.
     """
-    lines = takewhile(
-        lambda row: row[0] <= sheet.header_line, _rows(sheet.text[:100_000], sheet.delimiter)
-    )
-    above = [cells for _, cells in lines if "".join(cells).strip()]
-    cells = above[-1] if above else []
-    cells = cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :]
     width, filled = len(sheet.names), filled_width(next(iter(first_rows(sheet, 1)), []))
-    # Between spaces, more names than numbers may be names of several words.
-    if filled_width(cells) < filled or (sheet.delimiter == " " and filled_width(cells) > width):
+    above = []
+    for line, cells in _rows(sheet.text[:100_000], sheet.delimiter):
+        if line > sheet.header_line:
+            break
+        if "".join(cells).strip():
+            above.append(cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :])
+    units = [column_name(cell).strip("_()[]") for cell in above[-1]] if above else []
+    if units and all(unit_in(f"x_({unit})")[1] for unit in units if unit):
+        names = above[-2] if len(above) > 1 else []
+        above.append(
+            [
+                f"{x or 'column'} ({unit})" if unit else x
+                for x, unit in zip_longest(names, units, fillvalue="")
+            ]
+        )
+    elif not above or filled_width(above[-1]) < filled:
         return sheet.names
-    return ([column_name(cell) for cell in cells] + [""] * width)[:width]
+    # Between spaces, more names than numbers may be names of several words.
+    if sheet.delimiter == " " and not filled <= filled_width(above[-1]) <= width:
+        return sheet.names
+    return ([column_name(cell) for cell in above[-1]] + [""] * width)[:width]
 
 
 def filled_width(cells: list[str]) -> int:
@@ -213,10 +227,11 @@ def read_table(
             for k, name, lenient in wanted
         )
         for name, known in seen.items():
+            kind = name.partition(PART)[0]
             if not (label := _label(cells[ids[name]])) and name not in optional:
-                raise InputError(f"Line {line} has no {name}. Repeat the id in every row.")
+                raise InputError(f"Line {line} has no {kind}. Repeat the id in every row.")
             if _is_error(cells, ids[name]) and name not in optional:
-                raise InputError(f"Line {line} has {label!r} for {name}. Mend that cell.")
+                raise InputError(f"Line {line} has {label!r} for {kind}. Mend that cell.")
             indices.append(known.setdefault(label, len(known)))
         lines.append(line)
     if not lines:
@@ -275,7 +290,7 @@ def _decode(data: bytes) -> str:
             raise InputError("The text is cut off or damaged. Save it again as UTF-8.") from None
         # A legacy code page. Another than this one garbles labels, but keeps them apart.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="backslashreplace")
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -296,7 +311,7 @@ def _label(cell: str) -> str:
 
 def column_name(cell: str) -> str:
     """As it is compared: in lower case, with underscores between words."""
-    return re.sub(r"[\s-]+", "_", cell.strip().lstrip("#% ").lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", cell).strip().lstrip("#% ").lower())
 
 
 def _is_filler(cells: list[str], names: list[str], key: int) -> bool:

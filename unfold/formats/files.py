@@ -78,6 +78,7 @@ def _read(file: Path, format: Format) -> tuple[Channels, Listing | None]:
         listing = Listing(table, known, {name: name for name in table.numbers}, is_received=True)
     elif suffix in _TEXTS:
         text, unused = read_text(file), [*unused, "axes"]
+        format = format.with_defaults({}, tool="qd") if suffix == ".json" else format
         of_text = listing_of_wide_text if is_wide(format) else listing_of_text
         listing = listing_by_tool(file, text, format) or of_text(text, format)
     else:

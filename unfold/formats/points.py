@@ -49,9 +49,10 @@ def load_ports(
     if unit is not None:
         require_choice("unit", unit, _LENGTHS)
     places = None if columns is None else _places(columns)
+    names: dict[str, str] = {}
     with naming_file(file, "port"):
         if file.suffix.lower() in (".npz", ".mat"):
-            values, names = _from_arrays(read_archive(file), places), {}
+            values = _from_arrays(read_archive(file), places)
         else:
             values, names = _from_table(read_text(file), places)
         if not all(np.isfinite(x).all() for x in values.values()):
@@ -62,7 +63,13 @@ def load_ports(
         }
         if "z" in axes and np.ptp(axes.get("y", 0)) > 0:
             raise InputError("y varies, but a panel lies in the x-z plane. Give its own x and z.")
-    return list(np.column_stack([axes["x"], axes.get("z", axes.get("y", 0 * axes["x"]))]).tolist())
+    points = np.column_stack([axes["x"], axes.get("z", axes.get("y", 0 * axes["x"]))])
+    if (distinct := len(np.unique(points, axis=0))) < len(points):
+        warn(
+            f"The {len(points)} ports of {file.name} lie at only {distinct} places. Check which "
+            "columns are x and z, or keep one row for each place."
+        )
+    return list(points.tolist())
 
 
 def with_files_read(ports: Any, carrier_hz: float | None = None) -> Any:
@@ -74,7 +81,8 @@ def with_files_read(ports: Any, carrier_hz: float | None = None) -> Any:
         options = {require_choice("key of ports", k, _FILE_KEYS): x for k, x in ports.items()}
         if "file" not in options:
             raise InputError("ports names no file. Write it as {file:ports.csv,unit:mm}.")
-        return load_ports(options.pop("file"), **{"carrier_hz": carrier_hz} | options)
+        options.setdefault("carrier_hz", carrier_hz)
+        return load_ports(options.pop("file"), **options)
     if isinstance(ports, dict):
         return {side: with_files_read(each, carrier_hz) for side, each in ports.items()}
     return load_ports(ports, carrier_hz) if isinstance(ports, str | PathLike) else ports

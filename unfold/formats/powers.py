@@ -7,7 +7,7 @@ from unfold.channels.model import Channels
 from unfold.errors import InputError
 from unfold.formats.tables import Listing
 
-_ABSOLUTE_UNIT = re.compile(r"(?<![a-z])(dbm|mw|dbw|w|watts?)(?![a-z])")
+_ABSOLUTE_UNIT = re.compile(r"(?<=[_/(\[])(dbm|mw|dbw|w|watts?)(?![a-z])")
 _DBM_OF_WATT = 30
 
 

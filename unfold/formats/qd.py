@@ -119,7 +119,7 @@ def _of_json(text: str, format: Format) -> Listing:
 
 def _objects(text: str) -> Iterator[tuple[int, Any]]:
     """Q-D writes one a line. An editor may have indented them, or made them one list."""
-    decoder, start, line = json.JSONDecoder(), 0, 1
+    decoder, start, line = json.JSONDecoder(parse_constant=lambda _: None), 0, 1  # NaN is no number
     text = text.rstrip()
     while start < len(text):
         first = _BLANKS.match(text, start).end()  # type: ignore[union-attr]
@@ -142,7 +142,7 @@ def _link(line: int, found: Any) -> _Link:
         )
     if "target" in named:
         raise InputError(f"It has only the paths by way of sensing targets. {_FIX}")
-    if not all(isinstance(named[key], int) and named[key] >= 0 for key in _ENDS):
+    if not all(re.fullmatch(r"\d+(\.0)?", str(named[key])) for key in _ENDS):
         raise InputError(f"Line {line} does not count its nodes and arrays from 0. {_FIX}")
     try:
         by_step = zip(*(named[key] for key in _KEYS), strict=True)
@@ -151,10 +151,10 @@ def _link(line: int, found: Any) -> _Link:
         steps = []
     if not steps:
         raise InputError(
-            f"Line {line} does not list, for each time step, the same number of delays, gains, "
-            f"phases and angles. {_FIX}"
+            f"Line {line} does not list, for each time step, a number for each path's delay, gain, "
+            f"phase and angles. {_FIX}"
         )
-    tx, tx_array, rx, rx_array = (named[key] for key in _ENDS)
+    tx, tx_array, rx, rx_array = (int(float(named[key])) for key in _ENDS)
     return _Link(tx, tx_array, rx, rx_array, line, steps)
 
 

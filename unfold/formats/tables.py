@@ -18,14 +18,13 @@ from unfold.files import write_csv
 from unfold.formats.columns import (
     IDS,
     OPTIONAL,
-    PART,
     find_columns,
     is_id,
     names_a_link,
     names_a_user,
 )
 from unfold.formats.conventions import Array, Format
-from unfold.formats.delimited import Labels, Table, read_table
+from unfold.formats.delimited import PART, Labels, Table, read_table
 from unfold.formats.labels import ranked
 from unfold.formats.rays import ANGLES, as_users, beyond_unit_disc, channels_of_rays
 from unfold.limits import MAX_ANTENNAS
@@ -61,7 +60,7 @@ def listing_of_text(text: str, format: Format) -> Listing:
     )
     table = with_joined_ids(table)
     look_at_suspects(table, found.suspects)
-    shown = {name: found.sheet.names[k] or name for name, k in numeric.items()}
+    shown = {name: found.named.get(name) or name for name in numeric}
     live = (
         table.numbers["power"] > -np.inf if "power" in numeric else ~np.isnan(table.numbers["real"])
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.formats.archives import Arrays
 from unfold.formats.columns import IDS, require_listed, stated_columns
 from unfold.formats.conventions import Format, unit_in, with_named_units
@@ -177,6 +177,12 @@ def _row_for_each_path(table: Table, places: _Places) -> Table:
         raise InputError(
             f"{table.place} {table.lines[row]} has no {_cell(size, path)}, but other numbers of "
             "that path. Fill it in, or clear them."
+        )
+    if (is_empty := np.isnan(numbers[size]).all(1)).any():
+        warn(
+            f"{is_empty.sum()} of {len(rows)} rows have no path, the first being "
+            f"{table.place.lower()} {table.lines[is_empty.argmax()]}. They are kept as links "
+            "without gain, so delete any that is a note."
         )
     return Table(
         {name: x.ravel() for name, x in numbers.items()},
