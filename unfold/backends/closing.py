@@ -19,13 +19,14 @@ from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import warn
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
-from unfold.model.scoring import score_at
+from unfold.model.scoring import Score, is_feasible, score, score_at
 from unfold.model.slips import source_of
 from unfold.network.plan import Reached, Run
 from unfold.tensors import map_tensors, with_rows
 
 # Relative. Resources that have not quite settled still move a little in one more update.
 _AGREEMENT, _UNSETTLED_AGREEMENT = 1e-5, 1e-3
+_SAME_RESOURCES_AGREEMENT = 1e-9  # both values are float64, of the same layout and resources
 
 
 def best_of(engine: Engine, run: Run) -> Reached:
@@ -48,30 +49,56 @@ def best_and_others(engine: Engine, run: Run, count: int) -> tuple[Reached, list
 
 
 def _confirmed(engine: Engine, run: Run, reached: Reached) -> Reached:
-    """With the scores of the user's own code. Other scores, or a value off its set, are doubted."""
-    if not engine.is_generated:
+    """With PyTorch's scores and its verdict on the sets. A kernel that erred is doubted."""
+    if engine.backend is TorchEngine:
         return reached
+    feasible = is_feasible(engine.chunk, reached.positions)
+    doubted = reached.doubted | (reached.feasible & ~feasible)
+    if engine.is_generated:
+        found, agrees = _scored_anew(engine, reached)
+        doubted = doubted | ~agrees
+    elif engine.chunk.is_pooled:  # a pool's score is never reported, only those of its channels
+        found = reached.score
+    else:
+        found = _scored_at_kernels_resources(engine, reached)
+    return replace(reached, score=found, feasible=feasible, doubted=doubted)
+
+
+def _scored_anew(engine: Engine, reached: Reached) -> tuple[Score, Tensor]:
+    """The score by the user's own code, and whether a program's agrees with it, [B]."""
     model, claimed, args = engine.model, reached.score, engine.chunk.at(reached.positions).args
     is_iterative = bool(claimed.resources) and not model.resources.is_closed_form
     resources = model.resources.update(args, claimed.resources if is_iterative else None)
-    score = score_at(model, args, resources)
-    floor = 1e-10 * (score.objective.abs() + score.metric.abs()).nan_to_num(0, 0, 0)
+    found = score_at(model, args, resources)
+    floor = 1e-10 * (found.objective.abs() + found.metric.abs()).nan_to_num(0, 0, 0)
 
     def are_close(first: Tensor, second: Tensor, slack: Any) -> Tensor:
         slack = slack + (_UNSETTLED_AGREEMENT if is_iterative else _AGREEMENT) * second.abs()
         both_undefined = ~first.isfinite() & ~second.isfinite()
         return (((first - second).abs() <= slack) & second.isfinite()) | both_undefined
 
-    agrees = are_close(claimed.objective, score.objective, floor)
-    agrees &= are_close(claimed.metric, score.metric, floor)
-    agrees &= are_close(claimed.violation, score.violation, CONSTRAINT_TOLERANCE / 10)
-    for name, values in reached.positions.items():
-        if not model.domain_of(name).min_distance:  # the kernel itself checks only the arrays
-            agrees &= model.domain_of(name).is_feasible(values)
+    agrees = are_close(claimed.objective, found.objective, floor)
+    agrees &= are_close(claimed.metric, found.metric, floor)
+    agrees &= are_close(claimed.violation, found.violation, CONSTRAINT_TOLERANCE / 10)
     improved = model.resources.improved(args, resources) if model.resources.improved else resources
     if any(improved[name] is not x for name, x in resources.items()):
-        score = score_at(model, args, improved)
-    return replace(reached, score=score, doubted=reached.doubted | ~agrees)
+        found = score_at(model, args, improved)
+    return found, agrees
+
+
+def _scored_at_kernels_resources(engine: Engine, reached: Reached) -> Score:
+    """PyTorch's score for a hand-written kernel's layouts and resources.
+
+    Finding the resources again would add up to a fifth to a solve. So PyTorch does that only where
+    the kernel's objective is not what its resources achieve.
+    """
+    model, chunk, claimed = engine.model, engine.chunk, reached.score
+    found = score_at(model, chunk.at(reached.positions).args, claimed.resources)
+    agrees = claimed.objective.isclose(found.objective, _SAME_RESOURCES_AGREEMENT, 0)
+    if agrees.all():
+        return found
+    rows = (~agrees).nonzero()[:, 0]
+    return with_rows(found, rows, score(model, chunk.select(rows), take(reached.positions, rows)))
 
 
 def _without_stand_ins(engine: Engine, run: Run, reached: Reached) -> Reached:
@@ -105,8 +132,8 @@ def _by_objective(engine: Engine, backend: type[Engine], run: Run, mask: Tensor)
 
 def _in_pytorch_where_doubted(engine: Engine, run: Run, reached: Reached) -> Reached:
     """A program whose scores are off has also chosen badly. So has one that lost the gradient."""
-    suspect = reached.doubted | reached.without_gradient
-    if not engine.is_generated or not suspect.any():
+    suspect = reached.doubted | reached.without_gradient if engine.is_generated else reached.doubted
+    if not suspect.any():
         return reached
     chunk, part = _part_of(engine, run, suspect)
     plain = engine.remade(TorchEngine, engine.setup, chunk)

@@ -20,7 +20,7 @@ from unfold.network.tries.bench import Tabulated
 class Engine(ABC):
     """The network, applied to a model and a chunk of channels."""
 
-    is_generated = False  # its scores come from a generated program, and must be confirmed
+    is_generated = False  # it runs a generated program, and no hand-written kernel or PyTorch
 
     def __init__(self, setup: Setup, model: Model, chunk: Any) -> None:
         self.setup, self.model, self.chunk = setup, model, chunk
