@@ -99,4 +99,4 @@ alternating:
   budget: 1000000  # the most points of one grid
   strict: false  # true fixes the beams, and keeps every constraint, while an antenna searches
   tolerance: 1.0e-3
-  max_iterations: 50
+  max_iterations: 100

@@ -1,5 +1,6 @@
 """Alternating optimisation with a grid search for each antenna, `alternating`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfold.backends.engines import BACKENDS
-from unfold.channels.chunk import Chunk, Positions, joined, take
+from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import (
     InputError,
     NotApplicableError,
@@ -17,9 +18,10 @@ from unfold.errors import (
     require_number,
     require_positive,
 )
+from unfold.finish.problem import size_refusal
 from unfold.geometry.region import Region
 from unfold.knowledge.starts import START
-from unfold.model.holding import with_values
+from unfold.model.holding import with_held, with_values
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
 from unfold.model.scoring import Score, score, shown_metric, start_positions
@@ -33,19 +35,40 @@ from unfold.solvers.baselines.sweeps import (
     keeping_constraints,
     pricing_constraints,
 )
-from unfold.solvers.finishing import judged_score
+from unfold.solvers.completion import with_best_rest
+from unfold.solvers.finishing import FinishSettings, judged_score
 from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.penalty.scenarios import completed_in_each_scenario
 from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
 
 
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    """Each channel's variables, and their `judged_score`."""
+
+    positions: Positions
+    score: Score
+
+    def or_better(self, model: Model, chunk: Chunk, rows: Tensor, found: Positions) -> "_Standing":
+        """With what was `found` for the channels with these indices, where that is better."""
+        old, part = map_tensors(itemgetter(rows), self.score), chunk.select(rows)
+        known = score(model, part, found, old.resources or None)
+        new = _Standing(found, judged_score(model, part, found, known))
+        wins = new.score.rank(model).beats(old.rank(model)).nonzero()[:, 0]
+        return with_rows(self, rows[wins], map_tensors(itemgetter(wins), new))
+
+
+_Step = Callable[[_Standing, Tensor], Positions]  # new values for the channels with these indices
+
+
 @dataclass(frozen=True)
 class Alternating(Solver):
     """By turns: the other variables to convergence, then each antenna to its best place on a grid.
 
-    The other variables are optimised as for `PlanarArray`, and also from their last values. A turn
-    is kept only if it is better, so it never breaks constraints that hold.
+    The other variables go to their nearest optimum in each turn. At first, and before it stops,
+    they are also optimised from many starts, decisions included, as for `PlanarArray`. A turn is
+    kept only if it is better, so it never breaks constraints that hold.
 
     Beams that stay fixed tie an antenna to its place, and so do constraints that bind. A turn
     therefore first searches with beams that follow the channel, and with a price on constraints.
@@ -70,7 +93,7 @@ class Alternating(Solver):
     budget: int = 1_000_000
     strict: bool = False
     tolerance: float = 1e-3
-    max_iterations: int = 50
+    max_iterations: int = 100
     backend: str = "auto"
 
     needs_link = False
@@ -94,7 +117,7 @@ class Alternating(Solver):
 
     def improve_chunk(self, model: Model, chunk: Chunk, start: Outcome, history: bool) -> Outcome:
         grids = self._grids(model, chunk)
-        first = self._with_best_rest(model, chunk, start.positions)
+        first = self._restarted(model, chunk, start.positions)
         return self._from(model, chunk, grids, first, history)
 
     def _grids(self, model: Model, chunk: Chunk) -> dict[str, Grid]:
@@ -127,7 +150,6 @@ class Alternating(Solver):
     def _sweeps(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions
     ) -> list[Sweep]:
-        """In the order in which a turn tries them."""
         plain = View(model, chunk)
         if model.sides:
             return [LinkSweep(plain, grids, self.refinements)]
@@ -142,10 +164,22 @@ class Alternating(Solver):
                 sweeps.insert(0, sweep(view, merit=pricing_constraints))
         return sweeps
 
+    def _steps(
+        self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions
+    ) -> list[_Step]:
+        """A turn tries these in order, each for the channels that have gained little so far."""
+
+        def restart(now: _Standing, rows: Tensor) -> Positions:
+            return self._restarted(model, chunk.select(rows), take(now.positions, rows))
+
+        sweeps = self._sweeps(model, chunk, grids, start)
+        steps: list[_Step] = [partial(self._swept, each, model, chunk) for each in sweeps]
+        return [*steps, restart] if _has_newton(model, chunk) else steps
+
     def _from(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions, history: bool
     ) -> Outcome:
-        sweeps = self._sweeps(model, chunk, grids, start)
+        steps = self._steps(model, chunk, grids, start)
         now = _Standing(start, judged_score(model, chunk, start))
         first = now.score.rank(model)
         active = torch.arange(len(chunk), device=chunk.device)
@@ -153,9 +187,9 @@ class Alternating(Solver):
         course = [shown_metric(model, chunk, start)] if history else []
         for _ in range(self.max_iterations):
             before, idle = now.score.rank(model), active
-            for sweep in sweeps:
+            for step in steps:
                 if len(idle):
-                    now = self._after(sweep, model, chunk, now, idle)
+                    now = now.or_better(model, chunk, idle, step(now, idle))
                     idle = idle[~self._gains(first, before, now.score.rank(model))[idle]]
             # Gains count from the first solution that meets the constraints.
             first = now.score.rank(model).where(first.violation > 0, first)
@@ -173,27 +207,18 @@ class Alternating(Solver):
             history=None if metrics is None else History(metrics, torch.zeros_like(metrics)),
         )
 
-    def _after(
-        self, sweep: Sweep, model: Model, chunk: Chunk, now: "_Standing", rows: Tensor
-    ) -> "_Standing":
-        """`now`, with these channels swept and their rest optimised, where that is better."""
-        old = map_tensors(itemgetter(rows), now)
-        moved = sweep.swept(rows, old.positions, old.score.resources)
-        places = (
-            joined({name: x[name] for name in model.positional()}) for x in (moved, old.positions)
-        )
-        has_moved = torch.ne(*places).any(1).nonzero()[:, 0]
-        if not len(has_moved):
-            return now
-        rows, old = rows[has_moved], map_tensors(itemgetter(has_moved), old)
+    def _swept(
+        self, sweep: Sweep, model: Model, chunk: Chunk, now: _Standing, rows: Tensor
+    ) -> Positions:
+        """These channels' variables after the sweep, with the rest at its nearest optimum."""
+        moved = sweep.swept(rows, take(now.positions, rows), take(now.score.resources, rows))
         part = chunk.select(rows)
-        found = self._with_best_rest(model, part, take(moved, has_moved))
-        known = score(model, part, found, old.score.resources or None)
-        new = _Standing(found, judged_score(model, part, found, known))
-        wins = new.score.rank(model).beats(old.score.rank(model)).nonzero()[:, 0]
-        return with_rows(now, rows[wins], map_tensors(itemgetter(wins), new))
+        if not _has_newton(model, chunk):
+            return self._restarted(model, part, moved)
+        return with_best_rest(model, part, moved, FinishSettings.hand_set(self.backend, part))
 
-    def _with_best_rest(self, model: Model, chunk: Chunk, positions: Positions) -> Positions:
+    def _restarted(self, model: Model, chunk: Chunk, positions: Positions) -> Positions:
+        """With the rest optimised as for `upa`, and also from its present values."""
         if not (others := _others(model)):
             return positions
         carrying = with_values(model, chunk, START, {name: positions[name] for name in others})
@@ -209,14 +234,15 @@ class Alternating(Solver):
         return mends | (improves & (after.violation == 0))
 
 
-@dataclass(frozen=True, eq=False)
-class _Standing:
-    """Each channel's variables, and their `judged_score`."""
-
-    positions: Positions
-    score: Score
-
-
 def _others(model: Model) -> list[str]:
     """A system's beams, powers, decisions and the like."""
     return [name for name in model.moving if name not in model.positional()]
+
+
+def _has_newton(model: Model, chunk: Chunk) -> bool:
+    """Whether Newton's steps alone can take the rest to its optimum, which is much faster."""
+    others = set(_others(model)) - set(model.decisions())
+    if not others or chunk.is_pooled:
+        return False
+    start = start_positions(model, chunk)
+    return not size_refusal(*with_held(model, chunk, {k: start[k] for k in model.positional()}))
