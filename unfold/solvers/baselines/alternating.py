@@ -29,11 +29,11 @@ from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.grids import Grid
 from unfold.solvers.baselines.sweeps import (
+    LagrangeSweep,
     LinkSweep,
+    PenaltySweep,
+    StrictSweep,
     Sweep,
-    SystemSweep,
-    keeping_constraints,
-    pricing_constraints,
 )
 from unfold.solvers.completion import with_best_rest
 from unfold.solvers.finishing import FinishSettings, judged_score
@@ -41,6 +41,8 @@ from unfold.solvers.outcome import Outcome, settled_outcome
 from unfold.solvers.penalty.scenarios import completed_in_each_scenario
 from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
+
+_NEWTON_STEPS = 40  # after one sweep. They go on after the next, and to the end before it stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,16 +155,14 @@ class Alternating(Solver):
         plain = View(model, chunk)
         if model.sides:
             return [LinkSweep(plain, grids, self.refinements)]
-        sweep = partial(
-            SystemSweep, grids=grids, refinements=self.refinements, backend=self.backend
-        )
-        sweeps: list[Sweep] = [sweep(plain, merit=keeping_constraints)]
+        settings, sweeps = (grids, self.refinements, self.backend), list[Sweep]()
         if not self.strict and _others(model):
             view = Reformulated(model, chunk, start)
-            follows = any(x.role == "followed" for x in view.model.variables.values())
-            if follows or model.constrained:
-                sweeps.insert(0, sweep(view, merit=pricing_constraints))
-        return sweeps
+            if model.constrained:
+                sweeps += [PenaltySweep(view, *settings), LagrangeSweep(view, *settings)]
+            elif any(x.role == "followed" for x in view.model.variables.values()):
+                sweeps += [PenaltySweep(view, *settings)]
+        return [*sweeps, StrictSweep(plain, *settings)]
 
     def _steps(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions
@@ -215,7 +215,8 @@ class Alternating(Solver):
         part = chunk.select(rows)
         if not _has_newton(model, chunk):
             return self._restarted(model, part, moved)
-        return with_best_rest(model, part, moved, FinishSettings.hand_set(self.backend, part))
+        settings = FinishSettings.hand_set(self.backend, part)
+        return with_best_rest(model, part, moved, settings._replace(most_iterations=_NEWTON_STEPS))
 
     def _restarted(self, model: Model, chunk: Chunk, positions: Positions) -> Positions:
         """With the rest optimised as for `upa`, and also from its present values."""

@@ -5,19 +5,21 @@ the solver optimises the rest for it, and judges that with the user's own code.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
 from unfold.backends.compiler.primitives import UnsupportedError
-from unfold.channels.chunk import Arguments, Chunk, Positions, merged, take
+from unfold.channels.chunk import DERIVED, Arguments, Chunk, Positions, joined, merged, take
 from unfold.errors import InputError
-from unfold.model.derivatives import Resources
+from unfold.model.derivatives import Resources, by_autograd
 from unfold.model.memory import most_rows
+from unfold.model.model import Model
 from unfold.model.ranking import Rank, largest_of
 from unfold.model.scoring import rank_at
+from unfold.model.slopes import without_slopes
 from unfold.network.tries.bench import Tabulated
 from unfold.reformulation.view import View
 from unfold.solvers.baselines.grids import Grid
@@ -26,9 +28,11 @@ from unfold.tensors import nan_where_singular
 _NUMBERS_AT_ONCE = 2**21  # of the variables of all tries
 _LINKS_AT_ONCE = 2**12  # a shipped problem's memory is not measured
 _TIE_BREAK = 1e-6  # the weight of the least slack beside the objective, both in their spreads
-_PRICE_WIDTH = 0.1  # in spreads: with this much slack, a constraint's price is e times lower
+_NEAR = 0.1  # in spreads: a constraint with more slack than this hardly counts
+_LARGEST_EXPONENT = 50.0
+_MULTIPLIERS = f"{DERIVED}multipliers"
 
-Merit = Callable[[Tensor, Tensor], Tensor]  # see `keeping_constraints`
+_Merit = tuple[Tensor, Tensor]  # what is to be minimised and what must be at most 0, each [B]
 
 
 class Sweep(ABC):
@@ -40,7 +44,8 @@ class Sweep(ABC):
     def swept(self, rows: Tensor, positions: Positions, resources: Resources) -> Positions:
         """All variables of the channels with these indices, from their present values."""
         view = self.view.select(rows)
-        chunk, now = view.chunk, view.inward(positions)
+        now = view.inward(positions)
+        chunk = self._prepared(view.chunk, now)
         for name, grid in self.grids.items():
             for element in range(now[name].shape[1]):
                 rank = partial(self._ranks, chunk, now, resources, name, element)
@@ -50,6 +55,10 @@ class Sweep(ABC):
                 now = now | {name: layouts}
                 resources = self._followed(chunk, now, resources)
         return view.outward(now)
+
+    def _prepared(self, chunk: Chunk, positions: Positions) -> Chunk:
+        """With any further data that the ranks need."""
+        return chunk
 
     def _followed(self, chunk: Chunk, positions: Positions, resources: Resources) -> Resources:
         """A problem's resources after a move."""
@@ -106,11 +115,9 @@ class LinkSweep(Sweep):
 class SystemSweep(Sweep):
     """For a System, whose other variables keep the values that they have in the view."""
 
-    def __init__(
-        self, view: View, grids: dict[str, Grid], refinements: int, merit: Merit, backend: str
-    ) -> None:
+    def __init__(self, view: View, grids: dict[str, Grid], refinements: int, backend: str) -> None:
         super().__init__(view, grids, refinements)
-        self._merit, self._backend = merit, backend
+        self._backend = backend
         self._table: Tabulated | None = None
 
     def _ranks(
@@ -140,7 +147,12 @@ class SystemSweep(Sweep):
     def _values(self, args: Arguments) -> Tensor:
         single = self.view.model.single
         args = single.in_users_variables(args)
-        return self._merit(single.objective(args, {}), single.constraints(args, {}))
+        merit = self._merit(args, single.objective(args, {}), single.constraints(args, {}))
+        return torch.stack(merit, 1)
+
+    @abstractmethod
+    def _merit(self, args: Arguments, objective: Tensor, constraints: Tensor) -> _Merit:
+        """Of single scenarios, from their objective [B] and constraints [B, C]."""
 
     def _tabulated(self, args: Arguments) -> Tabulated:
         if self._backend != "torch" and self.view.chunk.device.type == "cpu":
@@ -169,18 +181,70 @@ class SystemSweep(Sweep):
         return torch.cat([nan_where_singular(piece, x, 2) for x in pieces]).unflatten(0, shape)
 
 
-def keeping_constraints(objective: Tensor, constraints: Tensor) -> Tensor:
-    """[B, 2]: the merit to minimise, and what must be at most 0; from [B] and [B, C].
+class StrictSweep(SystemSweep):
+    """No move breaks a constraint, and while some are broken, each move lessens the worst.
 
     An objective such as a power does not change with the antennas. The least slack then decides.
     """
-    largest = largest_of(constraints)
-    return torch.stack([objective + _TIE_BREAK * largest, largest], 1)
+
+    def _merit(self, args: Arguments, objective: Tensor, constraints: Tensor) -> _Merit:
+        largest = largest_of(constraints)
+        return objective + _TIE_BREAK * largest, largest
 
 
-def pricing_constraints(objective: Tensor, constraints: Tensor) -> Tensor:
-    """The same where a constraint may break, at a price, since the rest can mend it afterwards."""
-    if constraints.shape[1]:
-        prices = (constraints / _PRICE_WIDTH).clamp_max(50).exp()
-        objective = objective + _PRICE_WIDTH * prices.sum(1)
-    return torch.stack([objective, largest_of(constraints[:, :0])], 1)
+class PenaltySweep(SystemSweep):
+    """A constraint may break at a steep price, since the rest can mend it afterwards."""
+
+    def _merit(self, args: Arguments, objective: Tensor, constraints: Tensor) -> _Merit:
+        if constraints.shape[1]:
+            prices = (constraints / _NEAR).clamp_max(_LARGEST_EXPONENT).exp()
+            objective = objective + _NEAR * prices.sum(1)
+        return objective, torch.zeros_like(objective)
+
+
+class LagrangeSweep(SystemSweep):
+    """By f + sum_i m_i c_i, which is to first order what f will be once the rest has followed.
+
+    Only this sees the gain behind an equality, which a penalty wants left as it is.
+    """
+
+    def _prepared(self, chunk: Chunk, positions: Positions) -> Chunk:
+        model = self.view.model
+        args = model.separated(chunk.at(positions).args, {})[0]
+        multipliers = _multipliers(without_slopes(model.single), args)
+        return chunk.with_extras({_MULTIPLIERS: multipliers.unflatten(0, chunk.leading_shape)})
+
+    def _merit(self, args: Arguments, objective: Tensor, constraints: Tensor) -> _Merit:
+        prices = (args.extras[_MULTIPLIERS] * constraints).sum(1)
+        return objective + prices, torch.zeros_like(objective)
+
+
+def _multipliers(model: Model, args: Arguments) -> Tensor:
+    """The m >= 0 [B, C] that best cancel the objective's gradient in the beams and powers."""
+    names = [x for x in model.moving if x not in (*model.positional(), *model.decisions())]
+
+    def slope(column: int) -> Tensor:
+        def value(moved: Arguments) -> Tensor:
+            moved = model.in_users_variables(moved)
+            both = model.objective(moved, {}), model.constraints(moved, {})
+            return torch.column_stack(both)[:, column]
+
+        gradient = by_autograd(model.name, args, value, may_be_constant=True).positions
+        parts = {}
+        for name in names:  # the part that runs along the set's rim, in either direction
+            x, domain = args.positions[name], model.domain_of(name)
+            own = gradient.get(name, torch.zeros_like(x))
+            parts[name] = -domain.along(x, -domain.along(x, own)) * domain.units(x)
+        return joined(parts).nan_to_num(0, 0, 0)
+
+    constraints = model.constraints(args, {})
+    binds, multipliers = constraints > -_NEAR, torch.zeros_like(constraints)
+    columns = binds.any(0).nonzero()[:, 0]
+    if not names or not len(columns):
+        return multipliers
+    normals = torch.stack([slope(1 + int(k)) for k in columns], 2)
+    for row, downhill in enumerate(-slope(0)):
+        if (own := binds[row, columns]).any():
+            found = nnls(normals[row][:, own].numpy(force=True), downhill.numpy(force=True))[0]
+            multipliers[row, columns[own]] = multipliers.new_tensor(found)
+    return multipliers
