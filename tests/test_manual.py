@@ -24,6 +24,7 @@ BRIEF = {
     "evaluate.py": "channels.count=2 figures=false pso.iterations=2 sca.max_iterations=1 "
     "adam.steps=2 classical.max_iterations=2 mdd.max_iterations=2",
 }
+FEWER_CHANNELS = "draw_channels(40,", "draw_channels(2,"  # in the README's example
 
 
 def blocks(page, language):
@@ -49,7 +50,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     names = {"__name__": "manual"}
     for snippet in blocks(page, "python"):
-        code = compile(snippet, page.name, "exec")
+        code = compile(snippet.replace(*FEWER_CHANNELS), page.name, "exec")
         if find_spec("sionna") or not snippet.startswith("# Needs Sionna"):
             exec(code, names)
     for script, *arguments in commands(page):

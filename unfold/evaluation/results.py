@@ -92,20 +92,17 @@ def read_start(path: str | PathLike[str], model: Model) -> Arrays:
     return {variable: arrays[name] for variable, name in names.items() if name in arrays}
 
 
-def write_layouts(path: Path, solutions: Mapping[str, Solution], carrier_hz: float | None) -> None:
+def layout_rows(solution: Solution, carrier_hz: float | None) -> list[Row]:
     """A row for each antenna, as a positioner needs it. With a carrier, it is also in metres."""
     wavelength_m = speed_of_light / carrier_hz if carrier_hz else None
     rows = []
-    for solver, solution in solutions.items():
-        for array, layouts in solution.positions.items():
-            for channel, layout in enumerate(layouts.flatten(1, -2).tolist()):
-                for antenna, (x, z) in enumerate(layout):
-                    row = {"solver": solver, "channel": channel, "array": array, "antenna": antenna}
-                    in_metres = (
-                        {"x_m": x * wavelength_m, "z_m": z * wavelength_m} if wavelength_m else {}
-                    )
-                    rows.append(row | {"x_wavelengths": x, "z_wavelengths": z} | in_metres)
-    write_rows(path, rows)
+    for array, layouts in solution.positions.items():
+        for channel, layout in enumerate(layouts.flatten(1, -2).tolist()):
+            for antenna, (x, z) in enumerate(layout):
+                row = {"channel": channel, "array": array, "antenna": antenna}
+                metres = {"x_m": x * wavelength_m, "z_m": z * wavelength_m} if wavelength_m else {}
+                rows.append(row | {"x_wavelengths": x, "z_wavelengths": z} | metres)
+    return rows
 
 
 def write_rows(path: Path, rows: list[Row]) -> None:

@@ -23,9 +23,9 @@ from unfold.evaluation.plot import Plot
 from unfold.evaluation.redraw import redraw
 from unfold.evaluation.results import (
     file_names,
+    layout_rows,
     require_file_names,
     solution_arrays,
-    write_layouts,
     write_rows,
 )
 from unfold.evaluation.rows import Row
@@ -158,8 +158,12 @@ def write_results(
     if output.regions and (regions := region_rows(comparison, results)):
         write_rows(folder / "regions.csv", regions)
     if shared.recording is not None:
-        solutions = {label: each.solution for label, each in results.items()}
-        write_layouts(folder / LAYOUTS, solutions, shared.recording.carrier_hz)
+        layouts = [
+            {"solver": comparison.schemes[label].solver_name} | row | {"scheme": label}
+            for label, each in results.items()
+            for row in layout_rows(each.solution, shared.recording.carrier_hz)
+        ]
+        write_rows(folder / LAYOUTS, layouts)
         estimate = next(iter(shared.channels.links().values()))
         save_channels(folder / ESTIMATE, estimate, overwrite=True)
     write_rows(folder / "summary.csv", rows)

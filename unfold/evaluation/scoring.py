@@ -25,6 +25,7 @@ from unfold.model.verdict import verdict_on
 from unfold.pilots.checkpoint import load_estimator
 from unfold.pilots.recorded import Pilots
 from unfold.solvers.base import Solver, repaired_start
+from unfold.solvers.baselines.alternating import Alternating
 from unfold.solvers.baselines.exhaustive import Exhaustive
 from unfold.solvers.baselines.greedy import Greedy
 from unfold.solvers.baselines.relax_round import RelaxRound
@@ -34,7 +35,8 @@ from unfold.solvers.tracking import Tracking
 
 _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 64  # in the warm-up that makes machine code; some will need Newton steps
-_SLOW = Classical, Exhaustive, Greedy, RelaxRound  # beside their time, translating takes none
+# Beside their time, translating takes none.
+_SLOW = Alternating, Classical, Exhaustive, Greedy, RelaxRound
 
 
 class Recording(NamedTuple):
