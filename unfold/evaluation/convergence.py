@@ -22,7 +22,8 @@ TRACED_CHANNELS = 500  # histories come from a second, untimed run on this many
 _SMALLEST_RESIDUAL = 1e-6
 _MARKS = 12  # on one curve
 _PLATEAU = 1.2  # the axis is this much longer than the longest run
-_UNEQUAL = 5  # runs whose lengths differ by this factor get a logarithmic axis
+# A long run would squeeze one that is this many times shorter, so the axis is then logarithmic.
+_LONG, _UNEQUAL = 40, 5
 _FOOTNOTE = (
     "An iterate need not be feasible. Each curve ends at the returned result, and stays there."
 )
@@ -93,7 +94,7 @@ def convergence_figure(rows: list[Row], plot: Plot) -> Figure:
     lengths = [len(group) - 1 for group, _ in curves.values() if len(group) > 1]
     end = math.ceil(_PLATEAU * max(lengths))
     shortest = min([length for length in lengths if length > 1] or lengths)
-    is_logarithmic = max(lengths) > _UNEQUAL * shortest
+    is_logarithmic = max(lengths) > max(_LONG, _UNEQUAL * shortest)
     for index, (label, (group, style)) in enumerate(curves.items()):
         course = [x.centre if x.is_drawn else math.nan for x in map(metric_of, group)]
         marked = _marked_iterations(end, index / len(curves), is_logarithmic)
