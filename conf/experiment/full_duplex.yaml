@@ -7,9 +7,10 @@ schemes:
   Proposed: {solver: unfolded_search}
   Alternating: {solver: alternating}
   Transmitter moves: {solver: unfolded_search, hold: [rx]}
+  # It warns that the beams cannot follow the leakage, which is all that they see move here.
   Receiver moves: {solver: unfolded_search, hold: [tx]}
   Random layout: {solver: random}
-  Fixed arrays: {solver: fpa}  # lines, which beat the compact grids of upa here
+  Fixed arrays: {solver: fpa}
 reference: Alternating
 channels: {count: 16}
 sweep: {key: problem.least_rate, values: [0.5, 1, 1.5, 2, 2.5]}

@@ -6,7 +6,7 @@ schemes:
   Proposed: {solver: unfolded_search}
   Alternating: {solver: alternating}
   Random layout: {solver: random}
-  Fixed array: {solver: fpa}  # a line, which beats the compact grid of upa here
+  Fixed array: {solver: fpa}
 reference: Alternating
 channels: {count: 16}
 sweep: {key: problem.budget_w, values: [0.03, 0.1, 0.3, 1, 3]}

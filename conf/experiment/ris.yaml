@@ -5,7 +5,7 @@ defaults:
 schemes:
   Proposed: {solver: unfolded_search}
   Alternating: {solver: alternating}
-  Fixed array: {solver: upa}  # with optimised phases
+  Fixed array: {solver: fpa}  # with optimised phases
   Fixed phases: {solver: unfolded_search, hold: {phases: 1}}
   No surface: {solver: unfolded_search, problem: {direct_only: true}}
 reference: Alternating

@@ -7,9 +7,10 @@ schemes:
   Proposed: {solver: unfolded_search}
   Alternating: {solver: alternating}
   Turning only: {solver: unfolded_search, hold: [bs]}
-  Moving only: {solver: unfolded_search, hold: [boresight]}
-  Fixed array: {solver: unfolded_search, hold: [bs, boresight]}
+  # Narrow elements that cannot turn miss most paths, so these two have wide ones.
+  Moving, wide elements: {solver: unfolded_search, hold: [boresight], problem: {exponent: 0}}
   Fixed, wide elements: {solver: unfolded_search, hold: [bs, boresight], problem: {exponent: 0}}
+  Fixed, narrow elements: {solver: unfolded_search, hold: [bs, boresight]}
 reference: Alternating
 channels: {count: 32}
 sweep: {key: problem.snr_db, values: [0, 5, 10, 15, 20]}
