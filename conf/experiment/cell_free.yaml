@@ -4,11 +4,11 @@ defaults:
 
 schemes:
   Proposed: {solver: unfolded_search}
+  Gradient ascent: {solver: adam}
   Alternating: {solver: alternating}
-  Particle swarm: {solver: pso}
   Random layout: {solver: random}
   Fixed arrays: {solver: upa}
-reference: Alternating
+reference: Gradient ascent
 channels: {count: 32}
 sweep: {key: problem.snr_db, values: [-5, 0, 5, 10, 15]}
 plot: {xlabel: SNR of each access point (dB)}

@@ -4,11 +4,12 @@ defaults:
 
 schemes:
   Proposed: {solver: unfolded_search}
+  Gradient ascent: {solver: adam}
   Alternating: {solver: alternating}
   Base station moves: {solver: unfolded_search, hold: [user0, user1, user2]}
   Users move: {solver: unfolded_search, hold: [bs]}
   Fixed arrays: {solver: fpa}
-reference: Alternating
+reference: Gradient ascent
 channels: {count: 16}
 sweep: {key: problem.snr_db, values: [0, 5, 10, 15, 20]}
 plot: {xlabel: SNR (dB)}

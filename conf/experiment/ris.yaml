@@ -4,11 +4,12 @@ defaults:
 
 schemes:
   Proposed: {solver: unfolded_search}
+  Gradient ascent: {solver: adam}
   Alternating: {solver: alternating}
   Fixed array: {solver: fpa}  # with optimised phases
   Fixed phases: {solver: unfolded_search, hold: {phases: 1}}
   No surface: {solver: unfolded_search, problem: {direct_only: true}}
-reference: Alternating
+reference: Gradient ascent
 channels: {count: 32}
 sweep: {key: problem.snr_db, values: [0, 5, 10, 15, 20]}
 plot: {xlabel: SNR (dB)}
