@@ -218,6 +218,8 @@ def test_what_it_cannot_do_is_refused():
         solve(LeastPower(), ONE_USER, hold=["bs"])
     with pytest.raises(NotApplicableError, match="1,002,001 points"):
         solve(Nearest(Antennas(1, Panel(100, 100))), targets([0, 0]))
+    with pytest.raises(NotApplicableError, match="strict is for a System"):
+        solve(unfold.Capacity(), LINKS, Alternating(strict=True))
     for key, value in {"pitch": 0, "refinements": -1, "strict": "yes", "tolerance": -1}.items():
         with pytest.raises(unfold.InputError, match=key):
             replace(Alternating(), **{key: value})

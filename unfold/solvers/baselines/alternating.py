@@ -73,7 +73,7 @@ class Alternating(Solver):
     kept only if it is better, so it never breaks constraints that hold.
 
     Beams that stay fixed tie an antenna to its place, and so do constraints that bind. A turn
-    therefore first searches with beams that follow the channel, and with a price on constraints.
+    therefore first searches with beams that follow the channel, and with prices on constraints.
     Where that gains little it searches *strictly*: all else is fixed, no move may break a
     constraint, and among equal objectives the least slack is maximised.
 
@@ -133,6 +133,11 @@ class Alternating(Solver):
             raise NotApplicableError(
                 "alternating searches the places of antennas or points, and this task moves none. "
                 "upa optimises the other variables."
+            )
+        if self.strict and model.sides:
+            raise NotApplicableError(
+                "alternating.strict is for a System. A Problem's resources always follow its "
+                "antennas. Leave it out."
             )
         grids, like = {}, torch.zeros((), dtype=torch.float64, device=chunk.device)
         for name in model.jumping():

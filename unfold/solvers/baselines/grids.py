@@ -16,6 +16,7 @@ RankAt = Callable[[Tensor], Rank]  # [B, G], with the element at each of some pl
 
 _PLACES_AT_ONCE = 2**16  # over all channels
 _FINALISTS = 3  # the best points of the grid, which are refined along with the present place
+_ROUNDING = 1e-9  # in pitches, so that 3 / 0.1 makes 30 cells and not 31
 _ZOOM = 4  # by which each refinement is finer than the one before
 
 
@@ -38,7 +39,7 @@ class Grid:
         """With at most `pitch` wavelengths between neighbours, and points on the edges."""
         across = 2 * region.tether[1] if region.tether else math.inf
         sides = [min(side, across) for side in region.extent]
-        counts = [math.ceil(side / pitch * (1 - 1e-12)) + 1 for side in sides]
+        counts = [math.ceil(side / pitch - _ROUNDING) + 1 for side in sides]
         return cls(like.new_tensor(sides), counts, like.new_tensor(region.outline.ports))
 
     @classmethod
@@ -69,7 +70,7 @@ class Grid:
         step = max(1, _PLACES_AT_ONCE // count)
         for first in range(0, self.size, step):
             numbers = torch.arange(first, min(first + step, self.size), device=layouts.device)
-            found = [*ranked(self._points(own, numbers).expand(count, -1, -1))]
+            found: Any = [*ranked(self._points(own, numbers).expand(count, -1, -1))]
             found = found if best is None else side_by_side(best, found)
             best = picked(found, found[1].order(found[0].shape[1])[:, :_FINALISTS])
         present = layouts[:, element, None]  # it comes first, and so wins a tie

@@ -23,7 +23,7 @@ from unfold.solvers.outcome import Outcome
 from unfold.tensors import with_rows
 
 _DRAWS = (1, *[32] * 8)  # for each channel, in the first attempt and in those that may follow
-_PROBES = 3  # values of the other variables, which show the constraints that depend on those
+_PROBES = 8  # values of the other variables, which show the constraints that depend on those
 
 
 @dataclass(frozen=True)
