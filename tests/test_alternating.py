@@ -1,8 +1,10 @@
 """`alternating`, against brute force, closed forms and the conditions at which it may stop."""
 
+import importlib
 import itertools
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import oracles
@@ -208,6 +210,15 @@ def test_pinches_gather_above_one_user_in_phase():
     bound = torch.log2(1 + 3 * system.power / (4 * math.pi * distance) ** 2)
     assert (found.metric <= bound).all()
     assert (found.metric > bound - 0.02).all()
+
+
+def test_it_drops_no_user_and_matches_the_strong_grid_in_numpy(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    references, system = importlib.import_module("waveguides"), Pinching()
+    data = system.sample(2, torch.Generator().manual_seed(1))
+    found = unfold.solve(system, data, "alternating")
+    expected = references.rates_of(references.strong_grid, system, data)
+    assert found.metric.numpy() == pytest.approx(expected, rel=0.02)
 
 
 def test_what_it_cannot_do_is_refused():

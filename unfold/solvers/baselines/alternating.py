@@ -42,6 +42,7 @@ from unfold.solvers.penalty.scenarios import completed_in_each_scenario
 from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
 
+_OPENING_SWEEPS = 3
 _NEWTON_STEPS = 40  # after one sweep. They go on after the next, and to the end before it stops
 
 
@@ -169,33 +170,49 @@ class Alternating(Solver):
                 sweeps += [PenaltySweep(view, *settings)]
         return [*sweeps, StrictSweep(plain, *settings)]
 
-    def _steps(
-        self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions
-    ) -> list[_Step]:
+    def _steps(self, model: Model, chunk: Chunk, sweeps: list[Sweep]) -> list[_Step]:
         """A turn tries these in order, each for the channels that have gained little so far."""
 
         def restart(now: _Standing, rows: Tensor) -> Positions:
             return self._restarted(model, chunk.select(rows), take(now.positions, rows))
 
-        sweeps = self._sweeps(model, chunk, grids, start)
         steps: list[_Step] = [partial(self._swept, each, model, chunk) for each in sweeps]
         return [*steps, restart] if _has_newton(model, chunk) else steps
+
+    def _opening(self, model: Model, chunk: Chunk, sweep: Sweep, start: Positions) -> Positions:
+        """The other way to begin: the antennas first, with the rest at its usual start.
+
+        The best beams for a poor layout may drop a user, towards whom no antenna then moves.
+        """
+        layouts = {name: start[name] for name in model.positional()}
+        view = Reformulated(model, chunk, start_positions(model, chunk) | layouts)
+        assert view.start is not None
+        positions, every = view.outward(view.start), torch.arange(len(chunk), device=chunk.device)
+        for _ in range(_OPENING_SWEEPS):
+            positions = sweep.swept(every, positions, {})
+        return self._restarted(model, chunk, positions)
 
     def _from(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions, history: bool
     ) -> Outcome:
-        steps = self._steps(model, chunk, grids, start)
+        sweeps = self._sweeps(model, chunk, grids, start)
+        steps = self._steps(model, chunk, sweeps)
         now = _Standing(start, judged_score(model, chunk, start))
         first = now.score.rank(model)
         active = torch.arange(len(chunk), device=chunk.device)
         turns = torch.zeros_like(active)
         course = [shown_metric(model, chunk, start)] if history else []
-        for _ in range(self.max_iterations):
+        for turn in range(self.max_iterations):
             before, idle = now.score.rank(model), active
             for step in steps:
                 if len(idle):
                     now = now.or_better(model, chunk, idle, step(now, idle))
                     idle = idle[~self._gains(first, before, now.score.rank(model))[idle]]
+            if turn == 0 and _others(model) and not self.strict:
+                now = now.or_better(
+                    model, chunk, active, self._opening(model, chunk, sweeps[0], start)
+                )
+                idle = idle[~self._gains(first, before, now.score.rank(model))[idle]]
             # Gains count from the first solution that meets the constraints.
             first = now.score.rank(model).where(first.violation > 0, first)
             turns[active] += 1
