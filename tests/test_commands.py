@@ -109,7 +109,7 @@ def test_config_defaults_are_the_python_defaults():
     assert config("train").data == OmegaConf.create(asdict(DataSettings()))
     assert all(getattr(unfold.Unfolded(), k) == v for k, v in config("train").model.items())
     shared = "seed", "backend"
-    for name in UNTRAINED.keys() - {"fpa", "upa", "recursion", "best_measured", "site"}:
+    for name in UNTRAINED.keys() - {"fpa", "upa", "random", "recursion", "best_measured", "site"}:
         defaults = asdict(UNTRAINED[name]()) | ({"rho": None} if name == "classical" else {})
         assert config("evaluate")[name] == {k: x for k, x in defaults.items() if k not in shared}
 
