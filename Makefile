@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Without bytecode, each of the tests' many processes would translate PyTorch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels
+.PHONY: demo test lint kernels results
 
 demo: .venv/.installed
 	$(BIN)/python train.py out=runs/demo overwrite=true
@@ -14,6 +14,11 @@ demo: .venv/.installed
 test: .venv/.installed
 	$(MAKE) -j2 lint kernels
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Every table and picture of docs/results.md, and the README's tables. Leave the machine idle.
+results: .venv/.installed
+	$(BIN)/python -m pip install -q --no-compile -r requirements.txt -e ".[optima]"
+	$(BIN)/python benchmarks/results.py
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -1,19 +1,36 @@
-"""What training adds, as a share of the attainable gain. Usage: ablation.py [part ...]"""
+"""What training adds. As a script, the parts that take long: ablation.py [methods] [sieve]"""
 
 import tempfile
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
-from common import PROBLEMS, TUNED_RHO, munich, quality, run, seconds_per_channel, share_of
-from timing import print_table, timed
+from common import PROBLEMS, SEED, Run, drawn, munich, quality, run_parts, with_interval
+from outcomes import untimed
+from systems import CONTINUOUS
+from timing import print_table, table, timed
 
 import unfold
 from unfold.network.coefficients import FIRST_WEIGHT
-from unfold.problems import SHIPPED
+from unfold.network.tries.sieve import Sieve
+from unfold.systems import Pinching, Ris
+from unfold.systems.choices import Admission, Grouped, Selected, Stepped, Successive
 from unfold.training import DataSettings, TrainerSettings, train
-from unfold.training.scenarios import Scenarios
 
-TEST, TUNING = unfold.sample_channels(1000, seed=2026), unfold.sample_channels(1000, seed=2027)
+SIDES = 2, 5
+_MOVE_SIZES = 1.6, 0.8, 0.8, 0.4, 0.2
+
+
+def share_of(
+    problem: unfold.Problem, channels: unfold.Channels, effort: float
+) -> Callable[[Any], float]:
+    """A solver's mean quality, where the fixed line's is 0 and a search's is 1."""
+    search = unfold.UnfoldedSearch(unfold.load_solver(problem), effort, seed=1)
+    bottom, top = (quality(x, problem, channels).mean() for x in (unfold.FixedArray(), search))
+    return lambda solver: float(
+        (quality(solver, problem, channels).mean() - bottom) / (top - bottom)
+    )
 
 
 def untrained(like: unfold.Unfolded) -> unfold.Unfolded:
@@ -23,9 +40,10 @@ def untrained(like: unfold.Unfolded) -> unfold.Unfolded:
 
 
 @torch.no_grad()
-def tuned_by_hand(solver: unfold.Unfolded, problems: list[unfold.Problem]) -> unfold.Unfolded:
+def tuned_by_hand(
+    solver: unfold.Unfolded, shares: Sequence[Callable[[Any], float]], sizes: Sequence[float]
+) -> unfold.Unfolded:
     """A coordinate search on the first and the last value of every coefficient that has a name."""
-    shares = [share_of(problem, TUNING, effort=1) for problem in problems]
     moves = []
     for schedule in (solver.schedule, solver.refiner, solver.policy):
         layers, columns = schedule.base.shape
@@ -34,7 +52,7 @@ def tuned_by_hand(solver: unfold.Unfolded, problems: list[unfold.Problem]) -> un
         named = FIRST_WEIGHT if schedule is solver.policy else columns
         moves += [(schedule.base[:, k], end) for k in range(named) for end in (last, 1 - last)]
     best = sum(share(solver) for share in shares)
-    for size in (1.6, 0.8, 0.8, 0.4, 0.2):
+    for size in sizes:
         for values, end in moves:
             for move in (size * end, -size * end):
                 values += move
@@ -45,45 +63,53 @@ def tuned_by_hand(solver: unfold.Unfolded, problems: list[unfold.Problem]) -> un
     return solver
 
 
-def learning() -> None:
-    """The hand-set version is tuned for sides 2 and 5, on other channels."""
+def _on_one_link(run: Run) -> str:
+    """The tuned network has seen sides 2 and 5, on other channels."""
+    test, tuning = (unfold.sample_channels(run.count(1000), seed=SEED + k) for k in (0, 1))
     further = {
         "capacity": {
-            "Munich, 4x4": (unfold.Capacity(4, 4, 3), munich()),
-            "32x32, side 5": (unfold.Capacity(32, 32, 5), TEST[:64]),
-            "64x64, side 7": (unfold.Capacity(64, 64, 7), TEST[:32]),
+            "4 x 4 in Munich": (unfold.Capacity(4, 4, 3), munich()),
+            "32 x 32, side 5": (unfold.Capacity(32, 32, 5), test[:64]),
         },
-        "precoding": {
-            "Munich, 4x6": (unfold.Precoding(4, 6, 3), munich(users=4)),
-            "8x32, side 5": (unfold.Precoding(8, 32, 5), TEST[:128]),
-            "8x64, side 7": (unfold.Precoding(8, 64, 7), TEST[:128]),
-        },
+        "precoding": {"8 users, 32 antennas, side 5": (unfold.Precoding(8, 32, 5), test[:128])},
     }
+    rows, sizes = [], _MOVE_SIZES[:1] if run.is_quick else _MOVE_SIZES
     for name, kind in PROBLEMS.items():
-        cases = {f"6x6, side {side}": (kind(side=side), TEST) for side in (2, 5)}
-        shipped, tuned_for = unfold.load_solver(kind()), [each[0] for each in cases.values()]
-        solvers = {
-            "classical": unfold.Classical(),
-            f"classical, rho {TUNED_RHO}": unfold.Classical(rho=TUNED_RHO),
-            "no placement, trained": unfold.load_solver(kind(), placement=False),
-            "untrained": untrained(shipped),
-            "best hand-set": tuned_by_hand(untrained(shipped), tuned_for),
-            "shipped": shipped,
-            "search": unfold.UnfoldedSearch(shipped),
-        }
-        cases |= further.get(name, {})
-        shares = [share_of(*case) for case in cases.values()]
-        rows = [[label, *(f"{x(solver):.3f}" for x in shares)] for label, solver in solvers.items()]
-        print_table([name, *cases], rows)
+        shipped = unfold.load_solver(kind())
+        shares = [share_of(kind(side=side), tuning, effort=1) for side in SIDES]
+        others = untrained(shipped), tuned_by_hand(untrained(shipped), shares, sizes)
+        cases = {f"side {side}": (kind(side=side), test) for side in SIDES} | further.get(name, {})
+        for label, case in cases.items():
+            trained = untimed(shipped, *case)
+            gains = (trained.lead_over(untimed(x, *case), 3) for x in others)
+            rows.append([f"`{name}`, {label}", *gains])
+    return table(["Gain of the shipped network", "Over the untrained", "Over the tuned"], rows)
+
+
+def _on_systems(run: Run) -> str:
+    rows = []
+    for name, kind in CONTINUOUS.items():
+        system = kind()
+        data = drawn(system, run.count(128))
+        trained, plain = (
+            untimed(unfold.load_solver(system, x), system, data) for x in (None, "untrained")
+        )
+        rows.append([f"`{name}`", trained.lead_over(plain)])
+    return table(["Gain of the general model", "Over the untrained"], rows)
+
+
+def tables(run: Run) -> tuple[str, str]:
+    """Paired gains, in the metric's unit."""
+    return _on_one_link(run), _on_systems(run)
 
 
 def methods() -> None:
     """Evolution strategies against backpropagation: the same steps on the same channels."""
     data = DataSettings(given_scenarios=1, varied_scenarios=0, channels=128, refiner_channels=0)
-    rows = []
+    rows, test = [], unfold.sample_channels(1000, seed=SEED)
     for name, side, placements in (("capacity", 2, 0), ("precoding", 5, 0), ("precoding", 5, 2)):
         problem, fresh = PROBLEMS[name](side=side), partial(unfold.Unfolded, 2, 5)
-        share = share_of(problem, TEST, effort=4)
+        share = share_of(problem, test, effort=4)
         cells = [f"{name}, side {side}, {placements} placements"]
         cells.append(f"{share(fresh(placements=placements)):.3f}")
         for method in ("evolution", "backprop"):
@@ -98,39 +124,21 @@ def methods() -> None:
     print_table(["200 steps", "Untrained", "evolution", "backprop"], rows)
 
 
-def history() -> None:
-    """Each shipped model against one with reflexes that is trained for these very sizes."""
-    data = DataSettings(given_scenarios=1, varied_scenarios=0, channels=256, refiner_channels=0)
-    settings = TrainerSettings(300, 0.02, validation_channels=8, progress_bar=False)
+def sieve() -> None:
+    """What training the sieve adds to one pass: on the kinds that it saw, and on two others."""
+    kinds = Admission, Selected, Grouped, Successive, Stepped
     rows = []
-    for name, kind in SHIPPED.items():
-        problem, shipped = kind(), unfold.load_solver(kind())
-        # It has a stage more, so it gets fewer steps in each.
-        steps = round(0.7 * shipped.steps)
-        adaptive = unfold.Unfolded(1, steps, 8, "auto", 2, shipped.placements, points=10)
-        with tempfile.TemporaryDirectory() as folder:
-            train(problem, folder, solver=adaptive, trainer=settings, data=data)
-        share = share_of(problem, TEST, effort=1)
-        seconds = seconds_per_channel({"old": shipped, "new": adaptive}, problem, TEST, 2)
-        cells = share(shipped), share(adaptive), seconds["new"] / seconds["old"]
-        rows.append([name, *(f"{x:.3f}" for x in cells)])
-    print_table(["Problem", "Shipped", "With history", "Its time over the shipped"], rows)
-
-
-def generalisation() -> None:
-    """The shipped models against classical on 60 random settings from the training ranges."""
-    rows, data = [], DataSettings(given_scenarios=0, varied_scenarios=1, channels=100)
-    for name, kind in PROBLEMS.items():
-        shipped, gains = unfold.load_solver(kind()), []
-        for seed in range(2026, 2086):
-            scenario = Scenarios(kind(), data, seed).training(0)[0]
-            case = scenario.problem, scenario.channels
-            gains.append(quality(shipped, *case) - quality(unfold.Classical(), *case))
-        errors = [float(gain.mean() / (gain.std() + 1e-300)) * len(gain) ** 0.5 for gain in gains]
-        better, worse = sum(x > 2 for x in errors), sum(x < -2 for x in errors)
-        rows.append([name, better, len(errors) - better - worse, worse])
-    print_table(["Problem", "Better", "Level", "Worse"], rows)
+    for system in [*(kind() for kind in kinds), Ris(bits=1), Pinching(sites=16)]:
+        data, solver = drawn(system, 256), unfold.load_solver(system)
+        trained = solver.solve(system, data)
+        solver.sieve = Sieve()
+        hand_set = solver.solve(system, data)
+        both = trained.feasible & hand_set.feasible
+        gains = (hand_set.objective - trained.objective)[both]
+        percent = 100 * gains / hand_set.objective[both].abs().mean()
+        rows.append([system.name, with_interval(percent, 2), f"{int(both.sum())} of {len(both)}"])
+    print_table(["System", "Fall of the objective, %", "Both feasible"], rows)
 
 
 if __name__ == "__main__":
-    run(learning, methods, history, generalisation)
+    run_parts(methods, sieve)

@@ -1,48 +1,71 @@
 """What the benchmark scripts share."""
 
-import csv
-import os
-import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from timing import median_seconds
+import torch
+from timing import repeated
 
 import unfold
 from unfold.evaluation.provenance import machine, versions
+from unfold.solvers.base import Solver
+from unfold.solvers.named import make_solver
 from unfold.statistics import mean_and_interval
 
 ROOT = Path(__file__).parents[1]
+SEED = 2026
 PROBLEMS = {"capacity": unfold.Capacity, "precoding": unfold.Precoding, "latency": unfold.Latency}
-TUNED_RHO = 0.05
+# For a quick run alone, whose figures mean nothing.
+_BRIEF = {
+    "classical": {"max_iterations": 1},
+    "alternating": {"max_iterations": 1, "pitch": 0.5, "refinements": 0},
+    "sca": {"max_iterations": 1},
+    "mdd": {"max_iterations": 1},
+    "pso": {"iterations": 1},
+    "adam": {"steps": 2},
+    "relax_round": {"steps": 2, "starts": 1, "roundings": 1},
+}
 
 
-def seconds_per_channel(
-    solvers: Mapping[str, Any], problem: unfold.Problem, channels: unfold.Channels, rounds: int = 5
-) -> dict[str, float]:
-    """From channels to positions, resources and metric."""
-    tasks = {name: partial(solver.solve, problem, channels) for name, solver in solvers.items()}
-    return {name: x / len(channels) for name, x in median_seconds(tasks, rounds).items()}
+@dataclass(frozen=True)
+class Run:
+    """How a section of results.py runs: in full or on tiny sizes, and where its pictures go."""
+
+    is_quick: bool
+    pictures: Path
+
+    def count(self, full: int) -> int:
+        """Of channels."""
+        return 2 if self.is_quick else full
+
+    def solver(self, name: str, task: Any, **options: Any) -> Solver:
+        """With its default settings, but for the `options`."""
+        return make_solver(name, task, **options, **(_BRIEF.get(name, {}) if self.is_quick else {}))
+
+    def timed(self, task: Callable[[], Any]) -> tuple[Any, float]:
+        """The result and the seconds. A short call is repeated, and the median counts."""
+        return repeated(task, 0 if self.is_quick else 0.5)
+
+
+def drawn(system: unfold.System, count: int) -> Any:
+    """The same channels in every benchmark."""
+    return system.sample(count, torch.Generator().manual_seed(SEED))
 
 
 def quality(solver: Any, problem: unfold.Problem, channels: unfold.Channels, **options: Any) -> Any:
-    """For each channel: the metric, or for latency minus its logarithm."""
-    return problem.quality(solver.solve(problem, channels, **options).metric)
+    """For each channel: the metric, or for latency minus its logarithm. All must be feasible."""
+    solution = solver.solve(problem, channels, **options)
+    return problem.quality(feasible_metric(solution))
 
 
-def share_of(
-    problem: unfold.Problem, channels: unfold.Channels, effort: float = 16
-) -> Callable[[Any], float]:
-    """A solver's mean quality, where the fixed line's is 0 and a long search's is 1."""
-    search = unfold.UnfoldedSearch(unfold.load_solver(problem), effort, seed=1)
-    bottom, top = (quality(x, problem, channels).mean() for x in (unfold.FixedArray(), search))
-    return lambda solver: float(
-        (quality(solver, problem, channels).mean() - bottom) / (top - bottom)
-    )
+def feasible_metric(solution: unfold.Solution) -> torch.Tensor:
+    """For a table or picture that has no way to mark an infeasible result."""
+    if not solution.feasible.all():
+        raise RuntimeError("A result is infeasible, and its mean would not say so.")
+    return solution.metric
 
 
 def with_interval(differences: Any, digits: int = 2) -> str:
@@ -56,28 +79,14 @@ def figures(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
-def in_own_process(*overrides: str) -> tuple[float, float]:
-    """Seconds per channel and peak gigabytes of evaluate.py's first solver. Linux and macOS."""
-    with tempfile.TemporaryDirectory() as folder:
-        quiet = "progress_bar=false", "figures=false", f"out={folder}"
-        command = [sys.executable, str(ROOT / "evaluate.py"), *overrides, *quiet]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{command} failed")
-        with Path(folder, "summary.csv").open() as file:
-            seconds = float(next(csv.DictReader(file))["seconds_per_channel"])
-    return seconds, usage.ru_maxrss / 1e9 * (1 if sys.platform == "darwin" else 1024)
-
-
 def munich(**format: Any) -> unfold.Channels:
     """The shipped ray-traced links that have a path."""
     links = unfold.load_channels(ROOT / "examples/data/munich.csv", format=unfold.Format(**format))
     return links[~links.empty_links().view(len(links), -1).any(1)]
 
 
-def run(*parts: Callable[[], None]) -> None:
-    """Those that the command line names, or all."""
+def run_parts(*parts: Callable[[], None]) -> None:
+    """For a script of its own: those that the command line names, or all."""
     known = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - known.keys():
         sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")

@@ -1,7 +1,6 @@
-"""Time and memory of `unfolded` when one size grows tenfold. Usage: growth.py [size ...]
+"""Time and memory of `unfolded` when one size grows tenfold.
 
-Each size runs in a process of its own, on one thread and with an empty cache of machine code.
-Linux and macOS.
+Each size runs this script in a process of its own, with a name, a count and a number of channels.
 """
 
 import json
@@ -15,15 +14,16 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from common import figures
-from timing import median_seconds, print_table, timed
+from common import Run, drawn
+from timing import repeated, table
 
 import unfold
 from unfold import blocks
-from unfold.backends.machine import native, translations
+from unfold.backends.machine import native
+from unfold.backends.machine.translations import translating_at_once
 from unfold.systems import Drone, Ris
 
-CHANNELS = 16
+CHANNELS = 8
 
 
 @dataclass
@@ -75,36 +75,32 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
 
 
-def measure(size: str, count: int) -> None:
-    """The first call's seconds, a later call's, and the megabytes that all calls have added."""
-    torch.set_num_threads(1)
+def measure(size: str, count: int, channels: int) -> None:
+    """The seconds of a later call, and the megabytes that all calls have added."""
     small = Ris(elements=2)  # which loads the kernels
-    unfold.solve(small, small.sample(1, torch.Generator()), hold=["bs"])
+    unfold.solve(small, drawn(small, 1), hold=["bs"])
     system, before = SIZES[size][1](count), _peak_megabytes()
-    data = system.sample(CHANNELS, torch.Generator().manual_seed(2026))
-    solve = partial(unfold.load_solver(system).solve, system, data)
-    with patch.object(native, "read_cached", lambda name: None):
-        first = timed(solve)[1]
-        with translations.translating_at_once():
-            later = median_seconds({size: solve}, 1)[size]
-    print(json.dumps([first, later, _peak_megabytes() - before]))
+    solve = partial(unfold.load_solver(system).solve, system, drawn(system, channels))
+    with patch.object(native, "read_cached", lambda name: None), translating_at_once():
+        solve()  # translates anew, so that the memory does not depend on earlier runs
+        seconds = repeated(solve, 0.5)[1]
+    print(json.dumps([seconds, _peak_megabytes() - before]))
 
 
-def row_of(size: str) -> list[str]:
-    counts = SIZES[size][0], 10 * SIZES[size][0]
-    commands = ([sys.executable, __file__, "--measure", size, str(x)] for x in counts)
-    small, large = (json.loads(subprocess.check_output(x)) for x in commands)
-    units = 1, 1e3 / CHANNELS, 1
-    cells = [
-        f"{figures(unit * a)} to {figures(unit * b)} ({b / a:.1f}x)"
-        for unit, a, b in zip(units, small, large, strict=True)
-    ]
-    return [f"{counts[0]} to {counts[1]} {size}", *cells]
+def tenfold(run: Run) -> tuple[str]:
+    """The factors by which time and memory grow. A quick run takes the last size alone."""
+    header, columns = ["Tenfold, from"], [["Time", "Memory"]]
+    for size, (count, _) in list(SIZES.items())[-1 if run.is_quick else 0 :]:
+        commands = (
+            [sys.executable, __file__, size, str(x), str(run.count(CHANNELS))]
+            for x in (count, 10 * count)
+        )
+        small, large = (json.loads(subprocess.check_output(x)) for x in commands)
+        header.append(f"{count} {size}")
+        columns.append([f"{b / a:.1f}x" for a, b in zip(small, large, strict=True)])
+    return (table(header, zip(*columns, strict=True)),)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--measure"]:
-        measure(sys.argv[2], int(sys.argv[3]))
-    else:
-        header = ["Size", "First call, s", "Later, ms a channel", "Memory, MB"]
-        print_table(header, map(row_of, sys.argv[1:] or SIZES))
+    name, count, channels = sys.argv[1:]
+    measure(name, int(count), int(channels))

@@ -1,40 +1,35 @@
-"""Our solvers beside IPOPT and CVXPY, on one thread. Needs `pip install -e ".[optima]"`.
+"""Our solvers beside IPOPT and CVXPY. Needs `pip install -e ".[optima]"`."""
 
-Usage: optima.py [--channels COUNT] [system ...]
-"""
-
-import argparse
-import os
+import sys
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from importlib import metadata
 
 import numpy as np
 import torch
-from common import figures
-from optima_cvxpy import Alternating
-from optima_ipopt import Ipopt
+from common import Run, drawn
 from optima_link import Design
-from systems import drawn
-from threadpoolctl import threadpool_limits
-from timing import median_seconds, print_table, timed
+from outcomes import OURS, Outcome
+from systems import CHANNELS
+from timing import table, timed
 from torch import Tensor
 
 import unfold
 from unfold.constants import CONSTRAINT_TOLERANCE, FEASIBILITY_TOLERANCE
-from unfold.evaluation.provenance import machine, versions
 from unfold.model.system import Values
 from unfold.systems import Multicast, Swipt
 
-CASES = {"multicast": Multicast(), "swipt": Swipt(), "least_power": Swipt(harvesters=0)}
+try:
+    from optima_cvxpy import Alternating
+    from optima_ipopt import Ipopt
+except ModuleNotFoundError as error:
+    sys.exit(f'This section needs {error.name}. Run: pip install -e ".[optima]"')
 
-
-class Result(NamedTuple):
-    """Of one method on all channels."""
-
-    metric: Tensor
-    feasible: Tensor
-    seconds: float
+CASES = {
+    "`multicast`, least SINR in dB": Multicast(),
+    "`swipt`, dBm": Swipt(),
+    "`swipt` with `harvesters=0`, dBm": Swipt(harvesters=0),
+}
 
 
 def scored(system: Multicast | Swipt, x: Values, data: unfold.Channels) -> tuple[Tensor, Tensor]:
@@ -49,27 +44,17 @@ def scored(system: Multicast | Swipt, x: Values, data: unfold.Channels) -> tuple
     return metric, feasible & metric.isfinite()
 
 
-def of_toolkit(system: Multicast | Swipt, data: unfold.Channels, name: str) -> Result:
-    """All channels in one call, as the toolkit takes them."""
-    network = unfold.load_solver(system)
-    solver = {
-        "upa": unfold.PlanarArray(),
-        "classical": unfold.Classical(),
-        "unfolded": network,
-        "unfolded_search": unfold.UnfoldedSearch(network),
-    }[name]
-    task = partial(solver.solve, system, data)
-    solution, seconds = timed(task)
-    if name != "classical":  # that call has compiled
-        seconds = median_seconds({name: task}, 3)[name]
-    return Result(*scored(system, solution.variables, data), seconds)
+def of_toolkit(system: Multicast | Swipt, data: unfold.Channels, name: str) -> Outcome:
+    """Without a time, which the table of systems has."""
+    variables = unfold.solve(system, data, name).variables
+    return Outcome(system, *scored(system, variables, data), float("nan"))
 
 
 def of_baseline(
     system: Multicast | Swipt,
     data: unfold.Channels,
     solver: Callable[[unfold.Channels], list[Design]],
-) -> Result:
+) -> Outcome:
     """Each channel's best feasible design. Building and choosing are not timed."""
     solver(data[:1])  # CVXPY compiles its problems in their first solve
     metrics, verdicts, total = [], [], 0.0
@@ -82,48 +67,18 @@ def of_baseline(
         metrics.append(metric[best])
         verdicts.append(feasible[best])
         total += seconds
-    return Result(torch.stack(metrics), torch.stack(verdicts), total)
+    return Outcome(system, torch.stack(metrics), torch.stack(verdicts), total)
 
 
-def compare(name: str, count: int) -> None:
-    """The mean is over the channels on which every method is feasible."""
-    system = CASES[name]
-    data = drawn(system, count)
-    ours = "upa", "classical", "unfolded", "unfolded_search"
-    results = {f"`{solver}`": of_toolkit(system, data, solver) for solver in ours}
-    results["IPOPT, 8 starts"] = of_baseline(system, data, Ipopt(system, starts=8))
-    results["CVXPY, alternating"] = of_baseline(system, data, Alternating(system))
-    shared = torch.stack([result.feasible for result in results.values()]).all(0)
-    rows = [
-        [
-            method,
-            f"{metric[shared].mean():.2f}" if shared.any() else "none",
-            f"{feasible.double().mean():.0%}",
-            figures(1e3 * seconds / count),
-        ]
-        for method, (metric, feasible, seconds) in results.items()
-    ]
-    print(f"{name}: all methods are feasible on {int(shared.sum())} of {count} channels.\n")
-    print_table(["Method", f"Mean {system.metric_name}", "Feasible", "ms per channel"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Our solvers beside IPOPT and CVXPY.")
-    parser.add_argument("systems", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
-    parser.add_argument("--channels", type=int, default=16, help="for each system")
-    options = parser.parse_args()
-    if unknown := set(options.systems) - CASES.keys():
-        parser.error(f"There is no system {unknown.pop()}. Choose from {', '.join(CASES)}.")
-    if options.channels < 1:
-        parser.error("--channels must be at least 1.")
-    # IPOPT's libraries are loaded later, and read these then.
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    torch.set_num_threads(1)
-    print(f"{machine()}\n{versions()}\n")
-    with threadpool_limits(1):
-        for name in options.systems or CASES:
-            compare(name, options.channels)
-
-
-if __name__ == "__main__":
-    main()
+def beside_ours(run: Run) -> tuple[str]:
+    """On the channels of the table of systems."""
+    rows = []
+    for label, system in CASES.items():
+        data = drawn(system, run.count(CHANNELS))
+        ours = [of_toolkit(system, data, name) for name in OURS]
+        for name, solver in (("IPOPT", Ipopt(system, starts=8)), ("CVXPY", Alternating(system))):
+            theirs = of_baseline(system, data, solver)
+            rows.append([label, name, theirs.cell(), *(x.lead_over(theirs) for x in ours)])
+    header = ["System", "Method", "Mean (ms)", *(f"Lead of `{name}`, dB" for name in OURS)]
+    versions = f"CasADi {metadata.version('casadi')} and CVXPY {metadata.version('cvxpy')}"
+    return (f"{table(header, rows)}\n\nWith {versions}.",)

@@ -1,73 +1,80 @@
-"""Time and peak memory against the problem's size. Usage: scale.py [part ...]"""
+"""Time and peak memory at large sizes, and the time of a call on one channel."""
 
+import csv
 import os
-import signal
 import subprocess
 import sys
 import tempfile
-import threading
-import time
-from contextlib import suppress
 from functools import partial
-from typing import Any
+from pathlib import Path
 
-from common import figures, in_own_process, run
-from systems import drawn
-from timing import print_table, timed
+from common import ROOT, SEED, Run, drawn, figures
+from outcomes import OURS, quoted
+from timing import table, timed
 
 import unfold
-from unfold.systems import MuMimo
+from unfold.backends.machine.translations import translating_at_once
+from unfold.systems import Ris
 
 
-def first_use() -> None:
-    """Seconds from starting Python to a result, beginning with an empty kernel cache."""
-    names, seconds = ("Capacity", "Capacity", "Precoding", "SumRate"), []
+def _evaluated(solvers: tuple[str, ...], keys: str) -> tuple[dict[str, float], float]:
+    """Each solver's seconds per channel, and the peak gigabytes of evaluate.py."""
+    with tempfile.TemporaryDirectory() as folder:
+        quiet = "progress_bar=false", "figures=false", f"out={folder}"
+        words = f"solvers=[{','.join(solvers)}]", *keys.split(), *quiet
+        process = subprocess.Popen(
+            [sys.executable, ROOT / "evaluate.py", *words], stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"evaluate.py {' '.join(words)} failed.")
+        with Path(folder, "summary.csv").open() as file:
+            seconds = {x["solver"]: float(x["seconds_per_channel"]) for x in csv.DictReader(file)}
+    return seconds, usage.ru_maxrss / 1e9 * (1 if sys.platform == "darwin" else 1024)
+
+
+def size(run: Run) -> tuple[str]:
+    """Capacity. The time at the default sizes is left to the table of one link."""
+    names, rows = (*OURS, "classical"), []
+    for label, keys, count in (
+        ("100 paths", "channels.paths=100", 500),
+        ("60 x 60 antennas, side 6.4", "problem.num_rx=60 problem.num_tx=60 problem.side=6.4", 32),
+    ):
+        seconds, peak = _evaluated(names, f"{keys} channels.count={run.count(count)}")
+        times = (figures(1e3 * seconds[name]) for name in names)
+        rows.append([f"{label}, {count} channels", *times, f"{peak:.2f}"])
+    peak = _evaluated(("unfolded",), f"channels.count={run.count(100_000)}")[1]
+    rows.append(["100,000 channels, `unfolded` alone", *[""] * len(names), f"{peak:.2f}"])
+    return (table(["ms per channel", *quoted(names), "Peak memory, GB"], rows),)
+
+
+def _first_run(run: Run) -> float:
+    """Seconds from starting Python to a result. Only a quick run keeps its compiled kernels."""
+    program = "import unfold as u; u.solve(u.Capacity(), u.sample_channels(1))"
     with tempfile.TemporaryDirectory() as cache:
-        for name in names:
-            program = f"import unfold as u; u.solve(u.{name}(), u.sample_channels(1))"
-            command, variables = [sys.executable, "-c", program], {"NUMBA_CACHE_DIR": cache}
-            call = partial(subprocess.run, command, env=os.environ | variables, check=True)
-            seconds.append(f"{timed(call)[1]:.1f}")
-    print_table(["In this order", *names], [["Seconds", *seconds]])
+        variables = os.environ | ({} if run.is_quick else {"NUMBA_CACHE_DIR": cache})
+        command = [sys.executable, "-c", program]
+        return timed(partial(subprocess.run, command, env=variables, check=True))[1]
 
 
-def interruption() -> None:
-    """Seconds from Ctrl-C until a large solve has stopped, at worst over several moments."""
-    large, system = unfold.Capacity(128, 128, 9), MuMimo(antennas=64, users=4, side=7)
-    cases = {
-        "capacity, 128 x 128": (large, unfold.sample_channels(64, 100)),
-        "mu_mimo, 64 antennas": (system, drawn(system, 1024)),
-    }
-
-    def delay(problem: Any, data: Any, after: float) -> float:
-        threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
-        began = time.perf_counter()
-        with suppress(KeyboardInterrupt):
-            while True:
-                unfold.solve(problem, data, "unfolded_search")
-        return time.perf_counter() - began - after
-
-    worst = (max(delay(*case, after) for after in (1, 2, 3, 5, 8)) for case in cases.values())
-    print_table(["Ctrl-C", *cases], [["Seconds", *(f"{x:.1f}" for x in worst)]])
-
-
-def size() -> None:
-    """Capacity."""
-    large = "problem.num_rx=60 problem.num_tx=60 problem.side=6.4"
-    cases = {
-        "6x6, 5,000 channels": ("channels.count=5000", 3),
-        "6x6, 100,000 channels": ("channels.count=100000", 1),
-        "6x6, 100 paths": ("channels.paths=100", 3),
-        "60x60, side 6.4, 32 channels": (f"{large} channels.count=32", 3),
-        "60x60, 100 paths, 32 channels": (f"{large} channels.count=32 channels.paths=100", 3),
-    }
-    names, rows = ["unfolded", "unfolded_search", "classical"], []
-    for label, (sizes, count) in cases.items():
-        runs = [in_own_process(f"solvers=[{name}]", *sizes.split()) for name in names[:count]]
-        cells = [f"{figures(seconds * 1e3)} ms, {peak:.2f} GB" for seconds, peak in runs]
-        rows.append([label, *cells, *[""] * (len(names) - count)])
-    print_table(["Time per channel, peak memory", *names], rows)
-
-
-if __name__ == "__main__":
-    run(first_use, interruption, size)
+def calls(run: Run) -> tuple[str]:
+    """One channel a call, and the very first call on a machine."""
+    channel, rows = unfold.sample_channels(1, seed=SEED), []
+    for name, task, data in (
+        ("capacity", unfold.Capacity(), channel),
+        ("precoding", unfold.Precoding(), channel),
+        ("ris", Ris(), drawn(Ris(), 1)),
+    ):
+        network = unfold.load_solver(task)
+        solves = (
+            partial(network.solve, task, data),
+            partial(network.prepared(task).solve, data),
+            partial(unfold.UnfoldedSearch(network).solve, task, data),
+        )
+        with translating_at_once():
+            for solve in solves:
+                solve()
+        rows.append([f"`{name}`", *(figures(1e3 * run.timed(solve)[1]) for solve in solves)])
+    header = ["One channel a call, ms", "`unfolded`", "The same, prepared", "`unfolded_search`"]
+    first = f"The very first result for `capacity` takes {_first_run(run):.0f} s."
+    return (f"{table(header, rows)}\n\n{first}",)

@@ -1,60 +1,85 @@
-"""The shipped systems: every solver, and speed. Usage: systems.py [part ...]"""
+"""The shipped systems beside their baselines, and the speed of large ones."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from common import ROOT, figures, run
-from timing import median_seconds, print_table, timed
+from common import ROOT, Run, drawn, figures
+from outcomes import OURS, Outcome, cells, lead, outcome, outcomes, quoted, strongest
+from timing import table
 
 import unfold
-from unfold.systems import SYSTEMS, CellFree, MuMimo, Ris
+from unfold.systems import SYSTEMS, CellFree, Drone, MuMimo, Noma, Pinching, Ris
 
-ADAM = unfold.Adam()
+CHANNELS = 32
+CONTINUOUS = {name: kind for name, kind in SYSTEMS.items() if kind not in (Noma, Drone)}
+MOVING = "random", "classical", "alternating", "pso", "adam", *OURS
+HEADLINES = {
+    "ris": "bit/s/Hz",
+    "cell_free": "bit/s/Hz",
+    "pinching": "bit/s/Hz",
+    "multicast": "least SINR in dB",
+    "swipt": "power in dBm, lower is better",
+}
 
 
-def drawn(system: unfold.System, count: int) -> Any:
-    return system.sample(count, torch.Generator().manual_seed(2026))
+def _compared(run: Run, system: unfold.System, data: Any) -> dict[str, Outcome]:
+    """A fixed array along a waveguide serves nobody, so `pinching` has its papers' two instead."""
+    if isinstance(system, Pinching):
+        fixed = {
+            name: outcome(run, "upa", replace(system, layout=layout), data)
+            for name, layout in (("upa", "conventional"), ("above_users", "above_users"))
+        }
+    else:
+        fixed = {"upa": outcome(run, "upa", system, data)}
+    return fixed | outcomes(run, MOVING, system, data)
 
 
-def _solvers(system: unfold.System) -> dict[str, Any]:
-    network = unfold.load_solver(system)
-    return {
-        "upa": unfold.PlanarArray(),
-        "classical": unfold.Classical(),
-        "pso": unfold.PSO(),
-        "adam": ADAM,
-        "unfolded": network,
-        "unfolded_search": unfold.UnfoldedSearch(network),
+def solvers(run: Run) -> tuple[str, str]:
+    """Each system at its default settings, and one on the Munich links. Then the headline table."""
+    found = {
+        name: _compared(run, kind(), drawn(kind(), run.count(CHANNELS)))
+        for name, kind in CONTINUOUS.items()
     }
+    city = CellFree(snr_db=85.0)
+    drops = city.from_links(unfold.load_channels(ROOT / "examples/data/munich-cells.npz"))
+    labelled = {f"`{name}`": each for name, each in found.items()}
+    labelled["`cell_free`, Munich"] = _compared(run, city, drops)
+    rows = []
+    for label, each in labelled.items():
+        rows.append([label, *cells(each, ("upa", *MOVING)), lead(each)])
+        if "above_users" in each:
+            rows.append(
+                [f"{label}, `above_users`", each["above_users"].cell(), *[""] * len(MOVING), ""]
+            )
+    header = ["System", "Fixed array", *quoted(MOVING), "Lead of `unfolded`"]
+    return table(header, rows), _headline(found)
 
 
-def _cells(system: unfold.System, data: Any) -> dict[str, str]:
-    """The mean metric where feasible, the feasible share unless it is all, and ms a channel."""
-    cells = {}
-    for name, solver in _solvers(system).items():
-        task = partial(solver.solve, system, data)
-        solution, seconds = timed(task)
-        if name == "upa" or name.startswith("unfolded"):  # that call has compiled
-            seconds = median_seconds({name: task}, 3)[name]
-        met = solution.feasible
-        share = "" if met.all() else f", {met.double().mean():.0%}"
-        milliseconds = figures(1e3 * seconds / len(met))
-        cells[name] = f"{solution.metric[met].mean():.2f}{share} ({milliseconds})"
-    return cells
+def _headline(found: dict[str, dict[str, Outcome]]) -> str:
+    rows = []
+    for name, unit in HEADLINES.items():
+        each, best = found[name], strongest(found[name])
+        baselines = each["upa"].cell(), f"{each[best].cell()}, `{best}`"
+        rows.append([f"`{name}`, {unit}", *baselines, *cells(each, OURS)])
+    header = ["Mean (ms per channel), one core", "Fixed array", "Strongest baseline"]
+    return table([*header, *quoted(OURS)], rows)
 
 
-def solvers() -> None:
-    """Each system at its default settings, and one on the Munich links."""
-    cases = {name: (kind(), drawn(kind(), 32)) for name, kind in SYSTEMS.items()}
-    del cases["noma"], cases["drone"]  # decisions.py has those
-    city, links = (
-        CellFree(snr_db=85.0),
-        unfold.load_channels(ROOT / "examples/data/munich-cells.npz"),
-    )
-    cases["cell_free, Munich"] = city, city.from_links(links)
-    rows = {name: _cells(*case) for name, case in cases.items()}
-    print_table(["System", *rows["ris"]], [[name, *row.values()] for name, row in rows.items()])
+def decisions(run: Run) -> tuple[str]:
+    """Systems with decisions or slots, beside the baselines that their papers use."""
+    names = "upa", "classical", "adam", "exhaustive", "greedy", "relax_round", *OURS
+    systems = {
+        "`noma`": Noma(),
+        "`ris`, 1 bit": Ris(bits=1),
+        "`pinching`, 16 sites": Pinching(sites=16),
+        "`drone`": Drone(),
+    }
+    found = [outcomes(run, names, x, drawn(x, run.count(8))) for x in systems.values()]
+    columns = [[*cells(each, names), lead(each)] for each in found]
+    labels = [*quoted(names), "Lead of `unfolded`"]
+    return (table(["Solver", *systems], zip(labels, *columns, strict=True)),)
 
 
 def _gradient(system: unfold.System, data: Any, x: dict[str, torch.Tensor]) -> None:
@@ -62,43 +87,24 @@ def _gradient(system: unfold.System, data: Any, x: dict[str, torch.Tensor]) -> N
     system.objective(leaves, data).sum().backward()
 
 
-def _on_threads(count: int, task: Any) -> None:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    task()
-    torch.set_num_threads(before)
-
-
-def gradients() -> None:
-    """On one thread, against the time that PyTorch takes for `adam`'s gradients alone."""
-    rows = []
-    for name, system in (
-        ("ris", Ris()),
-        ("mu_mimo, 16 + 4 x 4 antennas", MuMimo(antennas=16, users=4, user_antennas=4, side=4)),
-        ("cell_free, 6 x 6 antennas", CellFree(access_points=6, antennas=6, users=10)),
-        ("ris, 256 elements", Ris(elements=256)),
-    ):
-        data, network = drawn(system, 64), unfold.load_solver(system)
-        solve = partial(network.solve, system, data)
-        many = drawn(system, 64 * ADAM.starts)
-        x = {k: v.repeat_interleave(ADAM.starts, 0) for k, v in solve().variables.items()}
-        search = partial(unfold.UnfoldedSearch(network).solve, system, drawn(system, 8))
-        tasks = {
-            "gradient": partial(_on_threads, 1, partial(_gradient, system, many, x)),
-            "one": partial(_on_threads, 1, solve),
-            "two": partial(_on_threads, 2, solve),
-            "search": partial(_on_threads, 1, search),
-        }
-        seconds = median_seconds(tasks, 1)
-        adam = ADAM.steps * seconds["gradient"]
-        ratios = (
-            adam / seconds["one"],
-            adam / 64 / (seconds["search"] / 8),
-            seconds["one"] / seconds["two"],
-        )
-        rows.append([name, figures(1e3 * seconds["one"] / 64), *(f"{x:.1f}x" for x in ratios)])
-    print_table(["System", "ms", "unfolded", "unfolded_search", "Second thread"], rows)
-
-
-if __name__ == "__main__":
-    run(solvers, gradients)
+def large(run: Run) -> tuple[str]:
+    """Milliseconds for a channel, beside the time that PyTorch takes for `adam`'s gradients."""
+    systems = {
+        "`ris`, 256 elements": Ris(elements=256),
+        "`cell_free`, 6 arrays of 6, 10 users": CellFree(access_points=6, antennas=6, users=10),
+        "`mu_mimo`, 16 antennas, 4 users of 4": MuMimo(
+            antennas=16, users=4, user_antennas=4, side=4
+        ),
+    }
+    adam, count, rows = unfold.Adam(), run.count(CHANNELS), []
+    for label, system in systems.items():
+        data = drawn(system, count)
+        one_pass = outcome(run, "unfolded", system, data)
+        search = outcome(run, "unfolded_search", system, drawn(system, run.count(8)))
+        solved = unfold.solve(system, data).variables
+        x = {name: values.repeat_interleave(adam.starts, 0) for name, values in solved.items()}
+        gradient = partial(_gradient, system, drawn(system, count * adam.starts), x)
+        gradient()
+        gradients = figures(1e3 * adam.steps * run.timed(gradient)[1] / count)
+        rows.append([label, one_pass.milliseconds, search.milliseconds, gradients])
+    return (table(["ms per channel", *quoted(OURS), "The gradients of `adam`"], rows),)

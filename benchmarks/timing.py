@@ -27,8 +27,20 @@ def timed(task: Callable[[], Any]) -> tuple[Any, float]:
     return task(), time.perf_counter() - began
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def repeated(task: Callable[[], Any], seconds: float) -> tuple[Any, float]:
+    """The result, and the median time of as many calls as it takes to fill these seconds."""
+    result, first = timed(task)
+    times = [first]
+    while sum(times) < seconds:
+        times.append(timed(task)[1])
+    return result, statistics.median(times)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """In Markdown, as the docs show it."""
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
+    lines = header, ["---"] * len(header), *rows
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(table(header, rows), end="\n\n", flush=True)

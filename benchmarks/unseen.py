@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from common import ROOT, run
+from common import ROOT, run_parts
 from timing import print_table
 
 import unfold
@@ -93,4 +93,4 @@ def unseen() -> None:
 
 
 if __name__ == "__main__":
-    run(unseen)
+    run_parts(unseen)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import figures, run, with_interval
+from common import figures, run_parts, with_interval
 from timing import print_table, timed
 
 import unfold
@@ -254,4 +254,4 @@ def gaps(count: int = 16, seed: int = 2026) -> None:
 
 
 if __name__ == "__main__":
-    run(gaps)
+    run_parts(gaps)

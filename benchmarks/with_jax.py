@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import torch
-from common import figures
-from systems import drawn
+from common import drawn, figures
 from timing import median_seconds, print_table
 
 import unfold
