@@ -74,11 +74,12 @@ def _on_one_link(run: Run) -> str:
         "precoding": {"8 users, 32 antennas, side 5": (unfold.Precoding(8, 32, 5), test[:128])},
     }
     rows, sizes = [], _MOVE_SIZES[:1] if run.is_quick else _MOVE_SIZES
-    for name, kind in PROBLEMS.items():
+    for name, own_cases in further.items():
+        kind = PROBLEMS[name]
         shipped = unfold.load_solver(kind())
         shares = [share_of(kind(side=side), tuning, effort=1) for side in SIDES]
         others = untrained(shipped), tuned_by_hand(untrained(shipped), shares, sizes)
-        cases = {f"side {side}": (kind(side=side), test) for side in SIDES} | further.get(name, {})
+        cases = {f"side {side}": (kind(side=side), test) for side in SIDES} | own_cases
         for label, case in cases.items():
             trained = untimed(shipped, *case)
             gains = (trained.lead_over(untimed(x, *case), 3) for x in others)

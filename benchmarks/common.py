@@ -18,7 +18,7 @@ from unfold.statistics import mean_and_interval
 ROOT = Path(__file__).parents[1]
 SEED = 2026
 PROBLEMS = {"capacity": unfold.Capacity, "precoding": unfold.Precoding, "latency": unfold.Latency}
-# For a quick run alone, whose figures mean nothing.
+# For quick runs and warm-ups alone, whose figures are not kept.
 _BRIEF = {
     "classical": {"max_iterations": 1},
     "alternating": {"max_iterations": 1, "pitch": 0.5, "refinements": 0},

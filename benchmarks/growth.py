@@ -1,29 +1,17 @@
-"""Time and memory of `unfolded` when one size grows tenfold.
+"""The time of `unfolded` when one size grows tenfold."""
 
-Each size runs this script in a process of its own, with a name, a count and a number of channels.
-"""
-
-import json
-import resource
-import subprocess
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from common import Run, drawn
-from timing import repeated, table
+from outcomes import outcome
+from timing import table
 
 import unfold
 from unfold import blocks
-from unfold.backends.machine import native
-from unfold.backends.machine.translations import translating_at_once
 from unfold.systems import Drone, Ris
-
-CHANNELS = 8
 
 
 @dataclass
@@ -70,37 +58,11 @@ SIZES: dict[str, tuple[int, Callable[[int], unfold.System]]] = {
 }
 
 
-def _peak_megabytes() -> float:
-    units = 1e6 if sys.platform == "darwin" else 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
-
-
-def measure(size: str, count: int, channels: int) -> None:
-    """The seconds of a later call, and the megabytes that all calls have added."""
-    small = Ris(elements=2)  # which loads the kernels
-    unfold.solve(small, drawn(small, 1), hold=["bs"])
-    system, before = SIZES[size][1](count), _peak_megabytes()
-    solve = partial(unfold.load_solver(system).solve, system, drawn(system, channels))
-    with patch.object(native, "read_cached", lambda name: None), translating_at_once():
-        solve()  # translates anew, so that the memory does not depend on earlier runs
-        seconds = repeated(solve, 0.5)[1]
-    print(json.dumps([seconds, _peak_megabytes() - before]))
-
-
 def tenfold(run: Run) -> tuple[str]:
-    """The factors by which time and memory grow. A quick run takes the last size alone."""
-    header, columns = ["Tenfold, from"], [["Time", "Memory"]]
-    for size, (count, _) in list(SIZES.items())[-1 if run.is_quick else 0 :]:
-        commands = (
-            [sys.executable, __file__, size, str(x), str(run.count(CHANNELS))]
-            for x in (count, 10 * count)
-        )
-        small, large = (json.loads(subprocess.check_output(x)) for x in commands)
-        header.append(f"{count} {size}")
-        columns.append([f"{b / a:.1f}x" for a, b in zip(small, large, strict=True)])
-    return (table(header, zip(*columns, strict=True)),)
-
-
-if __name__ == "__main__":
-    name, count, channels = sys.argv[1:]
-    measure(name, int(count), int(channels))
+    """The factor by which the time grows. A quick run takes the smaller size twice."""
+    factors = {}
+    for size, (count, make) in SIZES.items():
+        systems = make(count), make(count if run.is_quick else 10 * count)
+        small, large = (outcome(run, "unfolded", x, drawn(x, run.count(8))) for x in systems)
+        factors[f"{count} {size}"] = f"{large.seconds / small.seconds:.1f}"
+    return (table(["Tenfold, from", *factors], [["Times as long", *factors.values()]]),)

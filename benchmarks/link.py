@@ -20,8 +20,8 @@ METRICS = "Capacity, bit/s/Hz", "Sum rate, bit/s/Hz", "Median latency, s"
 
 
 def solvers(run: Run) -> tuple[str, str]:
-    """On the channels that evaluate.py draws by default. Then the headline table."""
-    channels, names = unfold.sample_channels(run.count(500)), (*OURS[::-1], *BASELINES, *FIXED)
+    """On the channels that evaluate.py draws for this count. Then the headline table."""
+    channels, names = unfold.sample_channels(run.count(200)), (*OURS[::-1], *BASELINES, *FIXED)
     found, variants = [], []
     for kind in PROBLEMS.values():
         tuned = outcome(run, "classical", kind(), channels, rho=0.05)
@@ -59,7 +59,7 @@ def _headline(found: list[dict[str, Outcome]]) -> str:
 def other_problems(run: Run) -> tuple[str]:
     """Each at its defaults. So few channels would make the baselines look slow: no times."""
     names = "upa", "classical", "alternating", "pso", *OURS
-    channels, rows = unfold.sample_channels(run.count(64), seed=SEED), []
+    channels, rows = unfold.sample_channels(run.count(32), seed=SEED), []
     for key, kind in SHIPPED.items():
         if key not in PROBLEMS:
             found = {x: untimed(run.solver(x, kind()), kind(), channels) for x in names}

@@ -28,7 +28,6 @@ except ModuleNotFoundError as error:
 CASES = {
     "`multicast`, least SINR in dB": Multicast(),
     "`swipt`, dBm": Swipt(),
-    "`swipt` with `harvesters=0`, dBm": Swipt(harvesters=0),
 }
 
 

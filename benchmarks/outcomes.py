@@ -1,7 +1,7 @@
 """What a solver reaches on some channels and in what time, and how a table says it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -74,6 +74,8 @@ def outcome(run: Run, name: str, task: Any, data: Any, **options: Any) -> Outcom
     if hasattr(solver, "backend") or name in OURS:
         with translating_at_once():
             solver.solve(task, _first(data, _FAST_WARM_UP if name in _FAST else _SLOW_WARM_UP))
+    else:  # a few steps load what PyTorch loads on first use
+        replace(run, is_quick=True).solver(name, task, **options).solve(task, _first(data, 1))
     solution, seconds = run.timed(partial(solver.solve, task, data))
     return Outcome(task, solution.metric, solution.feasible, seconds)
 
