@@ -8,7 +8,7 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.errors import InputError, warn
+from unfold.formats.conventions import unit_in
 
+PART = "+"  # joins an id's name and a number, for each of the columns that make it up
 _DELIMITERS = ",;\t| "
 _LINES_BEFORE_HEADER = 50
 _LARGEST_FILE = 2**30
@@ -130,12 +132,38 @@ def without_header(text: str, numeric: Collection[int]) -> Sheet:
 
 
 def header_above(sheet: Sheet) -> list[str]:
-    """The names in the last line before the rows of a sheet without a header, if they fit."""
+    """The names in the last line before the rows of a sheet without a header, if they fit.
+
+    Delimiters at the end of either do not count, and nor do blank lines between them. A line of
+    units is joined to the names above it.
+    """
+    width, filled = len(sheet.names), filled_width(next(iter(first_rows(sheet, 1)), []))
+    above = []
     for line, cells in _rows(sheet.text[:100_000], sheet.delimiter):
-        cells = cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :]
-        if line == sheet.header_line and len(cells) == len(sheet.names):
-            return [column_name(cell) for cell in cells]
-    return sheet.names
+        if line > sheet.header_line:
+            break
+        if "".join(cells).strip():
+            above.append(cells[sheet.delimiter == " " and cells[:1] in (["#"], ["%"]) :])
+    units = [column_name(cell).strip("_()[]") for cell in above[-1]] if above else []
+    if units and all(unit_in(f"x_({unit})")[1] for unit in units if unit):
+        names = above[-2] if len(above) > 1 else []
+        above.append(
+            [
+                f"{x or 'column'} ({unit})" if unit else x
+                for x, unit in zip_longest(names, units, fillvalue="")
+            ]
+        )
+    elif not above or filled_width(above[-1]) < filled:
+        return sheet.names
+    # Between spaces, more names than numbers may be names of several words.
+    if sheet.delimiter == " " and not filled <= filled_width(above[-1]) <= width:
+        return sheet.names
+    return ([column_name(cell) for cell in above[-1]] + [""] * width)[:width]
+
+
+def filled_width(cells: list[str]) -> int:
+    """How many there are, without the empty ones at the end."""
+    return max((k for k, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
 def first_rows(sheet: Sheet, count: int) -> list[list[str]]:
@@ -151,11 +179,12 @@ def read_table(
     optional: Collection[str],
     in_blocks: bool = False,
     pads: Collection[str] = (),
+    may_be_empty: Collection[str] = (),
 ) -> Table:
     """These columns, by their places. A cell of an `optional` one may be missing or unreadable.
 
     `in_blocks` makes the blocks of rows the id `channel`. A row that says NaN in all of `pads` has
-    NaN throughout.
+    NaN throughout. A cell of a column that `may_be_empty` is NaN if it is empty, missing or NaN.
     """
     names, places = sheet.names, {**numeric, **ids}
     for place in places.values():
@@ -165,7 +194,11 @@ def read_table(
             )
         if names[place] and names.count(names[place]) > 1:
             raise InputError(f"The column {names[place]} appears twice. Remove one.")
-    parser, last = _NumberParser(), max(k for name, k in places.items() if name not in optional)
+    needed = [k for name, k in places.items() if name not in optional and name not in may_be_empty]
+    # Between spaces, an empty cell would move the others.
+    is_rigid = sheet.delimiter == " " and all(names) and not may_be_empty
+    last = len(names) - 1 if is_rigid else max(needed, default=0)
+    parser = _NumberParser({names[numeric[name]] or name for name in may_be_empty})
     wanted = [(k, names[k] or name, name in optional) for name, k in numeric.items()]
     seen: dict[str, dict[str, int]] = {name: {} for name in ids}
     values, indices, lines = array("d"), array("q"), array("q")
@@ -179,9 +212,7 @@ def read_table(
         if in_blocks and _MARKER.fullmatch(" ".join(filter(None, map(str.strip, cells)))):
             blocks.gap(is_marker=True)
             continue
-        _require_width(
-            cells, names, line, len(names) - 1 if sheet.delimiter == " " and all(names) else last
-        )
+        _require_width(cells, names, line, last)
         cells += [""] * (len(names) - len(cells))
         is_padding = bool(pads) and all(
             cells[numeric[name]].strip().lower() == "nan" for name in pads
@@ -196,10 +227,11 @@ def read_table(
             for k, name, lenient in wanted
         )
         for name, known in seen.items():
+            kind = name.partition(PART)[0]
             if not (label := _label(cells[ids[name]])) and name not in optional:
-                raise InputError(f"Line {line} has no {name}. Repeat the id in every row.")
+                raise InputError(f"Line {line} has no {kind}. Repeat the id in every row.")
             if _is_error(cells, ids[name]) and name not in optional:
-                raise InputError(f"Line {line} has {label!r} for {name}. Mend that cell.")
+                raise InputError(f"Line {line} has {label!r} for {kind}. Mend that cell.")
             indices.append(known.setdefault(label, len(known)))
         lines.append(line)
     if not lines:
@@ -258,7 +290,7 @@ def _decode(data: bytes) -> str:
             raise InputError("The text is cut off or damaged. Save it again as UTF-8.") from None
         # A legacy code page. Another than this one garbles labels, but keeps them apart.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="backslashreplace")
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -279,7 +311,7 @@ def _label(cell: str) -> str:
 
 def column_name(cell: str) -> str:
     """As it is compared: in lower case, with underscores between words."""
-    return re.sub(r"[\s-]+", "_", cell.strip().lstrip("#% ").lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", cell).strip().lstrip("#% ").lower())
 
 
 def _is_filler(cells: list[str], names: list[str], key: int) -> bool:
@@ -306,11 +338,14 @@ def _has_numbers(cells: list[str], key: int) -> bool:
 class _NumberParser:
     """Reads a decimal point or comma, and refuses a mix of the two."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_be_empty: Collection[str]) -> None:
         self.marks: set[str] = set()
+        self.may_be_empty = may_be_empty
 
     def parse(self, cell: str, column: str, line: int, lenient: bool) -> float:
         text = cell.strip().replace("\N{MINUS SIGN}", "-")
+        if column in self.may_be_empty and text.lower() in ("", "nan"):
+            return math.nan
         if lenient:
             try:
                 return float(text.replace(",", "."))
