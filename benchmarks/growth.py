@@ -59,10 +59,10 @@ SIZES: dict[str, tuple[int, Callable[[int], unfold.System]]] = {
 
 
 def tenfold(run: Run) -> tuple[str]:
-    """The factor by which the time grows. A quick run takes the smaller size twice."""
+    """The factor by which the time grows."""
     factors = {}
     for size, (count, make) in SIZES.items():
-        systems = make(count), make(count if run.is_quick else 10 * count)
-        small, large = (outcome(run, "unfolded", x, drawn(x, run.count(8))) for x in systems)
+        systems = make(count), make(10 * count)
+        small, large = (outcome(run, "unfolded", x, drawn(x, run.count(16))) for x in systems)
         factors[f"{count} {size}"] = f"{large.seconds / small.seconds:.1f}"
     return (table(["Tenfold, from", *factors], [["Times as long", *factors.values()]]),)

@@ -96,7 +96,7 @@ def large(run: Run) -> tuple[str]:
             antennas=16, users=4, user_antennas=4, side=4
         ),
     }
-    adam, count, rows = unfold.Adam(), run.count(CHANNELS), []
+    adam, count, rows = unfold.Adam(), run.count(64), []
     for label, system in systems.items():
         data = drawn(system, count)
         one_pass = outcome(run, "unfolded", system, data)
