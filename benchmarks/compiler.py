@@ -1,13 +1,14 @@
-"""Users' objectives, compiled and in PyTorch. As a script: what the hand-written kernels save."""
+"""Users' objectives, compiled and in PyTorch. Usage: compiler.py [objectives] [hand_written]"""
 
 import statistics
 import sys
 from functools import partial
+from pathlib import Path
 from unittest.mock import patch
 
 from common import ROOT, SEED, Run, run_parts
 from outcomes import Outcome, outcome
-from timing import median_seconds, print_table, table, timed
+from timing import median_seconds, print_table, timed
 
 import unfold
 from unfold.backends.compiled import engine as compiled
@@ -20,9 +21,9 @@ def _relative_gain(ours: Outcome, theirs: Outcome) -> float:
     return float(ours.gains_over(theirs).mean() / theirs.metric[theirs.feasible].abs().mean())
 
 
-def objectives(run: Run) -> tuple[str]:
+def objectives() -> None:
     """Over the objectives of examples/objectives.py, with 6 antennas and 4 users."""
-    channels = unfold.sample_channels(run.count(256), seed=SEED)
+    run, channels = Run(False, Path()), unfold.sample_channels(256, seed=SEED)
     unfold.solve(unfold.Sensing(), channels[0])  # loads the kernels that all problems share
     found = []
     for kind in OBJECTIVES:
@@ -42,7 +43,7 @@ def objectives(run: Run) -> tuple[str]:
         [label, *(form.format(pick(values)) for pick in (min, statistics.median, max))]
         for (label, form), values in zip(labels.items(), zip(*found, strict=True), strict=True)
     ]
-    return (table([f"Of {len(found)} objectives", "Least", "Median", "Most"], rows),)
+    print_table([f"Of {len(found)} objectives", "Least", "Median", "Most"], rows)
 
 
 def hand_written() -> None:
@@ -66,4 +67,4 @@ def hand_written() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(hand_written)
+    run_parts(objectives, hand_written)

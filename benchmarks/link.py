@@ -39,7 +39,7 @@ def solvers(run: Run) -> tuple[str, str]:
         ]
         if name == "classical":
             rows.append([f"`{TUNED}`", *(each[TUNED].cell() for each in found)])
-    rows.append(["Lead of `unfolded`", *map(lead, found)])
+    rows.append(["Lead of `unfolded`", *(lead(each, 3) for each in found)])
     return table(["Solver", *METRICS], rows), _headline(found)
 
 

@@ -106,10 +106,10 @@ def strongest(found: Mapping[str, Outcome]) -> str:
     return min((name for name in gains if len(gains[name])), key=lambda x: float(gains[x].mean()))
 
 
-def lead(found: Mapping[str, Outcome]) -> str:
+def lead(found: Mapping[str, Outcome], digits: int = 2) -> str:
     """Of `unfolded` over the strongest baseline, with its name."""
     name = strongest(found)
-    return f"{found['unfolded'].lead_over(found[name])} over `{name}`"
+    return f"{found['unfolded'].lead_over(found[name], digits)} over `{name}`"
 
 
 def quoted(names: Any) -> list[str]:

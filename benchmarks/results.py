@@ -45,7 +45,6 @@ SECTIONS = {
     "knowledge": Section("knowledge.pictures", ("knowledge",)),
     "pilots": Section("pilots.tables", ("estimators", "radio")),
     "training": Section("ablation.tables", ("training link", "training systems")),
-    "objectives": Section("compiler.objectives", ("objectives",)),
     "large": Section("systems.large", ("large",)),
     "growth": Section("growth.tenfold", ("growth",)),
     "size": Section("scale.size", ("size",)),
