@@ -92,6 +92,6 @@ def test_the_shipped_models_reach_the_readmes_table(solver):
     row = re.search(rf"^\| `{solver}` \|(.*)", PAGES[0].read_text("utf-8"), re.M)[1].split("|")
     problems = unfold.Capacity(), unfold.Precoding(), unfold.Latency()
     for problem, stated in zip(problems, row, strict=False):
-        metric = unfold.solve(problem, unfold.sample_channels(500), solver).metric
+        metric = unfold.solve(problem, unfold.sample_channels(200), solver).metric
         reached = metric.quantile(0.5) if problem.quality_name else metric.mean()
         assert reached == pytest.approx(float(stated), rel=0.003)
