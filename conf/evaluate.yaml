@@ -15,7 +15,7 @@ backend: auto  # compiled on a CPU, if the objective allows; or compiled, or tor
 device: cpu  # or cuda, or auto
 effort: 1.0  # of unfolded_search
 seed: 0  # of unfolded_search, pso, adam, random, relax_round, selection and gibbs
-start: null  # a solution file from whose positions classical and the unfolded solvers start
+start: null  # a solution file from which classical, alternating and the unfolded solvers start
 
 hold: []  # variables, or sides, that stay at their start
 out: null  # results/<date and time>

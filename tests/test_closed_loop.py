@@ -351,7 +351,7 @@ def test_on_a_line_measured_values_are_kept_and_the_field_is_drawn():
     x = plan["tx"][0, :, :, 0]
     is_single = ((x[..., None] - x.flatten()).abs() < 1e-3).sum(2) == 1
     assert is_single.sum() > 20 and (found - given)[:, :, 0][:, is_single].abs().max() < 1e-3
-    curve = field_figure(case, {"upa": case.solve(unfold.PlanarArray(), 1)}).axes[0].lines[0]
+    curve = field_figure(case, "upa", case.solve(unfold.PlanarArray(), 1)).axes[0].lines[0]
     end = matrices(CHANNELS, np.array([[1.5, 0.0]] * 4))[0, 0, 0]
     assert curve.get_ydata()[-1] == pytest.approx(20 * np.log10(abs(end)))
 

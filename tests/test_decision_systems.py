@@ -40,9 +40,22 @@ def complex_normal(rng, *shape):
 
 def assert_drawn(system, data, solution):
     """Building the figures is quick. Writing them is not."""
-    solved = {"it": Solved(system.posed(data).model, solution)}
+    solved = {"it": Solved(system.posed(data).model, solution, {"color": "C0"})}
     for figure in (scene_drawer(system)(data, solved), layouts_figure(solved)):
         assert figure.axes[0].has_data()
+
+
+@pytest.mark.parametrize(
+    "system",
+    [Noma(antennas=2, users=2, access="oma"), Pinching(layout="conventional", uplink=True)],
+    ids=["oma", "conventional"],
+)
+def test_a_baseline_without_some_variables_has_its_scene(system):
+    data = drawn(system)
+    solved = {"it": Solved(system.posed(data).model, unfold.solve(system, data), {"color": "C0"})}
+    (axes,) = scene_drawer(system)(data, solved).axes
+    assert axes.has_data() and "waveguide" not in axes.get_legend_handles_labels()[1]
+    assert scene_drawer(Ris(direct_only=True)) is None
 
 
 def noma_rates(H, W, users, noise_w):
@@ -273,7 +286,9 @@ def test_the_layouts_figure_has_each_antennas_track(region):
     system = Turns(region)
     data = drawn(system)
     solution = unfold.solve(system, data)
-    (axes,) = layouts_figure({"it": Solved(system.posed(data).model, solution)}).axes
+    (axes,) = layouts_figure(
+        {"it": Solved(system.posed(data).model, solution, {"color": "C0"})}
+    ).axes
     is_line = axes.get_xlabel() == "slot"
     assert is_line == (region.extent[1] == 0)
     for line, track in zip(axes.lines[:2], solution.variables["bs"][0].unbind(1), strict=True):

@@ -48,6 +48,7 @@ SCHEMES = {
     "Tight": {"solver": "upa", "problem": {"budget": 0.95, "margin": 0.2}},
     "Starved": {"solver": "upa", "problem": {"budget": 0.15}},
 }
+STYLES = looks([*SCHEMES, "classical", "pso"])
 
 
 @pytest.fixture
@@ -89,14 +90,14 @@ def test_statistics_and_gains_are_of_the_feasible_channels(rows):
 
 def test_a_scheme_that_mostly_fails_is_not_drawn_as_the_winner(rows):
     for figure in (
-        charts.sweep_figure(as_sweep(rows), Plot()),
-        charts.tradeoff_figure(rows, Plot()),
+        charts.sweep_figure(as_sweep(rows), Plot(), STYLES),
+        charts.tradeoff_figure(rows, Plot(), STYLES),
     ):
         ample, tight, starved = (np.ravel(x.get_ydata())[0] for x in figure.axes[0].lines)
         assert (ample, tight) == pytest.approx((0.55, 0.6), abs=1e-4) and math.isnan(starved)
         assert {x.get_text() for x in figure.axes[0].texts} == {"70%"}
         assert "Starved (10% feasible)" in texts(figure) and "left out" in texts(figure)
-    outages = charts.outage_figure(as_sweep(rows), Plot()).axes[0].lines
+    outages = charts.outage_figure(as_sweep(rows), Plot(), STYLES).axes[0].lines
     assert [x.get_ydata()[0] for x in outages] == pytest.approx([0, 0.3, 0.9])
 
 
@@ -108,7 +109,7 @@ def test_an_earlier_releases_mean_says_that_it_includes_the_infeasible(rows, tmp
     ]
     write_rows(tmp_path / "sweep.csv", as_sweep(old, "1") + as_sweep(rows, "2"))
     mixed = read_rows(tmp_path / "sweep.csv")
-    figure = charts.sweep_figure(mixed, Plot())
+    figure = charts.sweep_figure(mixed, Plot(), STYLES)
     assert figure.axes[0].lines[1].get_ydata()[0] == pytest.approx(rows[1]["metric_mean"])
     assert "70%*" in texts(figure) and "includes the infeasible" in texts(figure)
     assert r"(70\%{*})" in latex_table(mixed, Plot())
@@ -151,10 +152,17 @@ def test_each_course_ends_level_at_the_reported_result(figures, tmp_path):
     rows = evaluate(unfold.Capacity(side=1.0), channels, solvers, tmp_path)
     for row, line in zip(rows, figures["convergence"].axes[0].lines, strict=True):
         assert line.get_ydata()[-2:] == pytest.approx(row["metric_mean"])
-    assert "classical (100% not converged)" in texts(figures["convergence"])
+    assert "classical (100% stopped short)" in texts(figures["convergence"])
     swarm = [x for x in read_rows(tmp_path / "convergence.csv") if x["solver"] == "pso"]
     assert len(figures["convergence"].axes) == 2
-    assert len(convergence_figure(swarm, Plot()).axes) == 1  # it has no residual to show
+    assert len(convergence_figure(swarm, Plot(), STYLES).axes) == 1  # it has no residual to show
+
+
+def test_a_scheme_looks_the_same_where_another_is_missing(figures, tmp_path):
+    schemes = {"Errors": {"csi": {"gain_error": 0.1}}, "Exact": {}}
+    evaluate(unfold.Capacity(2, 2), unfold.sample_channels(2), out=tmp_path, schemes=schemes)
+    (course,), (other, same) = (figures[x].axes[0].lines for x in ("convergence", "cdf"))
+    assert course.get_marker() == same.get_marker() != other.get_marker()
 
 
 def test_labels_and_scales_are_kept_for_redrawing(run, figures, rows, tmp_path):
@@ -165,7 +173,7 @@ def test_labels_and_scales_are_kept_for_redrawing(run, figures, rows, tmp_path):
     assert (top.get_yscale(), bottom.get_xscale()) == ("log", "log")
     assert figures["outage"].axes[0].get_xlabel() == bottom.get_xlabel() == "Power (W), at most"
     with pytest.warns(UserWarning, match="stays linear"):
-        figure = charts.sweep_figure(as_sweep(rows, "01"), Plot(xscale="log"))
+        figure = charts.sweep_figure(as_sweep(rows, "01"), Plot(xscale="log"), STYLES)
     assert figure.axes[0].get_xscale() == "linear"
 
 

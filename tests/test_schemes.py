@@ -57,7 +57,7 @@ def test_typed_schemes_are_the_plain_solves(run, tmp_path, plain):
     schemes = (
         "schemes={MA (proposed):{solver:unfolded_search,effort:0.1},'Sender, only':{hold:[rx]}, "
         "Büro 1/2: {problem:{side:1.0}},Errors:{csi.angle_error_deg:9},"
-        "Short:{solver:classical,classical:{max_iterations:2}},Fixed:{solver:fpa}}"
+        "Short:{solver:classical,classical:{max_iterations:2}},Fixed:{solver:fpa,backend:torch}}"
     )
     run(SMALL, schemes, "reference=Fixed")
     assert_are(rows_of(tmp_path / "o/summary.csv"), plain)
@@ -165,7 +165,10 @@ def test_a_sweep_of_schemes_resumes_and_notices_a_change_in_one(run, tmp_path, m
     rows = rows_of(tmp_path / "o/sweep.csv")
     means = np.array([float(row["metric_mean"]) for row in rows])
     assert rows[:2] == first and means / means[0] == pytest.approx([1, 3, 2, 6], rel=1e-4)
-    assert json.loads((tmp_path / "o/plot.json").read_text()) == {"ylabel": "Gain"}
+    assert json.loads((tmp_path / "o/plot.json").read_text()) == {
+        "xlabel": "Spread",
+        "ylabel": "Gain",
+    }
     with pytest.raises(SystemExit, match=r"schemes\.B\.problem\.limit=3, not 4"):
         run(f"{line.replace('limit:3', 'limit:4')} sweep.values=[1,2]")
     usual = Scaled.objective
@@ -178,14 +181,17 @@ def test_what_is_typed_replaces_an_experiments_schemes(run, tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment/mine.yaml").write_text(
         "# @package _global_\nschemes: {8: {solver: upa}, Line: {solver: fpa}}\nreference: 8\n"
+        "sweep: {key: problem.snr_db, values: [0]}\nplot: {xlabel: SNR}\n"
     )
     line = f"{SMALL} --config-dir . experiment=mine overwrite=true"
+    run(f"{line} sweep.key=problem.side sweep.values=[2]")
+    assert not (tmp_path / "o/plot.json").exists()  # the side is not called SNR
     for typed, labels, reference in (
         ("", ["8", "Line"], "8"),
         ("solvers=[fpa]", ["fpa"], ""),
         ("schemes={New:{solver:fpa}}", ["New"], ""),
     ):
-        run(f"{line} {typed}")
+        run(f"{line} sweep.key=null {typed}")
         rows = rows_of(tmp_path / "o/summary.csv")
         assert ([x["scheme"] for x in rows], rows[0]["reference"]) == (labels, reference)
 

@@ -7,7 +7,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from unfold.errors import InputError
 
-_PATH_KEYS = ("out", "checkpoint", "start", "redraw", "channels.file", "csi.file", "problem.ports")
+_PATH_KEYS = (
+    *("out", "checkpoint", "start", "redraw", "problem.ports"),
+    *("channels.file", "csi.file", "csi.checkpoint", "pilots.file"),
+)
 _LABEL_KEYS = ("reference", "plot.xlabel", "plot.ylabel")
 _OVERRIDE = re.compile(r"([+~]{0,2})([\w./@]+)=(.*)", re.DOTALL)
 # Already in Hydra's grammar: nothing, a list, a mapping, quoted text, or its own escapes.

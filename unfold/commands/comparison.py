@@ -1,5 +1,6 @@
 """The comparison that the settings of conf/evaluate.yaml describe."""
 
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from unfold.commands.study import knowledge_for, read_estimate, study_for
 from unfold.errors import InputError, require_count, require_device
 from unfold.evaluation.comparison import Comparison, Scheme, naming_scheme
 from unfold.evaluation.results import read_start
-from unfold.evaluation.schemes import Description, by_label, described, scheme_of
+from unfold.evaluation.schemes import Description, by_label, parse_scheme, scheme_of
 from unfold.evaluation.scoring import Case, Recording
 from unfold.files import digest
 from unfold.solvers.checkpoint import has_shipped_model
@@ -21,23 +22,33 @@ from unfold.solvers.tracking import Tracking
 _SHARED_BY_SOLVERS = ("checkpoint", "backend", "effort", "seed", "placement", "finish")
 
 
-def with_one_list(settings: Settings) -> Settings:
-    """With either `solvers` or `schemes`. One that is typed replaces an experiment's other."""
-    usual, schemes = default_settings("evaluate"), settings["schemes"]
-    if not schemes:
-        return settings | {"schemes": usual["schemes"]}
-    schemes = by_label(schemes)
-    if was_typed("schemes"):
-        schemes = by_label({typed_label(label): x for label, x in schemes.items()})
-    if was_typed("solvers") and not was_typed("schemes"):
-        stale = [] if was_typed("reference") else ["reference"]
-        return settings | {key: usual[key] for key in ("schemes", *stale)}
-    has_solvers = settings["solvers"] != usual["solvers"] and not was_typed("schemes")
-    if has_solvers or was_typed("solvers"):
+def without_stale_keys(settings: Settings) -> Settings:
+    """What is typed replaces an experiment's choice, and so also the keys that went with that."""
+    usual, result = default_settings("evaluate"), deepcopy(settings)
+
+    def reset(key: str) -> None:
+        group, _, name = key.rpartition(".")
+        ours, theirs = (x[group] if group else x for x in (result, usual))
+        if not was_typed(key):
+            ours[name] = theirs[name]
+
+    result["schemes"] = by_label(result["schemes"] or {})
+    if was_typed("schemes") and result["schemes"]:
+        result["schemes"] = by_label({typed_label(k): x for k, x in result["schemes"].items()})
+        reset("solvers")
+    if was_typed("solvers"):
+        reset("schemes")
+    if result["schemes"] and (was_typed("solvers") or result["solvers"] != usual["solvers"]):
         raise InputError("Give solvers or schemes, not both. Each scheme names its own solver.")
-    if not was_typed("reference") and was_typed("schemes") and settings["reference"] not in schemes:
-        settings = settings | {"reference": usual["reference"]}
-    return settings | {"schemes": schemes, "solvers": usual["solvers"]}
+    labels = map(str, result["schemes"] or _solver_names(result))
+    if (was_typed("solvers") or was_typed("schemes")) and str(result["reference"]) not in labels:
+        reset("reference")
+    if was_typed("sweep.key"):
+        reset("plot.xlabel")
+        reset("plot.xscale")
+        if result["sweep"]["key"] is None:
+            reset("sweep.values")
+    return result
 
 
 def inputs_for(settings: Settings, recording: Recording | None) -> tuple[Any, Any]:
@@ -72,11 +83,11 @@ def comparison_for(settings: Settings) -> Comparison:
     exact = {} if recording is None else {"csi": default_settings("evaluate")["csi"]}
     knowledge = knowledge_for(settings | exact)
     shared, schemes = Case(problem, channels, start, knowledge, settings["hold"], recording), {}
-    for label, given in (settings["schemes"] or {}).items():
+    for label, given in settings["schemes"].items():
         with naming_scheme(label):
-            schemes[label] = _scheme(described(given), settings, shared)
+            schemes[label] = _scheme(label, parse_scheme(given), settings, shared)
     for name in [] if schemes else _solver_names(settings):
-        schemes[str(name)] = _scheme(described({"solver": name}), settings, shared)
+        schemes[str(name)] = _scheme(name, parse_scheme({"solver": name}), settings, shared)
     return Comparison(shared, schemes, settings["reference"])
 
 
@@ -85,7 +96,7 @@ def _solver_names(settings: Settings) -> list[Any]:
     return names if isinstance(names, list) else [names]
 
 
-def _scheme(description: Description, settings: Settings, shared: Case) -> Scheme:
+def _scheme(label: str, description: Description, settings: Settings, shared: Case) -> Scheme:
     """What the scheme does not set is as in `settings`."""
     name, options, changes = description
     options = {key: settings[key] for key in _SHARED_BY_SOLVERS} | _options(settings, name, options)
@@ -95,7 +106,7 @@ def _scheme(description: Description, settings: Settings, shared: Case) -> Schem
         if shared.recording is not None:
             raise InputError("csi has no effect on recorded pilots. Drop it, or pilots.file.")
         changes = changes | {"csi": _with_estimate_read(changes["csi"], settings)}
-    scheme = scheme_of(Description(name, options, changes), shared)
+    scheme = scheme_of(label, Description(name, options, changes), shared)
     if (steps := settings["track"]["steps"]) is not None:
         return scheme._replace(solver=Tracking(scheme.solver, steps))
     return scheme
@@ -130,9 +141,9 @@ def _with_estimate_read(csi: Settings, settings: Settings) -> Settings:
 
 def runs_untrained(settings: Settings, task: Any) -> bool:
     """Whether an unfolded solver has no trained weights, though none asked for that."""
-    given = (settings["schemes"] or {}).values() or [{"solver": x} for x in _solver_names(settings)]
+    given = settings["schemes"].values() or [{"solver": x} for x in _solver_names(settings)]
     networks = [
-        settings | each.options for each in map(described, given) if each.solver not in UNTRAINED
+        settings | each.options for each in map(parse_scheme, given) if each.solver not in UNTRAINED
     ]
     return settings["sweep"]["key"] != "checkpoint" and any(
         keys["checkpoint"] is None and not has_shipped_model(task, keys["placement"])

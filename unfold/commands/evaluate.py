@@ -12,7 +12,12 @@ import torch
 
 from unfold.channels.description import describe
 from unfold.channels.patterns import Element
-from unfold.commands.comparison import comparison_for, inputs_for, runs_untrained, with_one_list
+from unfold.commands.comparison import (
+    comparison_for,
+    inputs_for,
+    runs_untrained,
+    without_stale_keys,
+)
 from unfold.commands.launch import (
     Settings,
     default_settings,
@@ -48,33 +53,30 @@ def main() -> None:
 
 
 def _evaluate(settings: Settings) -> None:
-    plot = Plot.of(settings["plot"])
     if settings["redraw"] is not None:
         folder = Path(str(settings["redraw"])).expanduser()
-        redraw(folder.parent if folder.is_file() else folder, plot)
+        redraw(folder.parent if folder.is_file() else folder, Plot.of(settings["plot"]))
         print(f"Redrew {folder}")
         return
     if require_flag("inspect", settings["inspect"]):
         _inspect(settings)
         return
-    settings = with_one_list(settings)
-    output = Output(**{key: settings[key] for key in FLAGS}, plot=plot)
-    folder, record, problem = Path(settings["out"]), settings_text(settings), None
+    settings = without_stale_keys(settings)
+    output = Output(**{key: settings[key] for key in FLAGS}, plot=Plot.of(settings["plot"]))
+    folder, record, model = Path(settings["out"]), settings_text(settings), None
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
         comparison = comparison_for(settings)
-        rows, problem = run_comparison(comparison, folder, output, record), comparison.shared.model
-        print(format_table(problem, rows))
+        rows, model = run_comparison(comparison, folder, output, record), comparison.shared.model
+        print(format_table(model, rows))
         warn_of_unconverged(rows)
     else:
-        for problem, rows in run_sweep(_sweep(settings), folder, output, record):
-            print(
-                f"{rows[0]['key']}={rows[0]['value']}\n{format_table(problem, rows)}\n", flush=True
-            )
+        for model, rows in run_sweep(_sweep(settings), folder, output, record):
+            print(f"{rows[0]['key']}={rows[0]['value']}\n{format_table(model, rows)}\n", flush=True)
             warn_of_unconverged(rows)
-    if problem is None:
+    if model is None:
         print(f"Every point was already solved. See {folder / 'sweep.csv'}")
         return
-    if runs_untrained(settings, problem.task):
+    if runs_untrained(settings, model.task):
         print("unfolded ran untrained. Train it with train.py, then pass checkpoint=.")
     print(f"Wrote {settings['out']}")
 

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from unfold.errors import warn
 from unfold.evaluation.plot import Plot, can_be_logarithmic, label_metric
 from unfold.evaluation.rows import (
     LEAST_DRAWN_SHARE,
@@ -26,7 +27,7 @@ from unfold.evaluation.rows import (
     percent,
     reference_of,
 )
-from unfold.evaluation.style import COLUMN, add_footnote, add_legend, drawable, looks
+from unfold.evaluation.style import COLUMN, Looks, add_footnote, add_legend, drawable
 
 _AXIS_NAMES = {
     "problem.side": "panel side (wavelengths)",
@@ -46,7 +47,7 @@ _AXIS_NAMES = {
 _FAR_BELOW = "fpa", "upa", "selection", "site", "best_measured", "random"
 
 
-def sweep_figure(rows: list[Row], plot: Plot) -> Figure:
+def sweep_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The metric against the swept setting and, below it, the paired gain; with 95% bands."""
     schemes, reference = by_scheme(rows), reference_of(rows[0])
     hidden = _FAR_BELOW if reference == USUAL_REFERENCE else ()
@@ -61,7 +62,8 @@ def sweep_figure(rows: list[Row], plot: Plot) -> Figure:
     figure, handles, drawn = Figure((COLUMN, 1.7 + 1.5 * panels)), {}, []
     grid = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     place = _sweep_axis(grid[-1], rows, plot)
-    for label, style in looks(schemes).items():
+    for label in schemes:
+        style = styles[label]
         group = sorted(schemes[label], key=lambda row: place[row["value"]])
         x, metrics = [place[row["value"]] for row in group], list(map(metric_of, group))
         if all(math.isnan(row["metric_mean"]) for row in group):  # its solver does not apply
@@ -138,7 +140,7 @@ def _sweep_axis(axes: Axes, rows: list[Row], plot: Plot) -> dict[str, float]:
     except ValueError:
         axes.set_xticks(range(len(values)), list(map(drawable, values)), parse_math=False)
         if plot.xscale == "log":
-            can_be_logarithmic(math.nan, "xscale")
+            warn("plot.xscale=log has no effect, since the swept values are not numbers.")
         return {value: index for index, value in enumerate(values)}
     low, high = min(place.values()), max(place.values())
     # The axis spans all values, also those at which no scheme has a point.
@@ -151,12 +153,13 @@ def _sweep_axis(axes: Axes, rows: list[Row], plot: Plot) -> dict[str, float]:
     return place
 
 
-def outage_figure(rows: list[Row], plot: Plot) -> Figure:
+def outage_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The share of channels without a feasible solution, against the swept setting."""
     figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
     axes = figure.subplots()
     place = _sweep_axis(axes, rows, plot)
-    for label, style in looks(schemes).items():
+    for label in schemes:
+        style = styles[label]
         points = sorted((place[row["value"]], 1 - metric_of(row).share) for row in schemes[label])
         if not all(math.isnan(outage) for _, outage in points):
             (handles[label],) = axes.plot(*zip(*points, strict=True), **style)
@@ -167,11 +170,12 @@ def outage_figure(rows: list[Row], plot: Plot) -> Figure:
     return figure
 
 
-def tradeoff_figure(rows: list[Row], plot: Plot) -> Figure:
+def tradeoff_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The metric against the time per channel, with 95% bars."""
     figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
     axes = figure.subplots()
-    for label, style in looks(schemes).items():
+    for label in schemes:
+        style = styles[label]
         for row in schemes[label]:
             value, x = metric_of(row), 1e3 * row["seconds_per_channel"]
             if math.isnan(x):  # its solver does not apply
@@ -191,11 +195,12 @@ def tradeoff_figure(rows: list[Row], plot: Plot) -> Figure:
     return figure
 
 
-def cdf_figure(rows: list[Row], plot: Plot) -> Figure:
+def cdf_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The distribution of the metric over the channels."""
     figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
     axes = figure.subplots()
-    for label, style in looks(schemes).items():
+    for label in schemes:
+        style = styles[label]
         group, share = schemes[label], schemes[label][0]["feasible_share"]
         x, y = ([row[column] for row in group] for column in ("metric", "share"))
         entry = f"{label} ({percent(share)} feasible)" if share < 1 else label
@@ -209,7 +214,7 @@ def cdf_figure(rows: list[Row], plot: Plot) -> Figure:
     return figure
 
 
-def regions_figure(rows: list[Row], plot: Plot) -> Figure:
+def regions_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """Into how many parts the others cut an antenna's free region."""
     schemes = by_scheme(rows)
     figure = Figure((COLUMN, 0.6 + 1.7 * len(schemes)))

@@ -13,8 +13,8 @@ from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.placements import Solved
 from unfold.evaluation.plot import Plot, label_metric
 from unfold.evaluation.rows import Row, by_scheme, grouped, left_out, metric_of, percent
-from unfold.evaluation.style import COLUMN, PAGE, add_footnote, add_legend, dash, looks
-from unfold.evaluation.summary import counted, description
+from unfold.evaluation.style import COLUMN, PAGE, Looks, add_footnote, add_legend, dash
+from unfold.evaluation.summary import counted, metric_columns
 from unfold.solvers.solution import Solution, Status
 from unfold.tensors import map_tensors
 
@@ -29,13 +29,13 @@ _FOOTNOTE = (
 )
 
 
-def convergence_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]:
+def convergence_rows(comparison: Comparison, results: Mapping[str, Solved]) -> list[Row]:
     """A solver without iterations need not run again, and has its result as iteration 0.
 
     A scheme that does not see the true channel is left out: its course is of another metric.
     """
     rows = []
-    for label, (model, solution) in schemes.items():
+    for label, (model, solution, _) in results.items():
         solver, solver_name, case = comparison.schemes[label]
         if not case.sees_truth(solver):
             continue
@@ -43,7 +43,7 @@ def convergence_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> l
         if solution.iterations.any():
             traced = case.solve(solver, TRACED_CHANNELS, history=True)
         for course, feasible in _course(traced):
-            own = {"solver": solver_name} | course | description(model)
+            own = {"solver": solver_name} | course | metric_columns(model)
             rows.append(own | {"scheme": label} | feasible)
     return rows
 
@@ -85,12 +85,12 @@ def has_iterations(rows: list[Row]) -> bool:
     return any(row["iteration"] > 0 for row in rows)
 
 
-def convergence_figure(rows: list[Row], plot: Plot) -> Figure:
+def convergence_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The metric per iteration, and the residual if there is any. A sweep has several curves."""
     has_residual = any(x["residual_mean"] > _SMALLEST_RESIDUAL for x in rows if x["iteration"])
     figure, handles = Figure((PAGE, 3.0) if has_residual else (COLUMN, 3.4)), {}
     grid = figure.subplots(1, 1 + has_residual, sharex=True, squeeze=False)[0]
-    curves = _curves(rows)
+    curves = _curves(rows, styles)
     lengths = [len(group) - 1 for group, _ in curves.values() if len(group) > 1]
     end = math.ceil(_PLATEAU * max(lengths))
     shortest = min([length for length in lengths if length > 1] or lengths)
@@ -125,9 +125,9 @@ def _marked_iterations(end: int, offset: float, is_logarithmic: bool) -> list[in
     return sorted({round(end**x if is_logarithmic else end * x) for x in shares})
 
 
-def _curves(rows: list[Row]) -> dict[str, tuple[list[Row], dict[str, Any]]]:
+def _curves(rows: list[Row], styles: Looks) -> dict[str, tuple[list[Row], dict[str, Any]]]:
     """By their entries in the legend. In a sweep, a marker is a scheme's and a dash a value's."""
-    curves, values, styles = {}, list(grouped(rows, "value")), looks(by_scheme(rows))
+    curves, values = {}, list(grouped(rows, "value"))
     for label, of_scheme in by_scheme(rows).items():
         for value, group in grouped(of_scheme, "value").items():
             first, style = group[0], styles[label]
@@ -141,7 +141,7 @@ def _curves(rows: list[Row]) -> dict[str, tuple[list[Row], dict[str, Any]]]:
 def _caveats(row: Row) -> str:
     short, mark = row.get("stopped_short_share", 0), metric_of(row).mark
     caveats = [f"{mark} feasible"] * bool(mark)
-    caveats += [f"{percent(short)} not converged"] if short > 0 else []
+    caveats += [f"{percent(short)} stopped short"] if short > 0 else []
     return f" ({', '.join(caveats)})" if caveats else ""
 
 
@@ -149,4 +149,4 @@ def _label_residual(axes: Axes) -> None:
     # The residual often ends at exactly 0, which a logarithmic axis cannot show.
     axes.set_yscale("symlog", linthresh=_SMALLEST_RESIDUAL, linscale=0.4)
     axes.set_ylim(-0.3 * _SMALLEST_RESIDUAL, max(1.0, axes.get_ylim()[1]))
-    axes.set_ylabel("mean of max |r - z| (wavelengths)")
+    axes.set_ylabel("from a feasible layout (wavelengths)")

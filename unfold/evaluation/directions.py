@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from unfold.channels.description import path_angles
 from unfold.channels.model import Channels
-from unfold.evaluation.style import PAGE, add_legend, looks
+from unfold.evaluation.placements import Solved
+from unfold.evaluation.style import PAGE, Looks, add_legend
 from unfold.solvers.solution import Solution
 
 _FLOOR_DB, _MOST_PATHS = -50.0, 5000
@@ -34,9 +35,9 @@ def paths_figure(channels: Channels) -> Figure:
     return figure
 
 
-def beams_figure(channels: Channels, solutions: Mapping[str, Solution]) -> Figure:
+def beams_figure(channels: Channels, results: Mapping[str, Solved]) -> Figure:
     """The far-field gain of the first channel's first beam, with the paths' directions marked."""
-    arrays = {}
+    arrays, (solutions, styles) = {}, _labelled(results)
     for name, solution in solutions.items():
         beam = solution.resources["W"][0, :, 0].numpy(force=True)
         points = solution.positions["tx"][0].numpy(force=True)
@@ -46,7 +47,7 @@ def beams_figure(channels: Channels, solutions: Mapping[str, Solution]) -> Figur
     marks = first.tx_directions[0, live].numpy(force=True)
     if _are_lines(arrays) or not np.abs(marks[:, 1]).max(initial=0) > 1e-9:
         degrees = np.linspace(0, 180, 3601)
-        figure = _cuts(arrays, degrees, np.cos(np.deg2rad(degrees)), "gain (dB)")
+        figure = _cuts(arrays, styles, degrees, np.cos(np.deg2rad(degrees)), "gain (dB)")
         for mark in np.rad2deg(np.arccos(marks[:, 0].clip(-1, 1))):
             figure.axes[0].axvline(mark, color="0.4", linewidth=0.6, linestyle=":")
         figure.axes[0].set(xlabel="angle from the x axis (degrees)", xticks=range(0, 181, 30))
@@ -57,8 +58,9 @@ def beams_figure(channels: Channels, solutions: Mapping[str, Solution]) -> Figur
     return figure
 
 
-def ambiguity_figure(solutions: Mapping[str, Solution]) -> Figure:
+def ambiguity_figure(results: Mapping[str, Solved]) -> Figure:
     """|mean_m exp(2 pi j d . p_m)|^2: how alike two directions look whose cosines differ by d."""
+    solutions, styles = _labelled(results)
     layouts = {
         n: next(iter(x.positions.values()))[0].numpy(force=True) for n, x in solutions.items()
     }
@@ -66,9 +68,15 @@ def ambiguity_figure(solutions: Mapping[str, Solution]) -> Figure:
     if not _are_lines(arrays):
         return _maps(arrays, 2, "ambiguity (dB)", "offset in cosine")
     offsets = np.linspace(0, 2, 3001)
-    figure = _cuts(arrays, offsets, offsets, "ambiguity (dB)")
+    figure = _cuts(arrays, styles, offsets, offsets, "ambiguity (dB)")
     figure.axes[0].set(xlabel="offset in the direction cosine", ylim=(-30, 1))
     return figure
+
+
+def _labelled(results: Mapping[str, Solved]) -> tuple[dict[str, Solution], Looks]:
+    """By the labels that the picture has."""
+    named = {label + each.caveat: each for label, each in results.items()}
+    return {k: x.solution for k, x in named.items()}, {k: x.look for k, x in named.items()}
 
 
 def _are_lines(arrays: Arrays) -> bool:
@@ -79,9 +87,9 @@ def _decibels(power: Any) -> Any:
     return 10 * np.log10(np.maximum(power, 10 ** (_FLOOR_DB / 10)))
 
 
-def _cuts(arrays: Arrays, x: Any, cosines: Any, label: str) -> Figure:
+def _cuts(arrays: Arrays, styles: Looks, x: Any, cosines: Any, label: str) -> Figure:
     figure, handles = Figure((PAGE, 2.8)), {}
-    axes, styles = figure.subplots(), looks(arrays)
+    axes = figure.subplots()
     for index, (name, (points, weights)) in enumerate(arrays.items()):
         field = np.exp(2j * np.pi * np.outer(cosines, points[:, 0])) @ weights
         spacing = len(x) // 12

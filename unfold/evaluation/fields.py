@@ -30,7 +30,7 @@ def has_field(case: Case) -> bool:
     )
 
 
-def field_figure(case: Case, solutions: Mapping[str, Solution]) -> Figure:
+def field_figure(case: Case, label: str, solution: Solution) -> Figure:
     """Of the first channel, towards its first user or an antenna at the other end's centre."""
     model, first, csi = case.model, case.truth[:1], case.knowledge.csi
     side = list(model.sides)[-1]
@@ -41,10 +41,7 @@ def field_figure(case: Case, solutions: Mapping[str, Solution]) -> Figure:
         start = case.start and {name: x[:1] for name, x in case.start.items()}
         fields = {"true": first, "estimated": heard(model, first, csi, start, "paths")[0]}
         measured = planned_layouts(model, csi, start)[side][0]
-    solver = next(
-        (x for x in ("unfolded", "unfolded_search") if x in solutions), next(iter(solutions))
-    )
-    region, chosen = model.domain_of(side), solutions[solver].positions[side][0]
+    region, chosen = model.domain_of(side), solution.positions[side][0]
     points = _pixels(region)
     powers = {name: _power_db(each, side, points) for name, each in fields.items()}
     if not region.discrete:
@@ -54,8 +51,8 @@ def field_figure(case: Case, solutions: Mapping[str, Solution]) -> Figure:
     figure = Figure((PAGE if len(fields) > 1 else COLUMN, 2.4 if is_line else 3.3))
     grid = figure.subplots(1, len(fields), squeeze=False, sharex=True, sharey=True)[0]
     top = max(float(x.max()) for x in powers.values())
-    marks = {"measured": measured.flatten(0, 1), f"chosen by {solver}": chosen}
-    marks = {label: x.numpy(force=True) for label, x in marks.items()}
+    marks = {"measured": measured.flatten(0, 1), f"chosen by {label}": chosen}
+    marks = {name: x.numpy(force=True) for name, x in marks.items()}
     for axes, (name, power) in zip(grid, powers.items(), strict=True):
         axes.set_title(f"{name} field" + " of user 0" * (len(model.sides) == 1))
         handles = (_draw_line if is_line else _draw_panel)(axes, points.numpy(), power, top, marks)

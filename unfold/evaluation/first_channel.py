@@ -19,21 +19,17 @@ from unfold.problems.isac import ISAC
 from unfold.problems.sensing import Sensing
 
 
-def write_pictures(folder: Path, comparison: Comparison, schemes: Mapping[str, Solved]) -> None:
-    """Each shows those of the `schemes` that have what it is about."""
+def write_pictures(folder: Path, comparison: Comparison, results: Mapping[str, Solved]) -> None:
+    """Each shows those of the `results` that have what it is about."""
     channels = comparison.shared.channels
-    if placed := {label: x for label, x in schemes.items() if drawn_names(x.model)}:
+    if placed := {label: x for label, x in results.items() if drawn_names(x.model)}:
         write_figure(folder / "layouts", layouts_figure, placed)
-    _write_field(folder, comparison, schemes)
-    _write_scene(folder, comparison, schemes)
-    beams = {_verdict(label, x): x.solution for label, x in schemes.items() if _has_beams(x)}
+    _write_field(folder, comparison, results)
+    _write_scene(folder, comparison, results)
+    beams = {label: x for label, x in results.items() if _has_beams(x)}
     if beams and channels.ports is None:
         write_figure(folder / "beams", beams_figure, channels, beams)
-    sensing = {
-        _verdict(label, x): x.solution
-        for label, x in schemes.items()
-        if isinstance(x.model.task, Sensing | ISAC)
-    }
+    sensing = {label: x for label, x in results.items() if isinstance(x.model.task, Sensing | ISAC)}
     if sensing:
         write_figure(folder / "ambiguity", ambiguity_figure, sensing)
     for scheme in comparison.schemes.values():
@@ -43,29 +39,27 @@ def write_pictures(folder: Path, comparison: Comparison, schemes: Mapping[str, S
             break
 
 
-def _verdict(label: str, scheme: Solved) -> str:
-    return label if scheme.solution.feasible[0] else f"{label}, infeasible"
-
-
-def _has_beams(scheme: Solved) -> bool:
+def _has_beams(result: Solved) -> bool:
     """Whether it is a narrowband downlink."""
-    model, beams = scheme.model, scheme.solution.resources.get("W", torch.empty(0))
+    model, beams = result.model, result.solution.resources.get("W", torch.empty(0))
     return [*model.sides] == ["tx"] and beams.shape[1:-1] == (model.count("tx"),)
 
 
-def _write_field(folder: Path, comparison: Comparison, schemes: Mapping[str, Solved]) -> None:
-    """For the first case that has pilots."""
-    cases = {label: comparison.schemes[label].case for label in schemes}
+def _write_field(folder: Path, comparison: Comparison, results: Mapping[str, Solved]) -> None:
+    """Of the first case that has pilots, with an unfolded solver's layout if there is one."""
+    cases = {label: comparison.schemes[label].case for label in results}
     if (case := next(filter(has_field, cases.values()), None)) is not None:
-        solutions = {label: x.solution for label, x in schemes.items() if cases[label] is case}
-        write_figure(folder / "field", field_figure, case, solutions)
+        labels = [label for label in results if cases[label] is case]
+        ours = (label for label in labels if comparison.schemes[label].network())
+        shown = next(ours, labels[0])
+        write_figure(folder / "field", field_figure, case, shown, results[shown].solution)
 
 
-def _write_scene(folder: Path, comparison: Comparison, schemes: Mapping[str, Solved]) -> None:
-    drawers = {label: scene_drawer(x.model.task) for label, x in schemes.items()}
+def _write_scene(folder: Path, comparison: Comparison, results: Mapping[str, Solved]) -> None:
+    drawers = {label: scene_drawer(x.model.task) for label, x in results.items()}
     if (draw := next(filter(None, drawers.values()), None)) is None:
         return
-    alike = {label: x for label, x in schemes.items() if drawers[label] is draw}
+    alike = {label: x for label, x in results.items() if drawers[label] is draw}
     data = comparison.shared.channels[:1].to("cpu").as_given()
     try:
         write_figure(folder / "scene", draw, data, alike)

@@ -9,6 +9,7 @@ from unfold.replacement import OVERWRITE_ADVICE, discard, swap_in
 
 SETTINGS, PLOT = "evaluate.yaml", "plot.json"
 PROBES, SCHEMES_PROBES = "probes.npz", "probes"  # the folder is for schemes with changed fields
+POINTS = "points"  # holds a folder for each value of a sweep
 LAYOUTS, ESTIMATE = "layouts.csv", "estimated_paths.npz"  # of recorded pilots
 # summary.csv is the last data file, so it marks a finished run. sweep.csv holds finished points.
 _MARKERS = ("summary.csv", "sweep.csv")
@@ -42,7 +43,7 @@ def result_files(folder: Path) -> list[Path]:
     files = [folder / name for name in names if (folder / name).is_file()]
     files += [path for kind in ("npz", "mat") for path in folder.glob(f"solutions/*.{kind}")]
     files += folder.glob(f"{SCHEMES_PROBES}/*.npz")
-    for point in folder.glob("points/*/summary.csv"):
+    for point in folder.glob(f"{POINTS}/*/summary.csv"):
         files += result_files(point.parent)
     return files
 

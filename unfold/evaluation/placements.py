@@ -13,7 +13,6 @@ from matplotlib.patches import Circle, Polygon, Rectangle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from unfold.evaluation.style import looks
 from unfold.geometry.domain import Domain
 from unfold.geometry.region import Region, corners_of
 from unfold.model.model import Model
@@ -24,16 +23,21 @@ _MOST_ROWS, _TITLE_LETTERS = 8, 30
 
 
 class Solved(NamedTuple):
-    """A scheme's solution, with the model that it solves."""
+    """A scheme's solution, the model that it solves, and the arguments of `plot` for its curves."""
 
     model: Model
     solution: Solution
+    look: dict[str, Any]
 
+    @property
+    def caveat(self) -> str:
+        """What a picture of the first channel must add to the label."""
+        return "" if self.solution.feasible[0] else ", infeasible"
 
-def first_title(label: str, solution: Solution) -> str:
-    """The first channel's metric, and a warning if its solution is broken."""
-    verdict = "" if solution.feasible[0] else ", infeasible"
-    return textwrap.fill(f"{label}: {float(solution.metric[0]):.4g}{verdict}", _TITLE_LETTERS)
+    def title(self, label: str) -> str:
+        """With the first channel's metric."""
+        text = f"{label}: {float(self.solution.metric[0]):.4g}{self.caveat}"
+        return textwrap.fill(text, _TITLE_LETTERS)
 
 
 def drawn_names(model: Model) -> list[str]:
@@ -49,23 +53,23 @@ def first_of(values: Tensor, axes: int) -> Tensor:
     return own if own.ndim == axes else own[len(own) // 2]
 
 
-def layouts_figure(schemes: Mapping[str, Solved]) -> Figure:
+def layouts_figure(results: Mapping[str, Solved]) -> Figure:
     """A row for each of `drawn_names`. Discs of diameter D may touch but not overlap."""
-    most = max(len(drawn_names(model)) for model, _ in schemes.values())
-    columns = len(schemes) * math.ceil(most / _MOST_ROWS)
-    rows = math.ceil(most * len(schemes) / columns)
-    figure, styles = Figure((max(2.1 * columns, 3.5), 1.9 * rows + 0.5)), looks(schemes)
-    panels = figure.subplots(rows, columns, squeeze=False).T.reshape(len(schemes), -1)
-    for own, (label, (model, solution)) in zip(panels, schemes.items(), strict=True):
+    most = max(len(drawn_names(model)) for model, _, _ in results.values())
+    columns = len(results) * math.ceil(most / _MOST_ROWS)
+    rows = math.ceil(most * len(results) / columns)
+    figure = Figure((max(2.1 * columns, 3.5), 1.9 * rows + 0.5))
+    panels = figure.subplots(rows, columns, squeeze=False).T.reshape(len(results), -1)
+    for own, (label, (model, solution, look)) in zip(panels, results.items(), strict=True):
         names = drawn_names(model)
         for name, axes in zip(names, own, strict=False):
             values = first_of(solution.variables[name], len(model.variables[name].form.shape))
-            across, up = _draw(axes, model.domain_of(name), values, styles[label]["color"])
+            across, up = _draw(axes, model.domain_of(name), values, look["color"])
             axes.set_xlabel(across)
             axes.set_ylabel(f"{name}: {up}", parse_math=False)
         for axes in own[len(names) :]:
             axes.remove()
-        own[0].set_title(first_title(label, solution), parse_math=False)
+        own[0].set_title(results[label].title(label), parse_math=False)
     figure.suptitle(f"First channel: {model.task.metric_name}", parse_math=False)
     return figure
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +61,10 @@ class Plot:
             write_text(folder / PLOT, json.dumps(self.given(), ensure_ascii=False, indent=1))
         else:
             (folder / PLOT).unlink(missing_ok=True)
+
+    def updated(self, changes: "Plot") -> "Plot":
+        """With those keys of `changes` that are set."""
+        return replace(self, **changes.given())
 
     def given(self) -> dict[str, Any]:
         """The keys that are set."""

@@ -1,14 +1,15 @@
 """Figures and tables from the CSV files of a folder, without solving."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from unfold.errors import InputError
 from unfold.evaluation import charts
 from unfold.evaluation.convergence import convergence_figure, has_iterations
+from unfold.evaluation.folder import POINTS
 from unfold.evaluation.plot import Plot
 from unfold.evaluation.results import read_rows
-from unfold.evaluation.style import write_figure
+from unfold.evaluation.rows import label_of
+from unfold.evaluation.style import looks, write_figure
 from unfold.evaluation.tables import latex_table
 from unfold.files import require_folder, write_text
 
@@ -32,15 +33,18 @@ def redraw(folder: Path, changes: Plot | None = None) -> None:
         raise InputError(f"{folder} has no summary.csv or sweep.csv. Give a results folder.")
     require_folder(folder)
     plot = Plot.stored_in(folder)
+    if folder.absolute().parent.name == POINTS:  # of a sweep, whose labels hold here too
+        plot = Plot.stored_in(folder.absolute().parents[1]).updated(plot)
     if changes is not None and changes.given():
         if "sweep" not in tables:
             changes.require_no_sweep_keys()
-        plot = replace(plot, **changes.given())
+        plot = plot.updated(changes)
         plot.store_in(folder)
     if not has_iterations(tables.get("convergence", [])):
         tables.pop("convergence", None)
+    styles = looks(label_of(row) for rows in tables.values() for row in rows)
     for table, rows in tables.items():
         for name, draw in _CHARTS[table].items():
-            write_figure(folder / name, draw, rows, plot)
+            write_figure(folder / name, draw, rows, plot, styles)
     if "sweep" in tables:
         write_text(folder / "sweep.tex", latex_table(tables["sweep"], plot))

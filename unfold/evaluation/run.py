@@ -29,8 +29,9 @@ from unfold.evaluation.results import (
     write_rows,
 )
 from unfold.evaluation.rows import Row
-from unfold.evaluation.schemes import by_label, described, scheme_of
+from unfold.evaluation.schemes import by_label, parse_scheme, scheme_of
 from unfold.evaluation.scoring import Case, Timed
+from unfold.evaluation.style import looks
 from unfold.evaluation.summary import cdf_rows, region_rows, summarise
 from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
@@ -99,7 +100,7 @@ def evaluate(
     entries = {name: Scheme(solver, name, shared) for name, solver in (solvers or {}).items()}
     for label, given in by_label(schemes or {}).items():
         with naming_scheme(label):
-            entries[label] = scheme_of(described(given), shared)
+            entries[label] = scheme_of(label, parse_scheme(given), shared)
     folder = None if out is None else Path(out).expanduser()
     return run_comparison(Comparison(shared, entries, reference), folder, output)
 
@@ -135,8 +136,9 @@ def run_comparison(
 
 def solved(comparison: Comparison, runs: Mapping[str, Timed]) -> dict[str, Solved]:
     """The schemes whose solvers apply."""
+    styles = looks(comparison.schemes)
     return {
-        label: Solved(comparison.schemes[label].case.model, run.solution)
+        label: Solved(comparison.schemes[label].case.model, run.solution, styles[label])
         for label, run in runs.items()
         if run.solution is not None
     }
@@ -148,7 +150,7 @@ def write_results(
     """Everything but the figures."""
     shared, results = comparison.shared, solved(comparison, runs)
     for label, name in file_names(results).items():
-        model, solution = results[label]
+        model, solution, _ = results[label]
         extras = model.reader.extras(comparison.schemes[label].case.truth)
         arrays = solution_arrays(model, solution, shared.channels, extras)
         for suffix in ("npz", "mat") if output.mat else ("npz",):

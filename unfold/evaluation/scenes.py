@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
@@ -11,15 +12,14 @@ from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from unfold.blocks import planar_grid
-from unfold.evaluation.placements import Solved, first_of, first_title
-from unfold.evaluation.style import looks
+from unfold.evaluation.placements import Solved, first_of
 from unfold.model.members import overrides
 from unfold.model.system import System
 from unfold.solvers.solution import Solution
 from unfold.systems import Drone, Noma, Pinching, Ris, Rotatable, SixDMA
 from unfold.systems.sixdma import tangents
 
-Schemes = Mapping[str, Solved]
+Results = Mapping[str, Solved]
 _MOST_COLUMNS = 3
 _ELEMENT_SIZE = 0.45  # wavelengths, so that those of a half-wavelength grid do not touch
 
@@ -33,21 +33,23 @@ class _Panel(NamedTuple):
     colour: str
 
 
-def scene_drawer(task: Any) -> Callable[[Any, Schemes], Figure] | None:
+def scene_drawer(task: Any) -> Callable[[Any, Results], Figure] | None:
     """What draws this task's scene from the first channel's data; None if it has no scene."""
     if isinstance(task, System) and overrides(task, System, "draw_scene"):
         return own_figure
+    if isinstance(task, Ris) and task.direct_only:
+        return None
     return _PICTURES.get(type(task))
 
 
-def _panels(schemes: Schemes, **options: Any) -> tuple[Figure, list[_Panel]]:
-    columns = 2 if len(schemes) == 4 else min(len(schemes), _MOST_COLUMNS)
-    rows, styles = -(-len(schemes) // columns), looks(schemes)
+def _panels(results: Results, **options: Any) -> tuple[Figure, list[_Panel]]:
+    columns = 2 if len(results) == 4 else min(len(results), _MOST_COLUMNS)
+    rows = -(-len(results) // columns)
     figure, panels = Figure((max(2.6 * columns, 3.5), 2.5 * rows + 0.3)), []
-    for index, (label, (model, solution)) in enumerate(schemes.items(), 1):
+    for index, (label, (model, solution, look)) in enumerate(results.items(), 1):
         axes = figure.add_subplot(rows, columns, index, **options)
-        axes.set_title(first_title(label, solution), parse_math=False)
-        panels.append(_Panel(axes, model.task, solution, styles[label]["color"]))
+        axes.set_title(results[label].title(label), parse_math=False)
+        panels.append(_Panel(axes, model.task, solution, look["color"]))
     figure.suptitle(f"First channel: {model.task.metric_name}", parse_math=False)
     return figure, panels
 
@@ -65,10 +67,10 @@ def _add_legend(figure: Figure, panels: list[_Panel]) -> None:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
-def own_figure(data: Any, schemes: Schemes) -> Figure:
+def own_figure(data: Any, results: Results) -> Figure:
     """What a user's `draw_scene` draws."""
-    figure, panels = _panels(schemes)
-    for panel, (model, solution) in zip(panels, schemes.values(), strict=True):
+    figure, panels = _panels(results)
+    for panel, (model, solution, _) in zip(panels, results.values(), strict=True):
         x = {
             name: first_of(solution.variables[name], len(variable.form.shape))[None].clone()
             for name, variable in model.variables.items()
@@ -85,13 +87,14 @@ def _label(axes: Axes, text: str, point: Any) -> None:
     axes.annotate(text, point, offset, textcoords="offset points", ha=side, va="top", **style)
 
 
-def pinching_figure(data: Any, schemes: Schemes) -> Figure:
+def pinching_figure(data: Any, results: Results) -> Figure:
     """The waveguides, their antennas and the users, from above."""
-    figure, panels = _panels(schemes)
+    figure, panels = _panels(results)
     users = data["users"][0].numpy(force=True)
     for axes, system, solution, colour in panels:
         ends = -system.length_m / 2, system.length_m / 2
-        axes.hlines(system.offsets_m(), *ends, color="0.6", linewidth=2, label="waveguide")
+        if has_guides := system.layout != "conventional":
+            axes.hlines(system.offsets_m(), *ends, color="0.6", linewidth=2, label="waveguide")
         if system.sites is None:
             points = first_of(solution.resources["antennas_m"], 3).flatten(0, 1)
         else:
@@ -103,20 +106,20 @@ def pinching_figure(data: Any, schemes: Schemes) -> Figure:
             )
         axes.plot(*points.T[:2].numpy(), "|", color=colour, markersize=9, label="antenna")
         axes.plot(*users.T, "k*", markersize=6, label="user")
-        if system.uplink:
+        if system.uplink and has_guides:
             axes.plot([ends[0]] * system.waveguides, system.offsets_m(), "k<", label="receiver")
+        if system.uplink:
             for user, level in zip(users, first_of(solution.variables["level"], 1), strict=True):
                 _label(axes, f"{level:.0%} power", user)
-        axes.set(
-            xlabel="x (m)", ylabel="y (m)", ylim=(-0.55 * system.width_m, 0.55 * system.width_m)
-        )
+        along, across = np.outer([system.length_m, system.width_m], [-0.55, 0.55])
+        axes.set(xlabel="x (m)", ylabel="y (m)", xlim=along, ylim=across)
     _add_legend(figure, panels)
     return figure
 
 
-def drone_figure(data: Any, schemes: Schemes) -> Figure:
+def drone_figure(data: Any, results: Results) -> Figure:
     """The flight from above, with a dot for each slot, and each user's mean rate."""
-    figure, panels = _panels(schemes, aspect="equal")
+    figure, panels = _panels(results, aspect="equal")
     users = data["users"][0].numpy(force=True)
     for axes, system, solution, colour in panels:
         path = first_of(solution.variables["path"], 2).numpy()
@@ -132,11 +135,14 @@ def drone_figure(data: Any, schemes: Schemes) -> Figure:
     return figure
 
 
-def noma_figure(data: Any, schemes: Schemes) -> Figure:
+def noma_figure(data: Any, results: Results) -> Figure:
     """The users' rates in the order of decoding, each with its share of the power budget."""
-    figure, panels = _panels(schemes)
+    figure, panels = _panels(results)
     for axes, system, solution, colour in panels:
-        users = first_of(solution.variables["order"], 2).argmax(1)
+        users, across = torch.arange(system.users), "user"
+        if "order" in solution.variables:
+            users = first_of(solution.variables["order"], 2).argmax(1)
+            across = "user, in the order of decoding"
         rates, powers_w = (first_of(solution.resources[x], 1)[users] for x in ("rates", "powers_w"))
         ticks = [str(user) for user in users.tolist()]
         bars = axes.bar(
@@ -144,7 +150,7 @@ def noma_figure(data: Any, schemes: Schemes) -> Figure:
         )
         axes.bar_label(bars, [f"{x / system.budget_w:.0%}" for x in powers_w], padding=2)
         axes.axhline(system.least_rate, color="black", linestyle="--", label="floor")
-        axes.set(xlabel="user, in the order of decoding", ylabel="rate (bit/s/Hz)")
+        axes.set(xlabel=across, ylabel="rate (bit/s/Hz)")
         axes.margins(y=0.12)
     for panel in panels[1:]:
         panel.axes.sharey(panels[0].axes)
@@ -153,9 +159,9 @@ def noma_figure(data: Any, schemes: Schemes) -> Figure:
     return figure
 
 
-def ris_figure(data: Any, schemes: Schemes) -> Figure:
+def ris_figure(data: Any, results: Results) -> Figure:
     """The surface from the front. Each element's hand and colour show its phase."""
-    figure, panels = _panels(schemes, aspect="equal")
+    figure, panels = _panels(results, aspect="equal")
     for axes, system, solution, _ in panels:
         grid = planar_grid(system.elements)[None]
         points = first_of(solution.variables.get("surface", grid), 2).numpy()
@@ -179,9 +185,9 @@ def ris_figure(data: Any, schemes: Schemes) -> Figure:
     return figure
 
 
-def rotatable_figure(data: Any, schemes: Schemes) -> Figure:
+def rotatable_figure(data: Any, results: Results) -> Figure:
     """The panel from the front. An arrow is a boresight's part within the panel's plane."""
-    figure, panels = _panels(schemes, aspect="equal")
+    figure, panels = _panels(results, aspect="equal")
     for axes, system, solution, colour in panels:
         points = first_of(solution.resources["positions"], 2).numpy()
         arrows = first_of(solution.variables["boresight"], 2)[:, ::2].numpy()
@@ -193,9 +199,9 @@ def rotatable_figure(data: Any, schemes: Schemes) -> Figure:
     return figure
 
 
-def sixdma_figure(data: Any, schemes: Schemes) -> Figure:
+def sixdma_figure(data: Any, results: Results) -> Figure:
     """Each surface as a square, with its normal."""
-    figure, panels = _panels(schemes, projection="3d")
+    figure, panels = _panels(results, projection="3d")
     corners = 0.5 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     for axes, system, solution, colour in panels:
         centres, normals = (first_of(solution.variables[key], 2) for key in ("centres", "normals"))
@@ -210,7 +216,7 @@ def sixdma_figure(data: Any, schemes: Schemes) -> Figure:
     return figure
 
 
-_PICTURES: dict[type, Callable[[Any, Schemes], Figure]] = {
+_PICTURES: dict[type, Callable[[Any, Results], Figure]] = {
     Drone: drone_figure,
     Noma: noma_figure,
     Ris: ris_figure,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
@@ -47,7 +48,7 @@ def by_label(schemes: Any) -> dict[str, Any]:
     return labelled
 
 
-def described(given: Any) -> Description:
+def parse_scheme(given: Any) -> Description:
     """A key may be nested or dotted, and a solver's own may stand with or without its name."""
     if not isinstance(given, Mapping):
         raise InputError(f"Give a dictionary such as {{solver:upa}}, not {given!r}.")
@@ -86,18 +87,17 @@ def _nested(given: Mapping[Any, Any]) -> dict[str, Any]:
 def _keys_of(solver: str) -> list[str]:
     if solver not in UNTRAINED:
         return _OF_A_NETWORK + ["effort", "seed"] * (solver == "unfolded_search")
-    kind: Any = UNTRAINED[solver]
-    return [each.name for each in fields(kind)] if hasattr(kind, "__dataclass_fields__") else []
+    return list(signature(UNTRAINED[solver]).parameters)
 
 
-def scheme_of(description: Description, shared: Case) -> Scheme:
+def scheme_of(label: str, description: Description, shared: Case) -> Scheme:
     """What the description does not change is as in the `shared` case."""
     solver, options, changes = description
     case = _changed_case(shared, changes) if changes else shared
     if isinstance(solver, str):
         return Scheme(make_solver(solver, case.task, **options), solver, case)
     names = (name for name, kind in _CLASSES.items() if kind is type(solver))
-    return Scheme(solver, next(names, type(solver).__name__), case)
+    return Scheme(solver, next(names, label), case)
 
 
 def _changed_case(shared: Case, changes: Mapping[str, Any]) -> Case:
@@ -113,6 +113,11 @@ def _changed_task(task: Any, given: Any) -> Task:
     if isinstance(given, Mapping):
         if not given:
             return task
+        if not fields(task):
+            raise InputError(
+                f"{type(task).__name__} has no settings. Put @dataclass above the class, and "
+                "declare each with its type, as in noise_w: float = 1e-11."
+            )
         for key in given:
             require_choice(f"{type(task).__name__} key", key, [x.name for x in fields(task)])
         given = replace(task, **given)

@@ -1,6 +1,7 @@
 """Timing each solver, and valuing all their layouts with one scorer."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -116,7 +117,7 @@ class Case:
         self.given = values if is_warm else {}
         self.recording = recording  # if the channels are an estimate from it
 
-    def units(self, solver: Solver) -> Tensor | None:
+    def group_ids(self, solver: Solver) -> Tensor | None:
         """Each channel's group or sequence, [B]; None if all channels are independent."""
         if isinstance(solver, Tracking):
             return torch.arange(len(self.channels), device=self.channels.device) // solver.steps
@@ -125,7 +126,9 @@ class Case:
     def sees_truth(self, solver: Solver) -> bool:
         """Whether what `solver` optimises is the reported metric, channel by channel."""
         known = self.knowledge
-        return self.units(solver) is None and known.csi.is_perfect and known.band.subcarriers == 1
+        return (
+            self.group_ids(solver) is None and known.csi.is_perfect and known.band.subcarriers == 1
+        )
 
     def fingerprint(self) -> dict[str, str]:
         """Of what comes from files, whose names alone would not show a change."""
@@ -167,20 +170,23 @@ class Case:
             if solution.metric.is_cuda:
                 torch.cuda.synchronize()
             seconds = time.perf_counter() - began
-        note = solver.note(self.task)
+        notes = "; ".join(filter(None, self._notes(solver, solution)))
+        return Timed(self._rescored(solution, solver), seconds, notes)
+
+    def _notes(self, solver: Solver, solution: Solution) -> Iterator[str]:
+        yield solver.note(self.task)
         if self.given and not (solver.takes_start or self.model.reaches()):
-            note = "; ".join(filter(None, [note, "takes no start"]))
+            yield "takes no start"
         if isinstance(self.task, System):
-            note = "; ".join(filter(None, [note, self.task.result_note(solution)]))
+            yield self.task.result_note(solution)
         if self.recording is not None:
-            note = "; ".join(filter(None, [note, "predicted on the estimate, and so too good"]))
+            yield "predicted on the estimate, and so too good"
         if (
             self.knowledge.csi.has_pilots
             and not solver.bound_to_panel
             and solution.nmse is not None
         ):
-            note = "; ".join(filter(None, [note, "may stand where no pilots were measured"]))
-        return Timed(self._rescored(solution, solver), seconds, note)
+            yield "may stand where no pilots were measured"
 
     @torch.no_grad()
     def _rescored(self, solution: Solution, solver: Solver) -> Solution:

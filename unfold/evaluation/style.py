@@ -18,6 +18,7 @@ from unfold.errors import warn
 from unfold.files import replacing
 
 COLUMN, PAGE = 3.5, 7.16  # inches
+Looks = dict[str, dict[str, Any]]  # for each label, the arguments of `plot`
 
 _SETTINGS: Any = {
     "font.size": 8,
@@ -87,8 +88,8 @@ def drawable(text: str) -> str:
     return "".join(f"[U+{ord(x):04X}]" if x in missing else x for x in text)
 
 
-def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """The arguments of `plot` for each label. No two have the same marker.
+def looks(labels: Iterable[str]) -> Looks:
+    """A colour, a marker and a dash for each label. No two have the same marker.
 
     A label that is a solver's name looks the same in every figure, unless its marker is taken.
     """

@@ -33,7 +33,7 @@ _OF_THE_RUN = (
 )
 
 
-def description(model: Model) -> Row:
+def metric_columns(model: Model) -> Row:
     """A metric with a quality scale of its own is heavy-tailed, and its mean would mislead."""
     return {
         "metric_name": model.task.metric_name,
@@ -49,16 +49,16 @@ def counted(solution: Solution) -> Tensor:
 def summarise(comparison: Comparison, runs: Mapping[str, Timed]) -> list[Row]:
     """The rows of summary.csv. Later columns stand behind earlier releases' ones."""
     model, channels = comparison.shared.model, comparison.shared.channels
-    shared = {"empty_links": int(channels.empty_links().sum()), **description(model)}
+    shared = {"empty_links": int(channels.empty_links().sum()), **metric_columns(model)}
     rows = []
     for label, run in runs.items():
         solver, solver_name, case = comparison.schemes[label]
-        units = case.units(solver)
+        units = case.group_ids(solver)
         of_all, of_feasible = _metrics(run.solution, units)
         gain, width, paired_share = _gain(comparison, runs, label)
         row = {"solver": solver_name, "channels": len(channels)}
         row |= of_all | {"gain_mean": gain, "gain_ci95": width} | _of_the_run(run) | shared
-        row |= _further(run, len(channels) if units is None else len(units.unique()))
+        row |= _diagnostics(run, len(channels) if units is None else len(units.unique()))
         row |= {"scheme": label} | of_feasible
         rows.append(row | {"reference": comparison.reference or "", "paired_share": paired_share})
     return rows
@@ -87,7 +87,7 @@ def _gain(comparison: Comparison, runs: Mapping[str, Timed], label: str) -> tupl
     gains = quality(ours.metric) - quality(theirs.metric)
     both = counted(ours) & counted(theirs) & ~gains.isnan()
     pair = (comparison.schemes[name] for name in (label, reference))
-    units = _joined(*(scheme.case.units(scheme.solver) for scheme in pair))
+    units = _joined(*(scheme.case.group_ids(scheme.solver) for scheme in pair))
     gain = mean_and_interval(gains[both], None if units is None else units[both])
     return *gain, float(both.double().mean())
 
@@ -116,13 +116,15 @@ def _of_the_run(run: Timed) -> Row:
     return dict(zip(_OF_THE_RUN, [*map(float, values), seconds], strict=True))
 
 
-def _further(run: Timed, groups: int) -> Row:
+def _diagnostics(run: Timed, groups: int) -> Row:
     solution, notes = run.solution, [run.note]
     if solution is not None and (undefined := int(solution.metric.isnan().sum())):
         notes.append(f"{undefined} channels have no metric, and are left out of its statistics")
     stationarity, unconverged = _convergence(solution)
     if unconverged > 0:
-        notes.append(f"{_percent(unconverged)} of the channels have not converged (status 5)")
+        notes.append(
+            f"{_percent_rounded_up(unconverged)} of the channels have not converged (status 5)"
+        )
     violation, moved = (None, None) if solution is None else (solution.violation, solution.moved)
     return {
         "note": "; ".join(filter(None, notes)),
@@ -151,14 +153,16 @@ def _convergence(solution: Solution | None) -> tuple[float, float]:
     return float(solution.stationarity.nanmedian()), float(share)
 
 
-def _percent(share: float) -> str:
+def _percent_rounded_up(share: float) -> str:
     return f"{math.ceil(round(100 * share, 6))}%"  # never rounded down to 0
 
 
 def warn_of_unconverged(rows: list[Row]) -> None:
     """If many of a solver's channels have status 5, its figure is not that of the problem."""
     if late := [x for x in rows if x["unconverged_share"] > _MANY]:
-        listed = ", ".join(f"{_percent(x['unconverged_share'])} for {label_of(x)}" for x in late)
+        listed = ", ".join(
+            f"{_percent_rounded_up(x['unconverged_share'])} for {label_of(x)}" for x in late
+        )
         warn(
             f"Many channels have not converged to a local optimum (status 5): {listed}. Those "
             "figures understate what the system can do; unfolded_search with its finish comes "
@@ -166,17 +170,17 @@ def warn_of_unconverged(rows: list[Row]) -> None:
         )
 
 
-def cdf_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]:
+def cdf_rows(comparison: Comparison, results: Mapping[str, Solved]) -> list[Row]:
     """The rows of cdf.csv: the `share` of all channels whose metric is at most `metric`.
 
     An infeasible channel counts as worse than any feasible one.
     """
     rows = []
-    for label, (model, solution) in schemes.items():
+    for label, (model, solution, _) in results.items():
         values, total = solution.metric[counted(solution)].sort().values, len(solution.metric)
         below = total - len(values) if model.task.higher_is_better else 0
         shared: Row = {"solver": comparison.schemes[label].solver_name, "scheme": label}
-        shared |= {"feasible_share": len(values) / total} | description(model)
+        shared |= {"feasible_share": len(values) / total} | metric_columns(model)
         ranks = np.linspace(0, len(values) - 1, min(len(values), _MOST_CDF_POINTS)).round()
         points = [(float(values[int(k)]), (below + k + 1) / total) for k in ranks]
         start = float(values[0]) if len(values) else math.nan, below / total
@@ -184,13 +188,13 @@ def cdf_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]
     return rows
 
 
-def region_rows(comparison: Comparison, schemes: Mapping[str, Solved]) -> list[Row]:
+def region_rows(comparison: Comparison, results: Mapping[str, Solved]) -> list[Row]:
     """The rows of regions.csv. A channel counts by the antenna that has the most regions.
 
     With slots, an antenna counts once in each.
     """
     rows = []
-    for label, (model, solution) in schemes.items():
+    for label, (model, solution, _) in results.items():
         if not model.arrays():
             continue
         counts = np.hstack(

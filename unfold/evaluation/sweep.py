@@ -12,6 +12,7 @@ from unfold.errors import InputError, warn
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.convergence import convergence_rows
 from unfold.evaluation.folder import (
+    POINTS,
     PROBES,
     SCHEMES_PROBES,
     SETTINGS,
@@ -21,6 +22,7 @@ from unfold.evaluation.folder import (
     result_files,
     staging_folder,
 )
+from unfold.evaluation.plot import Plot
 from unfold.evaluation.probes import changed_part, write_probes
 from unfold.evaluation.provenance import machine, versions
 from unfold.evaluation.redraw import redraw
@@ -77,7 +79,7 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Poin
         if is_staged and not (target / "sweep.csv").is_file():
             discard(target)
     write_text(target / SETTINGS, settings)
-    output.plot.store_in(target)
+    Plot.stored_in(target).updated(output.plot).store_in(target)
     if output.figures:
         redraw(target)
     if is_staged:
@@ -140,7 +142,7 @@ def _folder_name(text: str) -> str:
 
 
 def _point_folder(folder: Path, name: str) -> Path:
-    return folder / "points" / _folder_name(name)
+    return folder / POINTS / _folder_name(name)
 
 
 def _value(name: str, sweep: Sweep) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 import unicodedata
-from typing import Any
 
 from unfold.evaluation.plot import Plot
 from unfold.evaluation.rows import (
@@ -15,6 +14,7 @@ from unfold.evaluation.rows import (
     metric_of,
     reference_of,
 )
+from unfold.model.model import Model
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -51,7 +51,7 @@ _OPTIONAL_COLUMNS = {
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 
-def format_table(problem: Any, rows: list[Row]) -> str:
+def format_table(model: Model, rows: list[Row]) -> str:
     """Plain ASCII, so that it prints on any console."""
     first = "solver" if all(label_of(row) == row["solver"] for row in rows) else "scheme"
     header = [first, "mean", "median", f"gain over {reference_of(rows[0])}", "feasible", "residual"]
@@ -66,7 +66,7 @@ def format_table(problem: Any, rows: list[Row]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     count, groups = rows[0]["channels"], rows[0]["groups"]
     shared = f" in {groups} groups" * (groups < count)
-    lines = [f"{problem.task.metric_name}, {count} channels{shared}, 95% intervals"]
+    lines = [f"{model.task.metric_name}, {count} channels{shared}, 95% intervals"]
     for name, *numbers in cells:
         aligned = (text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True))
         lines.append("  ".join([name.ljust(widths[0]), *aligned]))
@@ -75,8 +75,8 @@ def format_table(problem: Any, rows: list[Row]) -> str:
             "A value with a percentage is of the feasible channels alone; a gain, of those that "
             "are feasible under both."
         )
-    if problem.task.quality_name:
-        lines.append(f"Gains are in {problem.task.quality_name}.")
+    if model.task.quality_name:
+        lines.append(f"Gains are in {model.task.quality_name}.")
     if rows[0]["empty_links"]:
         lines.append(f"Links without a path: {rows[0]['empty_links']}. They count in every figure.")
     moved = [f"{label_of(x)} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.constants import speed_of_light
 from scipy.spatial.transform import Rotation
 
 from unfold.channels import plausibility
@@ -34,7 +35,6 @@ _UNITS = (
 )
 # The world axes, of x, y and z, along which a panel's own x, its normal and its z lie.
 _PLANES = {"xz": (0, 1, 2), "yz": (1, 0, 2), "xy": (0, 2, 1)}
-_LIGHT_SPEED = 299_792_458.0
 TOOLS = ("qd", "winprop", "nyusim", "quadriga", "raymobtime", "deepmimo")
 _NODES = ("tx", "rx", "tx_array", "rx_array")
 # What the paper's arrays call the quantities of a table. A unit may be given under either name.
@@ -277,7 +277,7 @@ class Format:
         """From distances in their unit."""
         if self.carrier_hz is None or self.unit("distance", "") not in _METRES:
             return distances
-        return distances * (_METRES[self.unit("distance", "")] * self.carrier_hz / _LIGHT_SPEED)
+        return distances * (_METRES[self.unit("distance", "")] * self.carrier_hz / speed_of_light)
 
 
 _UNIT_IN_NAME = re.compile(r"(.+?)(?:_?[(\[](?:in_)?([^)\]]+)[)\]]|[_/](?:in_)?([^\W\d_]+))_?")

@@ -82,6 +82,11 @@ def start_positions(model: Model, chunk: Chunk) -> Positions:
     return layouts | {name: tether[0].clone() for name, tether in tethers.items() if tether}
 
 
+def layouts_of(model: Model, positions: Positions) -> Positions:
+    """The arrays, points and paths among all variables' `positions`."""
+    return {name: positions[name] for name in model.positional()}
+
+
 def is_feasible(chunk: Chunk, positions: Positions, bound: bool = True) -> Tensor:
     """Whether every variable keeps its spacing and, if it is no fixed array, its set, [B]."""
     verdicts = [

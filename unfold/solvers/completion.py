@@ -19,6 +19,7 @@ from unfold.knowledge.starts import carried_start
 from unfold.model.holding import with_held
 from unfold.model.memory import most_rows
 from unfold.model.model import Model
+from unfold.model.scoring import layouts_of
 from unfold.network.architecture import GENERAL
 from unfold.network.plan import Run, Stage
 from unfold.network.schedule import Schedules
@@ -99,7 +100,7 @@ def with_best_rest(
     model: Model, chunk: Chunk, positions: Positions, settings: FinishSettings
 ) -> Positions:
     """The same arrays and points, and the other variables at the optimum nearest their values."""
-    rest, seen = with_held(model, chunk, {name: positions[name] for name in model.positional()})
+    rest, seen = with_held(model, chunk, layouts_of(model, positions))
     start = settled_outcome(rest, seen, {name: positions[name] for name in rest.moving})
     return positions | finished(rest, seen, start, (), settings).positions
 

@@ -17,7 +17,7 @@ from unfold.finish.problem import coordinates_in
 from unfold.model.holding import with_held
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
-from unfold.model.scoring import shown_metric
+from unfold.model.scoring import layouts_of, shown_metric
 from unfold.network.tries.bench import as_tries, side_by_side
 from unfold.network.tries.proposals import single_moves
 from unfold.solvers.finishing import FinishSettings, finished, judged_score
@@ -44,7 +44,7 @@ def finished_with_decisions(
     names = [name for name in model.decisions() if model.domain_of(name).moves]
     if not names or not model.constrained or chunk.is_pooled:
         return best
-    layouts = {name: best.positions[name] for name in model.positional()}
+    layouts = layouts_of(model, best.positions)
     size = coordinates_in(*with_held(model, chunk, layouts))
     if not 0 < size <= _MOST_COORDINATES:
         return best
@@ -107,7 +107,7 @@ class _Moves:
             parts.append(as_tries(positions, count) | {name: moved})
         tries = {name: x.flatten(0, 1) for name, x in side_by_side(*parts).items()}
         owners = rows.repeat_interleave(size := sum(self.counts.values()))
-        chunk, layouts = self.chunk.select(owners), {x: tries[x] for x in self.model.positional()}
+        chunk, layouts = self.chunk.select(owners), layouts_of(self.model, tries)
         rest, seen = with_held(self.model, chunk, layouts)
         start = settled_outcome(rest, seen, {name: tries[name] for name in rest.moving})
         tries |= finished(rest, seen, start, (), self.settings.select(owners)).positions

@@ -11,10 +11,10 @@ from torch import Tensor
 from unfold.backends.engines import BACKENDS
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.errors import (
-    InputError,
     NotApplicableError,
     require_choice,
     require_count,
+    require_flag,
     require_number,
     require_positive,
 )
@@ -24,16 +24,16 @@ from unfold.knowledge.starts import START
 from unfold.model.holding import with_held, with_values
 from unfold.model.model import Model
 from unfold.model.ranking import Rank
-from unfold.model.scoring import Score, score, shown_metric, start_positions
+from unfold.model.scoring import Score, layouts_of, score, shown_metric, start_positions
 from unfold.reformulation.view import Reformulated, View
 from unfold.solvers.base import Solver
 from unfold.solvers.baselines.grids import Grid
-from unfold.solvers.baselines.sweeps import (
-    LagrangeSweep,
-    LinkSweep,
-    PenaltySweep,
-    StrictSweep,
-    Sweep,
+from unfold.solvers.baselines.passes import (
+    LagrangePass,
+    LinkPass,
+    Pass,
+    PenaltyPass,
+    StrictPass,
 )
 from unfold.solvers.completion import with_best_rest
 from unfold.solvers.finishing import FinishSettings, judged_score
@@ -42,8 +42,8 @@ from unfold.solvers.penalty.scenarios import completed_in_each_scenario
 from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
 
-_OPENING_SWEEPS = 3
-_NEWTON_STEPS = 40  # after one sweep. They go on after the next, and to the end before it stops
+_OPENING_PASSES = 3
+_NEWTON_STEPS = 40  # after one pass. They go on after the next, and to the end before it stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +106,14 @@ class Alternating(Solver):
         require_count("refinements", self.refinements, 0, 20)
         require_count("box_points", self.box_points, 2)
         require_count("budget", self.budget)
-        if not isinstance(self.strict, bool):
-            raise InputError(f"strict must be true or false, not {self.strict!r}.")
+        require_flag("strict", self.strict)
         require_number("tolerance", self.tolerance, 0)
         require_count("max_iterations", self.max_iterations)
         require_choice("backend", self.backend, BACKENDS)
 
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         grids, start = self._grids(model, chunk), start_positions(model, chunk)
-        layouts = {name: start[name] for name in model.positional()}
+        layouts = layouts_of(model, start)
         first = completed_in_each_scenario(model, chunk, layouts, self.backend)
         return self._from(model, chunk, grids, first, history)
 
@@ -155,48 +154,48 @@ class Alternating(Solver):
                 )
         return grids
 
-    def _sweeps(
+    def _passes(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions
-    ) -> list[Sweep]:
+    ) -> list[Pass]:
         plain = View(model, chunk)
         if model.sides:
-            return [LinkSweep(plain, grids, self.refinements)]
-        settings, sweeps = (grids, self.refinements, self.backend), list[Sweep]()
+            return [LinkPass(plain, grids, self.refinements)]
+        settings, passes = (grids, self.refinements, self.backend), list[Pass]()
         if not self.strict and _others(model):
             view = Reformulated(model, chunk, start)
             if model.constrained:
-                sweeps += [PenaltySweep(view, *settings), LagrangeSweep(view, *settings)]
+                passes += [PenaltyPass(view, *settings), LagrangePass(view, *settings)]
             elif any(x.role == "followed" for x in view.model.variables.values()):
-                sweeps += [PenaltySweep(view, *settings)]
-        return [*sweeps, StrictSweep(plain, *settings)]
+                passes += [PenaltyPass(view, *settings)]
+        return [*passes, StrictPass(plain, *settings)]
 
-    def _steps(self, model: Model, chunk: Chunk, sweeps: list[Sweep]) -> list[_Step]:
+    def _steps(self, model: Model, chunk: Chunk, passes: list[Pass]) -> list[_Step]:
         """A turn tries these in order, each for the channels that have gained little so far."""
 
         def restart(now: _Standing, rows: Tensor) -> Positions:
             return self._restarted(model, chunk.select(rows), take(now.positions, rows))
 
-        steps: list[_Step] = [partial(self._swept, each, model, chunk) for each in sweeps]
+        steps: list[_Step] = [partial(self._after_pass, each, model, chunk) for each in passes]
         return [*steps, restart] if _has_newton(model, chunk) else steps
 
-    def _opening(self, model: Model, chunk: Chunk, sweep: Sweep, start: Positions) -> Positions:
+    def _opening(self, model: Model, chunk: Chunk, one_pass: Pass, start: Positions) -> Positions:
         """The other way to begin: the antennas first, with the rest at its usual start.
 
         The best beams for a poor layout may drop a user, towards whom no antenna then moves.
         """
-        layouts = {name: start[name] for name in model.positional()}
+        layouts = layouts_of(model, start)
         view = Reformulated(model, chunk, start_positions(model, chunk) | layouts)
         assert view.start is not None
         positions, every = view.outward(view.start), torch.arange(len(chunk), device=chunk.device)
-        for _ in range(_OPENING_SWEEPS):
-            positions = sweep.swept(every, positions, {})
+        for _ in range(_OPENING_PASSES):
+            positions = one_pass.run(every, positions, {})
         return self._restarted(model, chunk, positions)
 
     def _from(
         self, model: Model, chunk: Chunk, grids: dict[str, Grid], start: Positions, history: bool
     ) -> Outcome:
-        sweeps = self._sweeps(model, chunk, grids, start)
-        steps = self._steps(model, chunk, sweeps)
+        passes = self._passes(model, chunk, grids, start)
+        steps = self._steps(model, chunk, passes)
         now = _Standing(start, judged_score(model, chunk, start))
         first = now.score.rank(model)
         active = torch.arange(len(chunk), device=chunk.device)
@@ -210,7 +209,7 @@ class Alternating(Solver):
                     idle = idle[~self._gains(first, before, now.score.rank(model))[idle]]
             if turn == 0 and _others(model) and not self.strict:
                 now = now.or_better(
-                    model, chunk, active, self._opening(model, chunk, sweeps[0], start)
+                    model, chunk, active, self._opening(model, chunk, passes[0], start)
                 )
                 idle = idle[~self._gains(first, before, now.score.rank(model))[idle]]
             # Gains count from the first solution that meets the constraints.
@@ -229,11 +228,11 @@ class Alternating(Solver):
             history=None if metrics is None else History(metrics, torch.zeros_like(metrics)),
         )
 
-    def _swept(
-        self, sweep: Sweep, model: Model, chunk: Chunk, now: _Standing, rows: Tensor
+    def _after_pass(
+        self, one_pass: Pass, model: Model, chunk: Chunk, now: _Standing, rows: Tensor
     ) -> Positions:
-        """These channels' variables after the sweep, with the rest at its nearest optimum."""
-        moved = sweep.swept(rows, take(now.positions, rows), take(now.score.resources, rows))
+        """These channels' variables after the pass, with the rest at its nearest optimum."""
+        moved = one_pass.run(rows, take(now.positions, rows), take(now.score.resources, rows))
         part = chunk.select(rows)
         if not _has_newton(model, chunk):
             return self._restarted(model, part, moved)
@@ -245,7 +244,7 @@ class Alternating(Solver):
         if not (others := _others(model)):
             return positions
         carrying = with_values(model, chunk, START, {name: positions[name] for name in others})
-        layouts = {name: positions[name] for name in model.positional()}
+        layouts = layouts_of(model, positions)
         found = completed_in_each_scenario(model, carrying, layouts, self.backend)
         return {name: found[name] for name in model.moving}
 
@@ -268,4 +267,4 @@ def _has_newton(model: Model, chunk: Chunk) -> bool:
     if not others or chunk.is_pooled:
         return False
     start = start_positions(model, chunk)
-    return not size_refusal(*with_held(model, chunk, {k: start[k] for k in model.positional()}))
+    return not size_refusal(*with_held(model, chunk, layouts_of(model, start)))

@@ -17,7 +17,7 @@ from unfold.solvers.baselines.grids import free_places
 
 Uniform = Callable[..., Tensor]  # numbers [B, *shape] on [0, 1)
 
-_SWEEPS, _PROPOSALS = 48, 32
+_ROUNDS, _PROPOSALS = 48, 32
 _SHORTEST_NUDGE = 0.01  # as a share of the spacing
 
 
@@ -30,7 +30,7 @@ def uniform_layouts(region: Region, start: Tensor, uniform: Uniform) -> Tensor:
             return picked(_on_a_line(region, uniform(count)), order)
         start = picked(start, order)
     layouts = start.clone()
-    for _ in range(_SWEEPS):
+    for _ in range(_ROUNDS):
         for antenna in range(count):
             own = region.antenna(antenna)
             _take_first_free(own, layouts, antenna, _anywhere(own, uniform(_PROPOSALS, 2)))

@@ -15,7 +15,7 @@ from unfold.knowledge.radio import Listening
 from unfold.model.model import Model
 from unfold.model.ranking import largest_of
 from unfold.model.samples import scattered_values
-from unfold.model.scoring import score, start_positions
+from unfold.model.scoring import layouts_of, score, start_positions
 from unfold.sets.path import Paths
 from unfold.solvers.baselines.draws import uniform_layouts
 from unfold.solvers.baselines.fixed import FixedArray
@@ -67,7 +67,7 @@ class RandomArray(FixedArray):
                 "optimises the other variables."
             )
         start = start_positions(model, chunk)
-        layouts = {name: start[name] for name in model.positional()}
+        layouts = layouts_of(model, start)
         least = torch.full((len(chunk),), torch.nan, dtype=torch.float64, device=chunk.device)
         rows = torch.arange(len(chunk), device=chunk.device)
         for attempt, count in enumerate(_DRAWS):
@@ -90,7 +90,7 @@ def _drawn(model: Model, lanes: Chunk, random: ChannelRandom, count: int) -> Pos
         return random.uniform(count, *shape).flatten(0, 1)
 
     start = start_positions(model, lanes)
-    layouts = {name: start[name] for name in model.positional()}
+    layouts = layouts_of(model, start)
     for name, first in layouts.items():
         domain = lanes.domains[name]
         if isinstance(domain, Paths) or model.reaches().get(name) == 0:

@@ -13,7 +13,7 @@ from unfold.geometry.region import Region
 from unfold.geometry.repulsion import repaired
 from unfold.model.derivatives import require_one_per_channel
 from unfold.model.model import Model
-from unfold.model.scoring import start_positions
+from unfold.model.scoring import layouts_of, start_positions
 from unfold.model.slopes import without_slopes
 from unfold.solvers.base import Solver
 from unfold.solvers.completion import with_best_rest
@@ -73,7 +73,7 @@ class Classical(Solver):
     def solve_chunk(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         start = start_positions(model, chunk)
         if _solves_X(model, chunk) or model.decisions() or model.also_shared:
-            layouts = {name: start[name] for name in model.positional()}
+            layouts = layouts_of(model, start)
             start = completed_in_each_scenario(model, chunk, layouts, self.backend)
         return self._from(model, chunk, start, history)
 

@@ -6,6 +6,7 @@ import torch
 
 from unfold.channels.chunk import Chunk, Positions, take
 from unfold.model.model import Model
+from unfold.model.scoring import layouts_of
 from unfold.solvers.completion import completed
 from unfold.solvers.finishing import judged_score
 from unfold.tensors import chosen
@@ -38,7 +39,7 @@ def redecided(
     """
     if not model.decisions():
         return positions
-    given = {name: positions[name] for name in model.positional()}
+    given = layouts_of(model, positions)
     found = completed_in_each_scenario(model, chunk, given, backend)
     anywhere = replace(chunk, domains={})  # the penalty method keeps the spacing only at its end
     new, old = (judged_score(model, anywhere, each) for each in (found, positions))

@@ -1,6 +1,6 @@
 """How `alternating` values the places that one antenna tries, while the rest is not optimised.
 
-A *sweep* takes every antenna and point to its best place in turn. Its result is only a proposal:
+A *pass* takes every antenna and point to its best place in turn. Its result is only a proposal:
 the solver optimises the rest for it, and judges that with the user's own code.
 """
 
@@ -35,13 +35,13 @@ _MULTIPLIERS = f"{DERIVED}multipliers"
 _Merit = tuple[Tensor, Tensor]  # what is to be minimised and what must be at most 0, each [B]
 
 
-class Sweep(ABC):
+class Pass(ABC):
     """Over the `grids` of some variables, for the channels of a `view`."""
 
     def __init__(self, view: View, grids: dict[str, Grid], refinements: int) -> None:
         self.view, self.grids, self.refinements = view, grids, refinements
 
-    def swept(self, rows: Tensor, positions: Positions, resources: Resources) -> Positions:
+    def run(self, rows: Tensor, positions: Positions, resources: Resources) -> Positions:
         """All variables of the channels with these indices, from their present values."""
         view = self.view.select(rows)
         now = view.inward(positions)
@@ -77,7 +77,7 @@ class Sweep(ABC):
         """[B, G], with one element at each of `places` [B, G, width]."""
 
 
-class LinkSweep(Sweep):
+class LinkPass(Pass):
     """For a Problem. At each place its resources are the best, or else take one update."""
 
     def _followed(self, chunk: Chunk, positions: Positions, resources: Resources) -> Resources:
@@ -112,7 +112,7 @@ class LinkSweep(Sweep):
         return Rank.of(*found.unbind(1)).in_rows(len(chunk))
 
 
-class SystemSweep(Sweep):
+class SystemPass(Pass):
     """For a System, whose other variables keep the values that they have in the view."""
 
     def __init__(self, view: View, grids: dict[str, Grid], refinements: int, backend: str) -> None:
@@ -181,7 +181,7 @@ class SystemSweep(Sweep):
         return torch.cat([nan_where_singular(piece, x, 2) for x in pieces]).unflatten(0, shape)
 
 
-class StrictSweep(SystemSweep):
+class StrictPass(SystemPass):
     """No move breaks a constraint, and while some are broken, each move lessens the worst.
 
     An objective such as a power does not change with the antennas. The least slack then decides.
@@ -192,7 +192,7 @@ class StrictSweep(SystemSweep):
         return objective + _TIE_BREAK * largest, largest
 
 
-class PenaltySweep(SystemSweep):
+class PenaltyPass(SystemPass):
     """A constraint may break at a steep price, since the rest can mend it afterwards."""
 
     def _merit(self, args: Arguments, objective: Tensor, constraints: Tensor) -> _Merit:
@@ -202,7 +202,7 @@ class PenaltySweep(SystemSweep):
         return objective, torch.zeros_like(objective)
 
 
-class LagrangeSweep(SystemSweep):
+class LagrangePass(SystemPass):
     """By f + sum_i m_i c_i, which is to first order what f will be once the rest has followed.
 
     Only this sees the gain behind an equality, which a penalty wants left as it is.
