@@ -1,29 +1,17 @@
-"""Time and memory of `unfolded` when one size grows tenfold. Usage: growth.py [size ...]
+"""The time of `unfolded` when one size grows tenfold."""
 
-Each size runs in a process of its own, on one thread and with an empty cache of machine code.
-Linux and macOS.
-"""
-
-import json
-import resource
-import subprocess
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import torch
-from common import figures
-from timing import median_seconds, print_table, timed
+from common import Run, drawn
+from outcomes import outcome
+from timing import table
 
 import unfold
 from unfold import blocks
-from unfold.backends.machine import native, translations
 from unfold.systems import Drone, Ris
-
-CHANNELS = 16
 
 
 @dataclass
@@ -70,41 +58,11 @@ SIZES: dict[str, tuple[int, Callable[[int], unfold.System]]] = {
 }
 
 
-def _peak_megabytes() -> float:
-    units = 1e6 if sys.platform == "darwin" else 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
-
-
-def measure(size: str, count: int) -> None:
-    """The first call's seconds, a later call's, and the megabytes that all calls have added."""
-    torch.set_num_threads(1)
-    small = Ris(elements=2)  # which loads the kernels
-    unfold.solve(small, small.sample(1, torch.Generator()), hold=["bs"])
-    system, before = SIZES[size][1](count), _peak_megabytes()
-    data = system.sample(CHANNELS, torch.Generator().manual_seed(2026))
-    solve = partial(unfold.load_solver(system).solve, system, data)
-    with patch.object(native, "read_cached", lambda name: None):
-        first = timed(solve)[1]
-        with translations.translating_at_once():
-            later = median_seconds({size: solve}, 1)[size]
-    print(json.dumps([first, later, _peak_megabytes() - before]))
-
-
-def row_of(size: str) -> list[str]:
-    counts = SIZES[size][0], 10 * SIZES[size][0]
-    commands = ([sys.executable, __file__, "--measure", size, str(x)] for x in counts)
-    small, large = (json.loads(subprocess.check_output(x)) for x in commands)
-    units = 1, 1e3 / CHANNELS, 1
-    cells = [
-        f"{figures(unit * a)} to {figures(unit * b)} ({b / a:.1f}x)"
-        for unit, a, b in zip(units, small, large, strict=True)
-    ]
-    return [f"{counts[0]} to {counts[1]} {size}", *cells]
-
-
-if __name__ == "__main__":
-    if sys.argv[1:2] == ["--measure"]:
-        measure(sys.argv[2], int(sys.argv[3]))
-    else:
-        header = ["Size", "First call, s", "Later, ms a channel", "Memory, MB"]
-        print_table(header, map(row_of, sys.argv[1:] or SIZES))
+def tenfold(run: Run) -> tuple[str]:
+    """The factor by which the time grows."""
+    factors = {}
+    for size, (count, make) in SIZES.items():
+        systems = make(count), make(10 * count)
+        small, large = (outcome(run, "unfolded", x, drawn(x, run.count(16))) for x in systems)
+        factors[f"{count} {size}"] = f"{large.seconds / small.seconds:.1f}"
+    return (table(["Tenfold, from", *factors], [["Times as long", *factors.values()]]),)

@@ -1,8 +1,10 @@
 """`alternating`, against brute force, closed forms and the conditions at which it may stop."""
 
+import importlib
 import itertools
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import oracles
@@ -210,6 +212,15 @@ def test_pinches_gather_above_one_user_in_phase():
     assert (found.metric > bound - 0.02).all()
 
 
+def test_it_drops_no_user_and_matches_the_strong_grid_in_numpy(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    references, system = importlib.import_module("waveguides"), Pinching()
+    data = system.sample(2, torch.Generator().manual_seed(1))
+    found = unfold.solve(system, data, "alternating")
+    expected = references.rates_of(references.strong_grid, system, data)
+    assert found.metric.numpy() == pytest.approx(expected, rel=0.02)
+
+
 def test_what_it_cannot_do_is_refused():
     drone = Drone()
     with pytest.raises(NotApplicableError, match="slots of 'path'"):
@@ -218,6 +229,8 @@ def test_what_it_cannot_do_is_refused():
         solve(LeastPower(), ONE_USER, hold=["bs"])
     with pytest.raises(NotApplicableError, match="1,002,001 points"):
         solve(Nearest(Antennas(1, Panel(100, 100))), targets([0, 0]))
+    with pytest.raises(NotApplicableError, match="strict is for a System"):
+        solve(unfold.Capacity(), LINKS, Alternating(strict=True))
     for key, value in {"pitch": 0, "refinements": -1, "strict": "yes", "tolerance": -1}.items():
         with pytest.raises(unfold.InputError, match=key):
             replace(Alternating(), **{key: value})
