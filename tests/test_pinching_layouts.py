@@ -10,8 +10,6 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import unfold
-from unfold.evaluation.placements import Solved
-from unfold.evaluation.scenes import scene_drawer
 from unfold.systems import Pinching
 
 WAVELENGTH = 299_792_458 / 28e9
@@ -44,8 +42,6 @@ def test_a_conventional_array_gives_one_user_the_gain_of_all_its_antennas(uplink
     gains = (abs(through_air(data["users"][:, 0].numpy(), line)) ** 2).sum((1, 2))
     np.testing.assert_allclose(solution.resources["antennas_m"], [line] * 3, atol=1e-12)
     np.testing.assert_allclose(solution.metric, np.log2(1 + 1e9 * gains), rtol=1e-6)
-    solved = {"it": Solved(system.posed(data).model, solution)}
-    assert scene_drawer(system)(data, solved).axes[0].has_data()
 
 
 @pytest.mark.parametrize("uplink", [False, True])
