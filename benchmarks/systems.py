@@ -14,6 +14,7 @@ from unfold.systems import SYSTEMS, CellFree, Drone, MuMimo, Noma, Pinching, Ris
 
 CHANNELS = 32
 CONTINUOUS = {name: kind for name, kind in SYSTEMS.items() if kind not in (Noma, Drone)}
+FIXED = "upa", "fpa"
 MOVING = "random", "classical", "alternating", "pso", "adam", *OURS
 HEADLINES = {
     "ris": "bit/s/Hz",
@@ -28,12 +29,18 @@ def _compared(run: Run, system: unfold.System, data: Any) -> dict[str, Outcome]:
     """A fixed array along a waveguide serves nobody, so `pinching` has its papers' two instead."""
     if isinstance(system, Pinching):
         fixed = {
-            name: outcome(run, "upa", replace(system, layout=layout), data)
-            for name, layout in (("upa", "conventional"), ("above_users", "above_users"))
+            layout: outcome(run, "upa", replace(system, layout=layout), data)
+            for layout in ("conventional", "above_users")
         }
     else:
-        fixed = {"upa": outcome(run, "upa", system, data)}
+        fixed = outcomes(run, FIXED, system, data)
     return fixed | outcomes(run, MOVING, system, data)
+
+
+def _fixed_cell(found: dict[str, Outcome]) -> str:
+    """The better of the fixed arrays, with its name."""
+    name = strongest({k: x for k, x in found.items() if k in (*FIXED, "conventional", "unfolded")})
+    return f"{found[name].cell()}, `{name}`"
 
 
 def solvers(run: Run) -> tuple[str, str]:
@@ -48,7 +55,7 @@ def solvers(run: Run) -> tuple[str, str]:
     labelled["`cell_free`, Munich"] = _compared(run, city, drops)
     rows = []
     for label, each in labelled.items():
-        rows.append([label, *cells(each, ("upa", *MOVING)), lead(each)])
+        rows.append([label, _fixed_cell(each), *cells(each, MOVING), lead(each)])
         if "above_users" in each:
             rows.append(
                 [f"{label}, `above_users`", each["above_users"].cell(), *[""] * len(MOVING), ""]
@@ -61,7 +68,7 @@ def _headline(found: dict[str, dict[str, Outcome]]) -> str:
     rows = []
     for name, unit in HEADLINES.items():
         each, best = found[name], strongest(found[name])
-        baselines = each["upa"].cell(), f"{each[best].cell()}, `{best}`"
+        baselines = _fixed_cell(each), f"{each[best].cell()}, `{best}`"
         rows.append([f"`{name}`, {unit}", *baselines, *cells(each, OURS)])
     header = ["Mean (ms per channel), one core", "Fixed array", "Strongest baseline"]
     return table([*header, *quoted(OURS)], rows)

@@ -59,6 +59,8 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
             arguments = ["--cfg", "job", *(x.split(",")[0] for x in arguments if x != "-m")]
         if "experiment=capacity_side" in arguments:
             arguments += ["sweep.values=[2]", "selection.budget=0"]
+        if "experiment=pinching" in arguments:
+            arguments += ["sweep.values=[90]", "effort=0.1", "alternating.max_iterations=1"]
         if page.name == "gallery.md" and script == "evaluate.py":
             arguments += ["finish=false"]  # test_pins.py finishes each of these systems
         last = ["data.varied_scenarios=1"] * ("problem.decisions=true" in arguments)

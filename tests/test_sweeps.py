@@ -8,6 +8,7 @@ import pytest
 import unfold
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.results import read_rows, write_rows
+from unfold.systems import SYSTEMS
 
 EXPERIMENTS = sorted((Path(__file__).parents[1] / "conf/experiment").glob("*.yaml"))
 SIDES = "evaluate solvers=[unfolded,mdd,fpa] channels.count=8 sweep.key=problem.side"
@@ -89,7 +90,7 @@ def test_figures_and_table_are_redrawn_from_the_csv_alone(run, tmp_path, monkeyp
     assert rows_of(tmp_path / "copy/sweep.csv")[0]["solver"].startswith("'=")
 
 
-@pytest.mark.parametrize("experiment", [path.stem for path in EXPERIMENTS])
+@pytest.mark.parametrize("experiment", [x.stem for x in EXPERIMENTS if x.stem not in SYSTEMS])
 def test_each_experiment_runs(run, tmp_path, experiment):
     brief = "channels.count=2 pso.iterations=2 classical.max_iterations=3"
     brief += " selection.budget=0 selection.restarts=0 sca.max_iterations=1"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from scipy.constants import speed_of_light
 from torch import Tensor
 
 from unfold import blocks
@@ -17,7 +18,6 @@ from unfold.sets.declaration import Declaration
 from unfold.sets.subset import Subset
 from unfold.systems.common import CheckedSystem
 
-_LIGHT_SPEED = 299_792_458.0
 _LAYOUTS = ("movable", "conventional", "above_users")
 
 
@@ -128,7 +128,7 @@ class Pinching(CheckedSystem):
     @property
     def wavelength_m(self) -> float:
         """In free space."""
-        return _LIGHT_SPEED / (1e9 * self.carrier_ghz)
+        return speed_of_light / (1e9 * self.carrier_ghz)
 
     def offsets_m(self) -> list[float]:
         """Each waveguide's y. They share the hall's width evenly."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -144,6 +145,9 @@ class SolverProgress(Progress):
             config["first_weights"] = stored.get("first_weights")
         # Earlier releases kept no such values, and another machine rounds them differently.
         old_values, stored[CODE_VALUES] = stored.get(CODE_VALUES), config[CODE_VALUES]
+        # A field that the problem has gained since then had its default.
+        usual = {x.name: x.default for x in fields(self.problem) if x.default is not MISSING}
+        stored["problem"] = plain(usual) | stored.get("problem", {})
         self._require_same(stored, config)
         if old_values is not None and not _are_close(old_values, config[CODE_VALUES]):
             raise InputError(
