@@ -96,6 +96,28 @@ def test_a_scheme_may_fix_the_swept_key_or_drop_the_pilots(run, tmp_path):
     assert known == pytest.approx(metric().mean())
 
 
+def test_a_setting_that_changes_nothing_gets_a_warning(run):
+    with pytest.warns(UserWarning, match="'A' and 'B' have the same results"):
+        evaluate(PROBLEM, CHANNELS, schemes={"A": {}, "B": {"csi": {"robust": True}}})
+    with pytest.warns(UserWarning, match="effort changes no result"):
+        run(f"{SMALL} solvers=[fpa] sweep.key=effort sweep.values=[1,2]")
+    with pytest.raises(SystemExit, match="takes no reference"):
+        run("evaluate redraw=o reference=fpa")
+
+
+def test_perfect_knowledge_and_a_random_layout_ignore_the_commands_errors():
+    schemes = {"Perfect": {"csi": {"kind": "instantaneous"}}, "Random": {"solver": "random"}}
+    rows = evaluate(PROBLEM, CHANNELS, schemes=schemes, knowledge=Knowledge(csi=CSI(gain_error=1)))
+    expected = [metric(solver=name).mean() for name in ("unfolded", "random")]
+    assert [row["metric_mean"] for row in rows] == pytest.approx(expected)
+
+
+def test_a_random_layout_pays_for_no_move_under_a_constraint():
+    known = Knowledge(csi=CSI("pilots", move_share=0.05, pilot_share=0.01))
+    found = unfold.solve(unfold.ISAC(), CHANNELS[:2], "random", knowledge=known)
+    assert found.data_share.tolist() == [0.99, 0.99]
+
+
 def test_gains_between_groups_of_two_sizes_count_their_common_blocks():
     schemes = {"Pairs": {"group": {"size": 2}}, "Triples": {"group": {"size": 3}}}
     row = evaluate(PROBLEM, CHANNELS, schemes=schemes, reference="Triples")[0]

@@ -2,7 +2,6 @@
 
 import re
 from copy import deepcopy
-from dataclasses import MISSING, fields
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -25,6 +24,7 @@ from unfold.commands.launch import (
     launch,
     settings_text,
     unknown_key,
+    was_typed,
 )
 from unfold.commands.problem import problem_class
 from unfold.commands.recording import recording_for
@@ -41,6 +41,7 @@ from unfold.evaluation.tables import format_table
 from unfold.files import plain, require_folder
 from unfold.formats.conventions import Format
 from unfold.formats.files import read_channels
+from unfold.model.members import field_defaults
 from unfold.model.problem import Problem
 
 _NO_NUMBER_DEPENDS_ON = (*FLAGS, "plot", "out", "redraw", "inspect")
@@ -54,6 +55,10 @@ def main() -> None:
 
 def _evaluate(settings: Settings) -> None:
     if settings["redraw"] is not None:
+        for key in filter(was_typed, ("reference", "schemes")):
+            raise InputError(
+                f"redraw solves nothing, so it takes no {key}. Run the comparison again."
+            )
         folder = Path(str(settings["redraw"])).expanduser()
         redraw(folder.parent if folder.is_file() else folder, Plot.of(settings["plot"]))
         print(f"Redrew {folder}")
@@ -152,9 +157,7 @@ def _sweep(settings: Settings) -> Sweep:
     def seed(value: Any) -> int:
         return at(value)["channels"]["seed"]
 
-    # A sweep from before a problem gained a field ran with what is now that field's default.
-    own = fields(problem_class(settings["problem"]))
-    usual = {each.name: each.default for each in own if each.default is not MISSING}
+    usual = field_defaults(problem_class(settings["problem"]))
     defaults = default_settings("evaluate") | {"problem": plain(usual)}
     return Sweep(
         key, values, lambda value: comparison_for(at(value)), seed, config, convergence, defaults

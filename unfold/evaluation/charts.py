@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from unfold.errors import warn
-from unfold.evaluation.plot import Plot, can_be_logarithmic, label_metric
+from unfold.evaluation.plot import Plot, can_be_logarithmic, label_metric, tick_plainly
 from unfold.evaluation.rows import (
     LEAST_DRAWN_SHARE,
     USUAL_REFERENCE,
@@ -81,7 +81,8 @@ def sweep_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
             grid[-1].set_ylabel("NMSE of the estimate (dB)")
     label_metric(grid[0], plot, rows[0])
     if has_gains:
-        grid[1].set_ylabel(textwrap.fill(f"mean gain over {reference}", 26), parse_math=False)
+        name = textwrap.fill(f"mean gain over {reference}", 30)
+        grid[1].set_ylabel(f"{name}\n(above 0 is better)", parse_math=False)
     add_legend(figure, handles)
     add_footnote(figure, _footnote(drawn))
     return figure
@@ -148,6 +149,7 @@ def _sweep_axis(axes: Axes, rows: list[Row], plot: Plot) -> dict[str, float]:
     is_wide = plot.xscale is None and 0 < 30 * low < high
     if is_wide or (plot.xscale == "log" and can_be_logarithmic(low, "xscale")):
         axes.set_xscale("log")
+        tick_plainly(axes.xaxis, low, high)
     elif all(x.is_integer() for x in place.values()):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     return place
@@ -189,6 +191,7 @@ def tradeoff_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     axes.set_xlabel("time per channel (ms)")
     if axes.collections:
         axes.set_xscale("log")
+        tick_plainly(axes.xaxis, *axes.dataLim.intervalx)
     label_metric(axes, plot, rows[0])
     add_legend(figure, handles)
     add_footnote(figure, _footnote(list(map(metric_of, rows))))

@@ -10,7 +10,7 @@ from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.convergence import TRACED_CHANNELS
 from unfold.evaluation.directions import ambiguity_figure, beams_figure
 from unfold.evaluation.fields import field_figure, has_field
-from unfold.evaluation.placements import Solved, drawn_names, layouts_figure
+from unfold.evaluation.placements import Solved, drawn_names, has_positions, layouts_figure
 from unfold.evaluation.portraits import schedule_figure
 from unfold.evaluation.scenes import own_figure, scene_drawer
 from unfold.evaluation.style import write_figure
@@ -22,7 +22,9 @@ from unfold.problems.sensing import Sensing
 def write_pictures(folder: Path, comparison: Comparison, results: Mapping[str, Solved]) -> None:
     """Each shows those of the `results` that have what it is about."""
     channels = comparison.shared.channels
-    if placed := {label: x for label, x in results.items() if drawn_names(x.model)}:
+    placed = {label: x for label, x in results.items() if drawn_names(x.model)}
+    # Beside layouts, a scheme that has only decisions would be a riddle.
+    if placed := {label: x for label, x in placed.items() if has_positions(x.model)} or placed:
         write_figure(folder / "layouts", layouts_figure, placed)
     _write_field(folder, comparison, results)
     _write_scene(folder, comparison, results)

@@ -19,7 +19,7 @@ from unfold.model.model import Model
 from unfold.sets.slots import Slotted
 from unfold.solvers.solution import Solution
 
-_MOST_ROWS, _TITLE_LETTERS = 8, 30
+_MOST_ROWS, _TITLE_LETTERS = 8, 24
 
 
 class Solved(NamedTuple):
@@ -40,11 +40,16 @@ class Solved(NamedTuple):
         return textwrap.fill(text, _TITLE_LETTERS)
 
 
+def has_positions(model: Model) -> bool:
+    """Whether it has arrays, points or paths, held or not."""
+    return any(x.domain.is_position for x in model.variables.values())
+
+
 def drawn_names(model: Model) -> list[str]:
-    """The positions, held or not. A system without any shows its decisions."""
-    domains = {name: x.domain for name, x in model.variables.items()}
-    positions = [name for name, x in domains.items() if x.is_position]
-    return positions or [name for name, x in domains.items() if x.is_decision]
+    """The positions. A system without any shows its decisions."""
+    if has_positions(model):
+        return [name for name, x in model.variables.items() if x.domain.is_position]
+    return [name for name, x in model.variables.items() if x.domain.is_decision]
 
 
 def first_of(values: Tensor, axes: int) -> Tensor:

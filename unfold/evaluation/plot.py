@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
 from unfold.errors import InputError, naming_file, require_choice, warn
@@ -102,9 +103,12 @@ def label_metric(axes: Axes, plot: Plot, row: Row, is_across: bool = False) -> N
     is_wide = row["shown"] == "median" and 0 < 4 * low < high
     if can_be_logarithmic(low, "yscale") if plot.yscale == "log" else is_wide:
         (axes.set_xscale if is_across else axes.set_yscale)("log")
-        if high < 20 * low:  # too few powers of ten to tell the scale
-            axis.set_major_locator(
-                LogLocator(subs=(1, 2, 3, 5)) if high > 4 * low else AutoLocator()
-            )
-            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axis.set_minor_formatter(NullFormatter())
+        tick_plainly(axis, low, high)
+
+
+def tick_plainly(axis: Axis, low: float, high: float) -> None:
+    """For a logarithmic axis over these values, if it has too few powers of ten to be read."""
+    if high < 20 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if high > 4 * low else AutoLocator())
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())

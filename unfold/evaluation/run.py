@@ -32,7 +32,7 @@ from unfold.evaluation.rows import Row
 from unfold.evaluation.schemes import by_label, parse_scheme, scheme_of
 from unfold.evaluation.scoring import Case, Timed
 from unfold.evaluation.style import looks
-from unfold.evaluation.summary import cdf_rows, region_rows, summarise
+from unfold.evaluation.summary import cdf_rows, region_rows, summarise, warn_of_idle_settings
 from unfold.files import require_folder, write_text
 from unfold.formats.archives import write_arrays
 from unfold.formats.files import save_channels
@@ -119,6 +119,7 @@ def run_comparison(
         require_folder(folder)
     runs = {label: comparison.run(label, output.progress_bar) for label in comparison.schemes}
     rows = summarise(comparison, runs)
+    warn_of_idle_settings(rows)
     if folder is None:
         return rows
     with replacing_results(folder) if output.overwrite else nullcontext(folder) as target:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from unfold.errors import warn
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.placements import Solved
-from unfold.evaluation.rows import Row, label_of
+from unfold.evaluation.rows import Row, by_scheme, grouped, label_of
 from unfold.evaluation.scoring import Timed
 from unfold.geometry.pockets import count_regions
 from unfold.model.model import Model
@@ -168,6 +169,20 @@ def warn_of_unconverged(rows: list[Row]) -> None:
             "figures understate what the system can do; unfolded_search with its finish comes "
             "closest."
         )
+
+
+def warn_of_idle_settings(rows: list[Row]) -> None:
+    """If two schemes, or all points of a sweep, agree to the last digit, a setting did nothing."""
+    owners: dict[tuple[Any, ...], str] = {}
+    solved = [row for row in rows if not math.isnan(row["metric_mean"])]
+    means = {label: [x["metric_mean"] for x in own] for label, own in by_scheme(solved).items()}
+    for label, own in by_scheme(solved).items():
+        if (twin := owners.setdefault((own[0]["solver"], *means[label]), label)) != label:
+            warn(
+                f"{twin!r} and {label!r} have the same results. Check what should tell them apart."
+            )
+    if len(grouped(solved, "value")) > 1 and all(len(set(x)) == 1 for x in means.values()):
+        warn(f"{rows[0]['key']} changes no result. Check that a solver here uses it.")
 
 
 def cdf_rows(comparison: Comparison, results: Mapping[str, Solved]) -> list[Row]:

@@ -30,7 +30,7 @@ from unfold.evaluation.results import file_names, read_rows, write_rows
 from unfold.evaluation.rows import Row
 from unfold.evaluation.run import Output, solved, write_results
 from unfold.evaluation.scoring import Case, Timed
-from unfold.evaluation.summary import summarise
+from unfold.evaluation.summary import summarise, warn_of_idle_settings
 from unfold.files import first_difference, plain, require_folder, write_text
 from unfold.model.model import Model
 from unfold.problems.capacity import Capacity
@@ -78,6 +78,7 @@ def run_sweep(sweep: Sweep, folder: Path, output: Output, settings: str) -> Poin
     finally:
         if is_staged and not (target / "sweep.csv").is_file():
             discard(target)
+    warn_of_idle_settings(read_rows(target / "sweep.csv"))
     write_text(target / SETTINGS, settings)
     Plot.stored_in(target).updated(output.plot).store_in(target)
     if output.figures:

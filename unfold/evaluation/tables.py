@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from contextlib import suppress
 
 from unfold.evaluation.plot import Plot
 from unfold.evaluation.rows import (
@@ -82,13 +83,16 @@ def format_table(model: Model, rows: list[Row]) -> str:
     moved = [f"{label_of(x)} {x['moved_mean']:.3g}" for x in rows if x["moved_mean"] > 0]
     lines += [f"Mean distance moved, in wavelengths: {', '.join(moved)}."] * bool(moved)
     lines += [f"{label_of(row)}: {row['note']}" for row in rows if row["note"]]
-    lines += [
-        f"{label_of(row)}: {_failed_share(row):.2%} of the channels hit the iteration limit, "
-        "miss a constraint, or have no finite metric or gradient; see status in its solution file."
-        for row in rows
-        if _failed_share(row) > 0
-    ]
+    lines += [_failures(row) for row in rows if _failed_share(row) > 0]
     return "\n".join(lines)
+
+
+def _failures(row: Row) -> str:
+    share = _failed_share(row)
+    what = "hit the iteration limit, miss a constraint, or have no finite metric or gradient"
+    if math.isclose(share, 1 - row["feasible_share"]):
+        what = "have no feasible result"
+    return f"{label_of(row)}: {share:.2%} of the channels {what}; see status in its solution file."
 
 
 def _failed_share(row: Row) -> float:
@@ -131,6 +135,8 @@ def _with_interval(mean: float, interval: float, style: str) -> str:
 def latex_table(rows: list[Row], plot: Plot) -> str:
     """A table of a sweep, with a row for each scheme. It needs no package."""
     values, first = list(grouped(rows, "value")), rows[0]
+    with suppress(ValueError):  # words keep their order
+        values = sorted(values, key=float)
     notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
     body = []
     for label, group in by_scheme(rows).items():

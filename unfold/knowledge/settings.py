@@ -162,7 +162,12 @@ class CSI:
             )
 
     def changed(self, **keys: Any) -> "CSI":
-        """With these keys set. Another `kind` also resets the keys that it has no use for."""
+        """With these keys set. Another `kind` also resets the keys that it has no use for.
+
+        To name the kind "instantaneous" asks for perfect knowledge, but for the other `keys`.
+        """
+        if keys.get("kind") == "instantaneous":
+            return replace(CSI(seed=self.seed), **keys)
         kind, beams = keys.get("kind", self.kind), keys.get("beams", self.beams)
         unused = _unused_keys(kind, beams) if kind != self.kind else ()
         return replace(self, **{name: getattr(CSI, name) for name in unused} | keys)

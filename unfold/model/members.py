@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import MISSING, fields
 from typing import Any
 
 from unfold.errors import InputError
@@ -23,6 +24,11 @@ def is_shipped(task: Any) -> bool:
 def overrides(task: Any, base: type, method: str) -> bool:
     """Whether `task` has another `method` than `base`, from a subclass or on the instance."""
     return getattr(getattr(task, method), "__func__", None) is not getattr(base, method)
+
+
+def field_defaults(task: Any) -> dict[str, Any]:
+    """Of a task or its class. A stored run that lacks a newer field ran with its default."""
+    return {each.name: each.default for each in fields(task) if each.default is not MISSING}
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch.optim import Optimizer
 from unfold.errors import InputError
 from unfold.files import digest, first_difference, plain, write_text
 from unfold.formats.checkpoints import DamagedError, read_checkpoint
+from unfold.model.members import field_defaults
 from unfold.model.parts import Source
 from unfold.model.samples import values_near_start
 from unfold.model.task import Task
@@ -145,9 +145,7 @@ class SolverProgress(Progress):
             config["first_weights"] = stored.get("first_weights")
         # Earlier releases kept no such values, and another machine rounds them differently.
         old_values, stored[CODE_VALUES] = stored.get(CODE_VALUES), config[CODE_VALUES]
-        # A field that the problem has gained since then had its default.
-        usual = {x.name: x.default for x in fields(self.problem) if x.default is not MISSING}
-        stored["problem"] = plain(usual) | stored.get("problem", {})
+        stored["problem"] = plain(field_defaults(self.problem)) | stored.get("problem", {})
         self._require_same(stored, config)
         if old_values is not None and not _are_close(old_values, config[CODE_VALUES]):
             raise InputError(

@@ -1,6 +1,8 @@
 """A random feasible layout with the best other variables, `random`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,15 +13,17 @@ from unfold.channels.randomness import ChannelRandom
 from unfold.constants import CONSTRAINT_TOLERANCE
 from unfold.errors import NotApplicableError, require_choice, require_count
 from unfold.geometry.region import Region
-from unfold.knowledge.radio import Listening
+from unfold.knowledge.settings import CSI, Knowledge
 from unfold.model.model import Model
 from unfold.model.ranking import largest_of
 from unfold.model.samples import scattered_values
 from unfold.model.scoring import layouts_of, score, start_positions
+from unfold.model.task import Posing
 from unfold.sets.path import Paths
 from unfold.solvers.baselines.draws import uniform_layouts
 from unfold.solvers.baselines.fixed import FixedArray
 from unfold.solvers.outcome import Outcome
+from unfold.solvers.solution import Solution
 from unfold.tensors import with_rows
 
 _DRAWS = (1, *[32] * 8)  # for each channel, in the first attempt and in those that may follow
@@ -54,8 +58,19 @@ class RandomArray(FixedArray):
     def solve_layouts_only(self, model: Model, chunk: Chunk, history: bool) -> Outcome:
         return _unmeasured(super().solve_layouts_only(model, chunk, history))
 
-    def listening(self, model: Model) -> Listening:
-        return "paths" if model.constrained else super().listening(model)
+    def _solve_posed(
+        self,
+        posing: Posing,
+        history: bool,
+        progress: Callable[[int], Any] | None,
+        knowledge: Knowledge,
+    ) -> Solution:
+        """An estimate that nothing needs is dropped. Each error size would seed other layouts."""
+        csi = getattr(knowledge, "csi", None)
+        is_unused = csi is not None and csi.beams == "channel" and not csi.has_pilots
+        if is_unused and self.listening(posing.model) == "nothing":
+            knowledge = replace(knowledge, csi=CSI())
+        return super()._solve_posed(posing, history, progress, knowledge)
 
     def layouts_per_channel(self) -> int:
         return max(_DRAWS)
