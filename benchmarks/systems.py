@@ -68,9 +68,12 @@ def _headline(found: dict[str, dict[str, Outcome]]) -> str:
     rows = []
     for name, unit in HEADLINES.items():
         each, best = found[name], strongest(found[name])
-        baselines = _fixed_cell(each), f"{each[best].cell()}, `{best}`"
+        simple = _fixed_cell(each)
+        if "above_users" in each:
+            simple += f"; {each['above_users'].cell()}, `above_users`"
+        baselines = simple, f"{each[best].cell()}, `{best}`"
         rows.append([f"`{name}`, {unit}", *baselines, *cells(each, OURS)])
-    header = ["Mean (ms per channel), one core", "Fixed array", "Strongest baseline"]
+    header = ["Mean (ms per channel), one core", "Without a search", "Strongest baseline"]
     return table([*header, *quoted(OURS)], rows)
 
 
