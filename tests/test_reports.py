@@ -115,6 +115,16 @@ def test_an_earlier_releases_mean_says_that_it_includes_the_infeasible(rows, tmp
     assert r"(70\%{*})" in latex_table(mixed, Plot())
 
 
+def test_an_earlier_releases_course_gets_its_share_from_the_summary(figures, rows, tmp_path):
+    write_rows(tmp_path / "summary.csv", [rows[1] | {"scheme": ""}])
+    old = {"solver": "upa", "metric_name": "W", "shown": "mean", "residual_mean": 0}
+    course = [old | {"iteration": k, "metric_mean": 2 - k, "metric_median": 0} for k in range(2)]
+    write_rows(tmp_path / "convergence.csv", course)
+    redraw.redraw(tmp_path)
+    assert "upa (70%* feasible)" in texts(figures["convergence"])
+    assert list(figures["convergence"].axes[0].lines[0].get_ydata()) == [2, 1, 1]
+
+
 def test_the_cdf_counts_an_infeasible_channel_as_the_worst(figures, tmp_path):
     data = {"need": NEEDS[::-1].copy()}
     evaluate(Floor(), data, out=tmp_path, schemes=SCHEMES, plot={"ylabel": "$P$", "yscale": "log"})

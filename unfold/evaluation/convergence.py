@@ -12,7 +12,16 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.placements import Solved
 from unfold.evaluation.plot import Plot, label_metric
-from unfold.evaluation.rows import Row, by_scheme, grouped, left_out, metric_of, percent
+from unfold.evaluation.rows import (
+    Row,
+    by_scheme,
+    explanation,
+    grouped,
+    label_of,
+    left_out,
+    metric_of,
+    percent,
+)
 from unfold.evaluation.style import COLUMN, PAGE, Looks, add_footnote, add_legend, dash
 from unfold.evaluation.summary import counted, metric_columns
 from unfold.solvers.solution import Solution, Status
@@ -80,6 +89,17 @@ def _course(solution: Solution) -> list[tuple[Row, Row]]:
     ]
 
 
+def with_feasible_shares(rows: list[Row], summaries: list[Row]) -> list[Row]:
+    """Earlier releases wrote that share only in summary.csv or sweep.csv, whose rows these are."""
+    shares = {(x.get("value"), label_of(x)): metric_of(x).share for x in summaries}
+    return [
+        row | {"feasible_share": shares.get((row.get("value"), label_of(row)), 1.0)}
+        if math.isnan(row.get("feasible_share", math.nan))
+        else row
+        for row in rows
+    ]
+
+
 def has_iterations(rows: list[Row]) -> bool:
     """Whether there is a course to draw."""
     return any(row["iteration"] > 0 for row in rows)
@@ -115,7 +135,10 @@ def convergence_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     grid[0].set_xlim(0, end)
     label_metric(grid[0], plot, rows[0])
     add_legend(figure, handles, 5 if len(grouped(rows, "value")) == 1 else 3)
-    add_footnote(figure, f"{_FOOTNOTE} {left_out(map(metric_of, rows))}")
+    shown = list(map(metric_of, rows))
+    add_footnote(
+        figure, f"{_FOOTNOTE} {explanation(x for x in shown if x.is_drawn)} {left_out(shown)}"
+    )
     return figure
 
 

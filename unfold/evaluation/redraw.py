@@ -4,7 +4,7 @@ from pathlib import Path
 
 from unfold.errors import InputError
 from unfold.evaluation import charts
-from unfold.evaluation.convergence import convergence_figure, has_iterations
+from unfold.evaluation.convergence import convergence_figure, has_iterations, with_feasible_shares
 from unfold.evaluation.folder import POINTS
 from unfold.evaluation.plot import Plot
 from unfold.evaluation.results import read_rows
@@ -40,8 +40,9 @@ def redraw(folder: Path, changes: Plot | None = None) -> None:
             changes.require_no_sweep_keys()
         plot = plot.updated(changes)
         plot.store_in(folder)
-    if not has_iterations(tables.get("convergence", [])):
-        tables.pop("convergence", None)
+    if has_iterations(courses := tables.pop("convergence", [])):
+        summaries = tables.get("sweep", tables.get("summary", []))
+        tables["convergence"] = with_feasible_shares(courses, summaries)
     styles = looks(label_of(row) for rows in tables.values() for row in rows)
     for table, rows in tables.items():
         for name, draw in _CHARTS[table].items():
