@@ -10,4 +10,4 @@ schemes:
 reference: Fixed array
 channels: {count: 8}
 sweep: {key: problem.budget_w, values: [0.01, 0.03, 0.1, 0.3, 1]}
-plot: {xlabel: transmit power (W), xscale: log}
+plot: {xlabel: transmit power (W), xscale: log, ylabel: mean sum rate (bit/s/Hz)}
