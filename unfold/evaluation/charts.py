@@ -19,10 +19,9 @@ from unfold.evaluation.rows import (
     Row,
     Shown,
     by_scheme,
-    explanation,
+    footnote,
     gain_of,
     grouped,
-    left_out,
     metric_of,
     percent,
     reference_of,
@@ -84,7 +83,7 @@ def sweep_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
         name = textwrap.fill(f"mean gain over {reference}", 30)
         grid[1].set_ylabel(f"{name}\n(above 0 is better)", parse_math=False)
     add_legend(figure, handles)
-    add_footnote(figure, _footnote(drawn))
+    add_footnote(figure, footnote(drawn))
     return figure
 
 
@@ -105,10 +104,6 @@ def _entry(label: str, values: list[Shown]) -> str:
         return label
     at_most = "at most " * (min(shares) < max(shares))
     return f"{label} ({at_most}{percent(max(shares))} feasible)"
-
-
-def _footnote(values: list[Shown]) -> str:
-    return f"{explanation(x for x in values if x.is_drawn)} {left_out(values)}".strip()
 
 
 def _draw_band(
@@ -194,7 +189,7 @@ def tradeoff_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
         tick_plainly(axes.xaxis, *axes.dataLim.intervalx)
     label_metric(axes, plot, rows[0])
     add_legend(figure, handles)
-    add_footnote(figure, _footnote(list(map(metric_of, rows))))
+    add_footnote(figure, footnote(list(map(metric_of, rows))))
     return figure
 
 

@@ -15,10 +15,9 @@ from unfold.evaluation.plot import Plot, label_metric
 from unfold.evaluation.rows import (
     Row,
     by_scheme,
-    explanation,
+    footnote,
     grouped,
     label_of,
-    left_out,
     metric_of,
     percent,
 )
@@ -135,10 +134,7 @@ def convergence_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     grid[0].set_xlim(0, end)
     label_metric(grid[0], plot, rows[0])
     add_legend(figure, handles, 5 if len(grouped(rows, "value")) == 1 else 3)
-    shown = list(map(metric_of, rows))
-    add_footnote(
-        figure, f"{_FOOTNOTE} {explanation(x for x in shown if x.is_drawn)} {left_out(shown)}"
-    )
+    add_footnote(figure, f"{_FOOTNOTE} {footnote(list(map(metric_of, rows)))}")
     return figure
 
 

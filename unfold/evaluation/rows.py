@@ -52,10 +52,13 @@ def explanation(values: Iterable[Shown]) -> str:
     return text if marked else ""
 
 
-def left_out(values: Iterable[Shown]) -> str:
-    """Says why a figure lacks some of these values; empty if it lacks none."""
-    text = f"Results with under {LEAST_DRAWN_SHARE:.0%} of the channels feasible are left out."
-    return text if any(each.share < LEAST_DRAWN_SHARE for each in values) else ""
+def footnote(values: list[Shown]) -> str:
+    """For a figure of these values: what its marks mean, and why it lacks some. May be empty."""
+    marks = explanation(each for each in values if each.is_drawn)
+    if not any(each.share < LEAST_DRAWN_SHARE for each in values):
+        return marks
+    gaps = f"Results with under {LEAST_DRAWN_SHARE:.0%} of the channels feasible are left out."
+    return f"{marks} {gaps}".strip()
 
 
 def label_of(row: Row) -> str:

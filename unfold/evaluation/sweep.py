@@ -109,13 +109,13 @@ def _solve_points(
         runs = _runs(comparison, sweep.key, fixed_arrays, output.progress_bar)
         record: Row = {"seed": sweep.seed(value), "versions": versions(), "machine": machine()}
         record["config"] = json.dumps(config)
-        summary = summarise(comparison, runs)
+        summary, results = summarise(comparison, runs), solved(comparison, runs)
         with replacing_results(_point_folder(folder, name)) as point_folder:
             for file, case in _probed(comparison).items():
-                own = [x for x in solved(comparison, runs).values() if x.model.task is case.task]
+                own = [x for x in results.values() if x.model.task is case.task]
                 write_probes(point_folder / file, case, [x.solution for x in own])
             write_results(point_folder, comparison, runs, summary, output)
-        if sweep.convergence and (course := convergence_rows(comparison, solved(comparison, runs))):
+        if sweep.convergence and (course := convergence_rows(comparison, results)):
             courses += [point | row for row in course]
             write_rows(folder / "convergence.csv", courses)
         rows = rows + [point | row | record for row in summary]
