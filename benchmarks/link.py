@@ -44,7 +44,7 @@ def solvers(run: Run) -> tuple[str, str]:
 
 
 def _headline(found: list[dict[str, Outcome]]) -> str:
-    names = dict.fromkeys([*OURS[::-1], *map(strongest, found), "classical", "fpa"])
+    names = dict.fromkeys([*OURS[::-1], *map(strongest, found), "classical", *FIXED])
     rows = [
         [
             f"`{name}`",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfold.backends.machine.translations import translating_at_once
 from unfold.errors import NotApplicableError
+from unfold.evaluation.rows import percent
 from unfold.solvers.base import Solver
 
 OURS = "unfolded", "unfolded_search"
@@ -60,8 +61,7 @@ class Outcome:
 
 
 def _share(kept: Tensor) -> str:
-    """Rounded down, so that one failure in hundreds still shows."""
-    return "" if kept.all() else f", {100 * int(kept.sum()) // len(kept)}%"
+    return "" if kept.all() else f", {percent(float(kept.double().mean()))}"
 
 
 def _first(data: Any, count: int) -> Any:

@@ -104,6 +104,12 @@ def main() -> None:
             filled(page_of(marker), {marker: ""})
     except InputError as error:
         sys.exit(str(error))
+    processor = machine().partition(";")[0]
+    if options.sections and not options.quick and processor not in RESULTS.read_text("utf-8"):
+        sys.exit(
+            "The page has another machine's times, which would not compare with these. Measure "
+            "all sections first, by naming none."
+        )
     if failed := [name for name in names if not succeeds(name, options.quick)]:
         sys.exit(f"These sections failed, and keep their earlier text: {' '.join(failed)}")
 

@@ -73,7 +73,7 @@ def _headline(found: dict[str, dict[str, Outcome]]) -> str:
             simple += f"; {each['above_users'].cell()}, `above_users`"
         baselines = simple, f"{each[best].cell()}, `{best}`"
         rows.append([f"`{name}`, {unit}", *baselines, *cells(each, OURS)])
-    header = ["Mean (ms per channel), one core", "Without a search", "Strongest baseline"]
+    header = ["Mean (ms per channel), one core", "Simple baseline", "Strongest baseline"]
     return table([*header, *quoted(OURS)], rows)
 
 

@@ -89,7 +89,7 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", x.lower().replace(" ", "-")) for x in headings]
 
 
-@pytest.mark.parametrize("solver", ["fpa", "classical", "unfolded", "unfolded_search"])
+@pytest.mark.parametrize("solver", ["fpa", "upa", "classical", "unfolded", "unfolded_search"])
 def test_the_shipped_models_reach_the_readmes_table(solver):
     row = re.search(rf"^\| `{solver}` \|(.*)", PAGES[0].read_text("utf-8"), re.M)[1].split("|")
     problems = unfold.Capacity(), unfold.Precoding(), unfold.Latency()

@@ -80,6 +80,18 @@ def test_a_section_writes_both_pages_unless_it_is_quick(benchmark, tmp_path, mon
     assert ["long" in page, "- Machine" in page, "short" in readme] == [not is_quick] * 3
 
 
+def test_times_of_two_machines_are_never_mixed(benchmark, monkeypatch):
+    results, measured = benchmark("results"), []
+    monkeypatch.setattr(results, "machine", lambda: "An abacus; AVX2")
+    monkeypatch.setattr(results, "succeeds", lambda name, _: measured.append(name) or True)
+    monkeypatch.setattr(sys, "argv", ["results.py", "link"])
+    with pytest.raises(SystemExit, match="another machine"):
+        results.main()
+    monkeypatch.setattr(sys, "argv", ["results.py"])
+    results.main()
+    assert measured == list(results.SECTIONS)
+
+
 def test_infeasible_results_are_marked_and_left_out(benchmark):
     outcomes = benchmark("outcomes")
 

@@ -16,6 +16,8 @@ from unfold import CSI, Group, InputError, Knowledge
 from unfold.commands.arguments import prepared, typed_label
 from unfold.evaluation import evaluate
 from unfold.evaluation.results import file_names
+from unfold.evaluation.summary import warn_of_idle_settings
+from unfold.model.task import held_values
 
 PROBLEM = unfold.Capacity(2, 3)
 CHANNELS = unfold.sample_channels(12)
@@ -103,6 +105,34 @@ def test_a_setting_that_changes_nothing_gets_a_warning(run):
         run(f"{SMALL} solvers=[fpa] sweep.key=effort sweep.values=[1,2]")
     with pytest.raises(SystemExit, match="takes no reference"):
         run("evaluate redraw=o reference=fpa")
+
+
+def test_a_typed_value_of_the_swept_key_gets_a_warning(run):
+    with pytest.warns(UserWarning, match="problem.num_rx is swept"):
+        run(f"{SMALL} solvers=[fpa] sweep.key=antennas sweep.values=[2]")
+
+
+def test_an_unattainable_channel_does_not_make_schemes_look_the_same(recwarn):
+    row = {"solver": "upa", "key": "problem.side", "metric_mean": np.inf}
+    means = [("A", 1, 3.0), ("B", 1, 4.0), ("A", 2, 5.0), ("B", 2, 6.0)]
+    warn_of_idle_settings(
+        [row | {"scheme": s, "value": v, "feasible_mean": x} for s, v, x in means]
+    )
+    assert not recwarn.list
+
+
+def test_a_star_holds_all_names_that_begin_alike():
+    names = ["bs", "user0", "user1"]
+    assert held_values({"user0": 1, "user*": 2}, names) == {"user0": 1, "user1": 2}
+    with pytest.raises(InputError, match="variable to hold"):
+        held_values(["relay*"], names)
+
+
+def test_a_statistical_scheme_drops_beams_from_the_commands_estimate():
+    radio = CSI(kind="pilots", moves=4, beams="estimate")
+    assert radio.changed(kind="statistical") == CSI(kind="statistical")
+    with pytest.raises(InputError, match="needs an estimate"):
+        radio.changed(kind="statistical", beams="estimate")
 
 
 def test_perfect_knowledge_and_a_random_layout_ignore_the_commands_errors():

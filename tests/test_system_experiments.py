@@ -22,3 +22,11 @@ def test_in_the_uplinks_experiment_each_restriction_costs_power(run, tmp_path):
     run("evaluate experiment=uplink_power channels.count=2 sweep.values=[2] figures=false out=o")
     power = {x["scheme"]: float(x["metric_mean"]) for x in read_rows(tmp_path / "o/sweep.csv")}
     assert power["Proposed"] < power["Discrete positions"] < power["Fixed antennas"]
+
+
+def test_where_only_the_base_station_moves_every_user_is_held(run, monkeypatch):
+    sweeps = []
+    monkeypatch.setattr(evaluate, "run_sweep", lambda sweep, *_: sweeps.append(sweep) or [])
+    run("evaluate experiment=mu_mimo problem.users=4 problem.antennas=8 channels.count=1 out=o")
+    case = sweeps[0].build(0).schemes["Base station moves"].case
+    assert list(case.held) == ["user0", "user1", "user2", "user3"]

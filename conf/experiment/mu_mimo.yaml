@@ -6,7 +6,7 @@ schemes:
   Proposed: {solver: unfolded_search}
   Gradient ascent: {solver: adam}
   Alternating: {solver: alternating}
-  Base station moves: {solver: unfolded_search, hold: [user0, user1, user2]}
+  Base station moves: {solver: unfolded_search, hold: [user*]}
   Users move: {solver: unfolded_search, hold: [bs]}
   Fixed arrays: {solver: fpa}
 reference: Gradient ascent

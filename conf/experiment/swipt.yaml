@@ -7,7 +7,7 @@ schemes:
   Proposed: {solver: unfolded_search}
   Alternating: {solver: alternating}
   Random layout: {solver: random}
-  Fixed array: {solver: fpa}
+  Fixed array: {solver: upa}  # the grid needs less power than the line
 reference: Alternating
 channels: {count: 16}
 sweep: {key: problem.sinr_db, values: [0, 5, 10, 15, 20]}

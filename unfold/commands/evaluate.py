@@ -29,7 +29,7 @@ from unfold.commands.launch import (
 from unfold.commands.problem import problem_class
 from unfold.commands.recording import recording_for
 from unfold.commands.study import DRAWING_KEYS, given_channels
-from unfold.errors import InputError, require_flag
+from unfold.errors import InputError, require_flag, warn
 from unfold.evaluation.directions import paths_figure
 from unfold.evaluation.plot import Plot
 from unfold.evaluation.redraw import redraw
@@ -142,6 +142,11 @@ def _sweep(settings: Settings) -> Sweep:
     if not keys and "antennas" not in settings["problem"]:
         raise InputError("This system has no key antennas. Sweep one of its own, as problem.<key>.")
     keys = keys or ["problem.antennas"]
+    for typed in filter(was_typed, keys):
+        warn(
+            f"{typed} is swept, so your value for it is not used. Put it in sweep.values, or add "
+            "sweep.key=null."
+        )
 
     def at(value: Any) -> Settings:
         changed = deepcopy(fixed)

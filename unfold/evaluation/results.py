@@ -48,7 +48,7 @@ def file_names(labels: Iterable[str]) -> dict[str, str]:
 
 
 def require_file_names(solvers: Iterable[str]) -> None:
-    """A solver's name becomes a file name and a table cell, so it must be plain."""
+    """A name in `solvers` is its file's name as it stands. Only a scheme's label is adapted."""
     for name in solvers:
         if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+()=-]*", name):
             raise InputError(f"{name!r} cannot name a file. Use letters, digits and underscores.")

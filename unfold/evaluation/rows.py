@@ -75,6 +75,7 @@ def reference_of(row: Row) -> str:
 def metric_of(row: Row) -> Shown:
     """The mean or the median, as the row says."""
     share = row.get("feasible_share", 1.0)
+    # Earlier releases wrote no feasible_mean, so it is read as empty.
     is_old = share > 0 and math.isnan(row.get("feasible_mean", math.nan))
     is_partial = share < 1 and not is_old
     if row["shown"] == "median":
@@ -92,7 +93,7 @@ def metric_of(row: Row) -> Shown:
 def gain_of(row: Row, rows: list[Row]) -> Shown:
     """The paired gain over the reference, which is among `rows`."""
     share = row.get("paired_share", math.nan)
-    if is_old := math.isnan(share):
+    if is_old := math.isnan(share):  # earlier releases wrote no paired_share
         labels = label_of(row), reference_of(row)
         pair = [x for x in rows if x.get("value") == row.get("value") and label_of(x) in labels]
         share = min(each.get("feasible_share", 1.0) for each in pair)

@@ -174,14 +174,16 @@ def warn_of_unconverged(rows: list[Row]) -> None:
 def warn_of_idle_settings(rows: list[Row]) -> None:
     """If two schemes, or all points of a sweep, agree to the last digit, a setting did nothing."""
     owners: dict[tuple[Any, ...], str] = {}
-    solved = [row for row in rows if not math.isnan(row["metric_mean"])]
-    means = {label: [x["metric_mean"] for x in own] for label, own in by_scheme(solved).items()}
+    # Not metric_mean, which one unattainable channel can make infinite in every row.
+    solved = [row for row in rows if math.isfinite(row.get("feasible_mean", math.nan))]
+    means = {label: [x["feasible_mean"] for x in own] for label, own in by_scheme(solved).items()}
     for label, own in by_scheme(solved).items():
         if (twin := owners.setdefault((own[0]["solver"], *means[label]), label)) != label:
             warn(
                 f"{twin!r} and {label!r} have the same results. Check what should tell them apart."
             )
-    if len(grouped(solved, "value")) > 1 and all(len(set(x)) == 1 for x in means.values()):
+    points = len(grouped(rows, "value"))
+    if points > 1 and means and all(x == x[:1] * points for x in means.values()):
         warn(f"{rows[0]['key']} changes no result. Check that a solver here uses it.")
 
 

@@ -53,7 +53,7 @@ _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 
 
 def format_table(model: Model, rows: list[Row]) -> str:
-    """Plain ASCII, so that it prints on any console."""
+    """ASCII but for the user's own labels, so that it prints on any console."""
     first = "solver" if all(label_of(row) == row["solver"] for row in rows) else "scheme"
     header = [first, "mean", "median", f"gain over {reference_of(rows[0])}", "feasible", "residual"]
     cells = [[*header, "ms/channel"], *(_console_cells(row, rows) for row in rows)]

@@ -168,6 +168,8 @@ class CSI:
         """
         if keys.get("kind") == "instantaneous":
             return replace(CSI(seed=self.seed), **keys)
+        if keys.get("kind") in _FADING and self.beams == "estimate":
+            keys = {"beams": CSI.beams} | keys  # statistics give no estimate of the gains
         kind, beams = keys.get("kind", self.kind), keys.get("beams", self.beams)
         unused = _unused_keys(kind, beams) if kind != self.kind else ()
         return replace(self, **{name: getattr(CSI, name) for name in unused} | keys)

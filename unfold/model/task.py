@@ -45,9 +45,19 @@ def posed(problem: Task, channels: Source, start: Any = None, hold: Hold | None 
 
 
 def held_values(hold: Hold | None, names: Sequence[str]) -> dict[str, Any]:
-    """The value at which each held variable stays, or None for its start."""
+    """The value at which each held variable stays, or None for its start.
+
+    A name such as "user*" stands for all that begin with "user".
+    """
     listed = [hold] if isinstance(hold, str) else hold or ()
     if not isinstance(listed, Mapping | Sequence | set):
         raise InputError("hold must be a list of names, or a dictionary from names to values.")
     values = listed if isinstance(listed, Mapping) else dict.fromkeys(listed)
-    return {require_choice("variable to hold", name, names): x for name, x in values.items()}
+    held = {name: x for given, x in values.items() for name in _names_meant(given, names)}
+    return held | {name: x for name, x in values.items() if name in names}  # a full name wins
+
+
+def _names_meant(given: Any, names: Sequence[str]) -> list[str]:
+    is_prefix = isinstance(given, str) and given.endswith("*") and given not in names
+    found = [name for name in names if name.startswith(given[:-1])] if is_prefix else []
+    return found or [require_choice("variable to hold", given, names)]

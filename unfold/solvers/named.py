@@ -31,6 +31,7 @@ from unfold.solvers.search import UnfoldedSearch
 from unfold.solvers.solution import Solution, Start
 from unfold.solvers.unfolded import Unfolded
 
+# The solvers that take no trained weights: every one but the two unfolded.
 UNTRAINED: dict[str, Callable[..., Solver]] = {
     "classical": Classical,
     "fpa": FixedArray,

@@ -110,7 +110,11 @@ class Pinching(CheckedSystem):
             )
 
     def _check_room_to_align(self) -> None:
-        """Along a wavelength of guide, the phase at any user turns index - 1 to index + 1 times."""
+        """Antennas in phase stand a whole number of turns apart, so the guide needs enough turns.
+
+        Moving an antenna by a wavelength turns its phase at a user by `index` inside the guide,
+        and by at most 1 either way in the air.
+        """
         require_positive("min_distance", self.min_distance)
         most_turns = self.antennas * math.ceil((self.index + 1) * self.min_distance)
         if (self.index - 1) * self.length_m / self.wavelength_m < most_turns:

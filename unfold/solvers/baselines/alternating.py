@@ -43,7 +43,8 @@ from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
 
 _OPENING_PASSES = 3
-_NEWTON_STEPS = 40  # after one pass. They go on after the next, and to the end before it stops
+# After each pass over the antennas. Before a channel stops, a restart takes them to the end.
+_NEWTON_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ _Step = Callable[[_Standing, Tensor], Positions]  # new values for the channels 
 
 @dataclass(frozen=True)
 class Alternating(Solver):
-    """By turns: the other variables to convergence, then each antenna to its best place on a grid.
+    """By turns: each antenna to its best place on a grid, then the other variables.
 
     The other variables go to their nearest optimum in each turn. At first, and before it stops,
     they are also optimised from many starts, decisions included, as for `PlanarArray`. A turn is

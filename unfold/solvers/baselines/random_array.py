@@ -65,7 +65,11 @@ class RandomArray(FixedArray):
         progress: Callable[[int], Any] | None,
         knowledge: Knowledge,
     ) -> Solution:
-        """An estimate that nothing needs is dropped. Each error size would seed other layouts."""
+        """Without an estimate that neither the layout nor the beams use.
+
+        The channel that a solver sees seeds the layout. With the estimate, a sweep of its error
+        would draw other layouts at each point, and this curve would not be flat.
+        """
         csi = getattr(knowledge, "csi", None)
         is_unused = csi is not None and csi.beams == "channel" and not csi.has_pilots
         if is_unused and self.listening(posing.model) == "nothing":
@@ -83,14 +87,15 @@ class RandomArray(FixedArray):
             )
         start = start_positions(model, chunk)
         layouts = layouts_of(model, start)
-        least = torch.full((len(chunk),), torch.nan, dtype=torch.float64, device=chunk.device)
+        least = torch.full((len(chunk),), torch.inf, dtype=torch.float64, device=chunk.device)
         rows = torch.arange(len(chunk), device=chunk.device)
         for attempt, count in enumerate(_DRAWS):
+            # Each attempt has random numbers of its own.
             random = ChannelRandom(chunk.select(rows).identity, self.seed, attempt)
             lanes = chunk.select(rows.repeat_interleave(count))
             drawn = _drawn(model, lanes, random, count)
             excess, which = _excess(model, lanes, drawn).view(-1, count).min(1)
-            wins = (~(excess >= least[rows])).nonzero()[:, 0]
+            wins = ((excess < least[rows]) | (attempt == 0)).nonzero()[:, 0]
             best = [take(drawn, wins * count + which[wins]), excess[wins]]
             layouts, least = with_rows([layouts, least], rows[wins], best)
             if not len(rows := rows[least[rows] > 0]):
