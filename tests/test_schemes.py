@@ -13,8 +13,9 @@ from scipy import stats
 
 import unfold
 from unfold import CSI, Group, InputError, Knowledge
+from unfold.backends.machine.translations import _is_eager
 from unfold.commands.arguments import prepared, typed_label
-from unfold.evaluation import evaluate
+from unfold.evaluation import evaluate, scoring
 from unfold.evaluation.results import file_names
 from unfold.evaluation.summary import warn_of_idle_settings
 from unfold.model.task import held_values
@@ -119,6 +120,15 @@ def test_an_unattainable_channel_does_not_make_schemes_look_the_same(recwarn):
         [row | {"scheme": s, "value": v, "feasible_mean": x} for s, v, x in means]
     )
     assert not recwarn.list
+
+
+@pytest.mark.parametrize("solver", [unfold.Alternating(), unfold.PlanarArray()])
+def test_a_baseline_gets_its_machine_code_before_it_is_timed(monkeypatch, solver):
+    monkeypatch.setattr(scoring, "_TRANSLATED_CHANNELS", 8)
+    is_eager = []
+    monkeypatch.setattr(scoring.Case, "solve", lambda *_: is_eager.append(_is_eager.get()))
+    scoring.Case(PROBLEM, CHANNELS).warm_up(solver)
+    assert set(is_eager) == {True}
 
 
 def test_a_star_holds_all_names_that_begin_alike():

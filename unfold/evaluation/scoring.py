@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ from unfold.solvers.tracking import Tracking
 
 _WARM_UP_CHANNELS = 2
 _TRANSLATED_CHANNELS = 64  # in the warm-up that makes machine code; some will need Newton steps
-# Beside their time, translating takes none.
+# With these, a warm-up on so many channels would take about as long as the run itself.
 _SLOW = Alternating, Classical, Exhaustive, Greedy, RelaxRound
 
 
@@ -155,10 +156,12 @@ class Case:
 
     def warm_up(self, solver: Solver) -> None:
         """Compile what needs it, and let bad input fail before any long run."""
-        self.solve(solver, _WARM_UP_CHANNELS)
-        needs_more = min(_TRANSLATED_CHANNELS, len(self.channels)) > _WARM_UP_CHANNELS
-        if needs_more and hasattr(solver, "backend") and not isinstance(solver, _SLOW):
-            with translating_at_once():
+        has_more = min(_TRANSLATED_CHANNELS, len(self.channels)) > _WARM_UP_CHANNELS
+        translates = has_more and hasattr(solver, "backend")
+        # A baseline too, whose time would otherwise include making its machine code.
+        with translating_at_once() if translates else nullcontext():
+            self.solve(solver, _WARM_UP_CHANNELS)
+            if translates and not isinstance(solver, _SLOW):
                 self.solve(solver, _TRANSLATED_CHANNELS)
 
     def run(self, solver: Solver, label: str, progress_bar: bool) -> Timed:
