@@ -92,6 +92,29 @@ def test_a_wide_table_pairs_columns_by_number_and_keeps_units_and_users(tmp_path
     assert "scaled to 1" in capsys.readouterr().out
 
 
+def test_zeros_that_pad_a_row_are_no_path(tmp_path):
+    rows = wide_rows([2, 1], 0, 2)
+    numbers = {name: [k + 2, k + 8] for k, name in enumerate(NAMES)}
+    savemat(tmp_path / "a.mat", {"links": np.array(rows)})
+    for file in (write(tmp_path / "a.csv", rows), tmp_path / "a.mat"):
+        with pytest.warns(UserWarning, match="2 has only zeros for path 2"):
+            assert_paths(read(file, columns=numbers), [2, 1])
+    file = write(tmp_path / "a.csv", [[0, 0, 0, 90, 0, 90, 0, -6, 0, 80, 0, 80, 0]])
+    assert read(file, columns=numbers).gains[0].tolist() == pytest.approx([1, 10**-0.3])
+    write(file, [[0, 4, 0, 90, 0, 90, 0, *[0] * 6]])
+    assert read(file, columns=numbers, units={"power": "linear"}).gains.tolist() == [[2]]
+
+
+def test_zeros_among_strong_paths_are_warned_of_in_other_layouts(tmp_path):
+    rays = np.array([[-3, 10, 80, 20, 95, 30], [0] * 6], float)
+    with pytest.warns(UserWarning, match="angles are all 0.*Pad with NaN"):
+        read(write(tmp_path / "a.csv", rays), columns=NAMES)
+    names = ("gains", "phase", "theta_tx", "phi_tx", "theta_rx", "phi_rx")
+    np.savez(tmp_path / "a.npz", **dict(zip(names, rays.T[:, None], strict=True)))
+    with pytest.warns(UserWarning, match="angles are all 0.*Pad with NaN"):
+        read(tmp_path / "a.npz", units={"gains": "db"}, angle_unit="deg")
+
+
 @pytest.mark.parametrize(
     ("row", "column", "cell", "word"),
     [

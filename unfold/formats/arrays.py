@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from unfold.channels.model import ANGLE_NAMES, Channels, angles_of, as_tensor, has_power
-from unfold.channels.plausibility import check_decibel_padding, check_gains, check_orientation
+from unfold.channels.plausibility import check_gains, check_orientation
 from unfold.channels.ports import from_ports, port_values
 from unfold.errors import InputError, require_choice, warn
 from unfold.formats.archives import Arrays, matlab_name
 from unfold.formats.conventions import Format
-from unfold.formats.rays import beyond_unit_disc
+from unfold.formats.rays import beyond_unit_disc, check_zero_padding
 from unfold.formats.stacks import contents_of, named
 
 _REQUIRED = (*ANGLE_NAMES, "gains")
@@ -148,7 +148,7 @@ def _without_nan(arrays: Arrays, format: Format) -> tuple[Arrays, Any]:
         return arrays, np.zeros(gains.shape, bool)
     is_padding, result = np.isnan(gains), dict(arrays)
     if "db" in format.unit("gains", ""):
-        check_decibel_padding("gains", gains.real)
+        check_zero_padding("gains", gains.real, (arrays[x] for x in ANGLE_NAMES))
         is_padding |= gains == (-np.inf if format.unit("gains", "") == "db" else np.inf)
     for name in (*_REQUIRED, *_PER_PATH):
         is_full = gains.ndim == 3 and name not in ("gains", "phase")

@@ -1,13 +1,14 @@
 """Paths as ray tracers give them, and the channels that they make."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
 
 from unfold.channels.model import Channels
-from unfold.errors import InputError, require_count
+from unfold.channels.plausibility import check_decibel_padding
+from unfold.errors import InputError, require_count, warn
 from unfold.formats.conventions import Array, Format
 from unfold.limits import MAX_ANTENNAS, require_channel_size
 
@@ -18,6 +19,19 @@ _ROUNDING = 1e-12
 def beyond_unit_disc(channels: Channels, side: str) -> torch.Tensor:
     """The paths [B, L] whose direction cosines no angles can give."""
     return channels.directions(side).norm(dim=2) > 1 + _ROUNDING
+
+
+def check_zero_padding(name: str, decibels: Array, angles: Iterable[Array]) -> None:
+    """Zero angles tell padding from a real path of 0 dB, even where the others are as strong."""
+    own = [x for x in angles if x.shape == decibels.shape]
+    is_zeros = np.all([x == 0 for x in (decibels, *own)], 0)
+    if own and is_zeros.any() and not is_zeros.all():
+        warn(
+            f"{name} has entries of 0 dB whose angles are all 0, like padding, and they count as "
+            "paths of gain 1. Pad with NaN."
+        )
+    else:
+        check_decibel_padding(name, decibels)
 
 
 def channels_of_rays(

@@ -12,7 +12,6 @@ import torch
 from numpy.typing import NDArray
 
 from unfold.channels.model import Channels, angles_of
-from unfold.channels.plausibility import check_decibel_padding
 from unfold.errors import InputError, warn
 from unfold.files import write_csv
 from unfold.formats.columns import (
@@ -26,7 +25,13 @@ from unfold.formats.columns import (
 from unfold.formats.conventions import Array, Format
 from unfold.formats.delimited import PART, Labels, Table, read_table
 from unfold.formats.labels import ranked
-from unfold.formats.rays import ANGLES, as_users, beyond_unit_disc, channels_of_rays
+from unfold.formats.rays import (
+    ANGLES,
+    as_users,
+    beyond_unit_disc,
+    channels_of_rays,
+    check_zero_padding,
+)
 from unfold.limits import MAX_ANTENNAS
 
 _HEADER = ("power_db", "phase_deg", *(f"{name}_deg" for name in ANGLES))
@@ -194,7 +199,7 @@ def _check_values(table: Table, format: Format, shown: dict[str, str]) -> None:
         if name == "power" and "db" in (unit := format.unit(name, "db")):
             valid = (values if unit == "db" else -values) <= 300  # -inf is a path without power
             fix = "Give the path's power in dB."
-            check_decibel_padding(shown[name], values)
+            check_zero_padding(shown[name], values, (table.numbers[x] for x in ANGLES))
         elif "zenith" in name:
             degrees = values if format.unit(name, "deg") == "deg" else np.rad2deg(values)
             valid = np.abs(degrees - (0 if format.elevation else 90)) <= 90 + _ROUNDING_DEG

@@ -41,7 +41,7 @@ def is_wide(format: Format) -> bool:
 
 
 def listing_of_wide_text(text: str, format: Format) -> Listing:
-    """The cells of a path that a link does not have are empty, missing or NaN."""
+    """The cells of a path that a link does not have are empty, missing, NaN or all 0."""
     stated, stated_ids = _stated(format)
     sheet, names = _sheet(text, stated, stated_ids)
     places = _placed(stated, names)
@@ -50,7 +50,8 @@ def listing_of_wide_text(text: str, format: Format) -> Listing:
     cells = {_cell(name, k): x for name, each in places.items() for k, x in enumerate(each)}
     table = with_joined_ids(read_table(sheet, cells, ids, (), may_be_empty=cells))
     shown = {name: _without_number(name, [names[k] for k in x]) for name, x in places.items()}
-    return Listing(_row_for_each_path(table, places), with_named_units(format, shown), shown)
+    format = with_named_units(format, shown)
+    return Listing(_row_for_each_path(table, places, format), format, shown)
 
 
 def listing_of_wide_arrays(arrays: Arrays, format: Format) -> Listing:
@@ -64,7 +65,7 @@ def listing_of_wide_arrays(arrays: Arrays, format: Format) -> Listing:
     matrix = only_array(arrays, format, max(cells.values()), is_list=False)
     matrix = matrix.reshape(-1, 1, matrix.shape[-1])  # a row is a link
     table = table_of({name: matrix[..., x - 1] for name, x in cells.items()}, id_names)
-    table = _row_for_each_path(table._replace(place="Row"), places)
+    table = _row_for_each_path(table._replace(place="Row"), places, format)
     return Listing(table, format, {name: name for name in places})
 
 
@@ -153,7 +154,7 @@ def _without_number(quantity: str, names: list[str]) -> str:
     return plain[0] or quantity
 
 
-def _row_for_each_path(table: Table, places: _Places) -> Table:
+def _row_for_each_path(table: Table, places: _Places, format: Format) -> Table:
     size = "power" if "power" in places else "real"
     paths = len(places[size])
     for name, each in places.items():
@@ -178,6 +179,15 @@ def _row_for_each_path(table: Table, places: _Places) -> Table:
             f"{table.place} {table.lines[row]} has no {_cell(size, path)}, but other numbers of "
             "that path. Fill it in, or clear them."
         )
+    is_zeros = (numbers[size] == 0) & ~is_begun
+    if is_zeros.any() and size == "power" and "db" in format.unit("power", "db"):
+        row, path = np.argwhere(is_zeros)[0]
+        warn(
+            f"{table.place} {table.lines[row]} has only zeros for path {path + 1}. Such cells are "
+            "read as padding, and not as a path of 0 dB. Leave them empty, or give a real path a "
+            "phase of 360 degrees."
+        )
+    numbers[size][is_zeros] = np.nan
     if (is_empty := np.isnan(numbers[size]).all(1)).any():
         warn(
             f"{is_empty.sum()} of {len(rows)} rows have no path, the first being "
