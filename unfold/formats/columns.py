@@ -10,9 +10,9 @@ from unfold.formats.delimited import (
     PART,
     Sheet,
     column_name,
+    find_header,
     first_rows,
     header_above,
-    with_header,
     without_header,
 )
 from unfold.formats.rays import ANGLES
@@ -91,13 +91,11 @@ def find_columns(text: str, format: Format) -> Columns:
         absent = [x for k, x in stated.items() if isinstance(x, str) and k not in places]
         return absent or lacking_in(places, format, any(x.startswith("channel") for x in stated))
 
-    try:
-        sheet = with_header(text, lacking, _FIX)
-    except InputError as error:
-        if str(error).startswith("The header lacks phase_deg."):
-            raise InputError(f"The header lacks phase_deg. {_advice(['phase_deg'])}") from None
-        raise
-    return _columns(sheet, sheet.names, matched(sheet.names), stated, format)
+    headed, missing = find_header(text, lacking)
+    if headed is None:
+        fix = _advice(missing) if missing == ["phase_deg"] else _FIX
+        raise InputError(f"The header lacks {', '.join(missing)}. {fix}")
+    return _columns(headed, headed.names, matched(headed.names), stated, format)
 
 
 def _columns(

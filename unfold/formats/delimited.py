@@ -100,6 +100,16 @@ def read_text(path: Path) -> str:
 
 def with_header(text: str, lacking: Callable[[list[str]], list[str]], fix: str) -> Sheet:
     """The header is the first row of whose names nothing is `lacking`."""
+    sheet, missing = find_header(text, lacking)
+    if sheet is None:
+        raise InputError(f"The header lacks {', '.join(missing)}. {fix}")
+    return sheet
+
+
+def find_header(
+    text: str, lacking: Callable[[list[str]], list[str]]
+) -> tuple[Sheet | None, list[str]]:
+    """The sheet of `with_header`; or None, and what the best row lacks."""
     missing = lacking([])
     for delimiter in _DELIMITERS:
         for line, cells in _rows(text[:100_000], delimiter):
@@ -107,10 +117,10 @@ def with_header(text: str, lacking: Callable[[list[str]], list[str]], fix: str) 
             names = [column_name(cell) for cell in cells[marked:]]
             missing = min(missing, lacking(names), key=len)
             if not missing:
-                return Sheet(text, delimiter, line, names)
+                return Sheet(text, delimiter, line, names), []
             if line > _LINES_BEFORE_HEADER:
                 break
-    raise InputError(f"The header lacks {', '.join(missing)}. {fix}")
+    return None, missing
 
 
 def without_header(text: str, numeric: Collection[int]) -> Sheet:

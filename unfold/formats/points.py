@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,11 @@ from unfold.formats.conventions import Array, Format, unit_in
 from unfold.formats.delimited import (
     Sheet,
     filled_width,
+    find_header,
     first_rows,
     header_above,
     read_table,
     read_text,
-    with_header,
     without_header,
 )
 
@@ -92,7 +93,7 @@ def _places(columns: Any) -> dict[str, int]:
     """Each axis's column, counted from 0."""
     if not isinstance(columns, list | tuple) or "x" not in columns:
         raise InputError("columns must list the file's first columns with x among them, as [x,z].")
-    axes = [(name, k) for k, name in enumerate(columns) if name not in (None, "_")]
+    axes = [(name, k) for k, name in enumerate(columns) if name is not None]
     places = {require_choice("column of ports", name, "xyz"): k for name, k in axes}
     if len(places) < len(axes):
         raise InputError("columns names an axis twice. Write null for a column to skip.")
@@ -121,13 +122,12 @@ def _axes(names: list[str]) -> dict[str, int]:
 
 def _header(text: str) -> Sheet | None:
     """A row that names x and z; or else x and y; or else x alone."""
-    for wanted in ("xz", "xy", "x"):
-        try:
-            return with_header(text, lambda names: [x for x in wanted if x not in _axes(names)], "")  # noqa: B023
-        except InputError as error:
-            if "twice" in str(error):
-                raise
-    return None
+
+    def lacking(wanted: str, names: list[str]) -> list[str]:
+        return [axis for axis in wanted if axis not in _axes(names)]
+
+    sheets = (find_header(text, partial(lacking, wanted))[0] for wanted in ("xz", "xy", "x"))
+    return next(filter(None, sheets), None)
 
 
 def _from_table(

@@ -269,9 +269,9 @@ class Tool(NamedTuple):
     """How a tool's text and its arrays are read, and by what they are known for certain."""
 
     from_text: Callable[[str, Format], Listing] | None = None
-    is_text: Callable[[str], Any] = lambda _: False
+    is_text: Callable[[Any], Any] = lambda _: False
     from_arrays: Callable[[Arrays, Format], Listing] | None = None
-    is_arrays: Callable[[Arrays], Any] = lambda _: False
+    is_arrays: Callable[[Any], Any] = lambda _: False
     lists_received_power: bool = False  # and not path gains
     tx_power_beside: Callable[[Path], float | None] = lambda _: None  # in dBm, from another file
     takes_columns: bool = False  # whether the user may name its quantities
@@ -318,7 +318,7 @@ def listing_by_tool(file: Path, contents: str | Arrays, format: Format) -> Listi
     known = (
         name
         for name, x in _TOOLS.items()
-        if (x.is_text(contents) if isinstance(contents, str) else x.is_arrays(contents))
+        if (x.is_text if is_text else x.is_arrays)(contents)
         and (format.columns is None or x.takes_columns)
     )
     name = format.tool or next(known, None)
