@@ -270,3 +270,57 @@ def test_ports_on_a_line_and_a_unit_that_contradicts_the_header(tmp_path):
         ports = {"tx": {"file": file, "unit": "mm", "carrier_hz": 28e9}}
         problem = unfold.Precoding(1, 1, ports=ports)
     assert problem.panel.points[1] == pytest.approx([0.5, 0])
+
+
+@pytest.mark.parametrize("header", ["x_mm,z", "x,z (mm)", "x_mm,y", "u (mm),v"])
+def test_a_unit_that_one_axis_names_holds_for_both(tmp_path, header):
+    file = write(tmp_path / "a.csv", [[header], [0, 0], [HALF_WAVE_MM, 2 * HALF_WAVE_MM]])
+    with pytest.warns(UserWarning, match="names no known unit, and is read as mm"):
+        assert load_ports(file, 28e9)[1] == pytest.approx([0.5, 1])
+
+
+@pytest.mark.parametrize("columns", [None, ["x", "z"]])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "x_um,z_um",
+        "x (in),z (in)",
+        "x_mm,z_um",
+        "x,z/\xb5m",
+        "xmm,zmm",
+        "u [ft],v [ft]",
+        "x_metres,z",
+    ],
+)
+def test_ports_in_an_unknown_unit_are_refused(tmp_path, header, columns):
+    (file := tmp_path / "a.csv").write_text(f"{header}\n0,0\n5.5,7.5\n", "utf-8")
+    with pytest.raises(InputError, match="unit of .* is unknown"):
+        load_ports(file, 28e9, columns=columns)
+
+
+@pytest.mark.parametrize(
+    ("header", "port", "word"),
+    [
+        ("x_coord,z_coord", [0.5, 1.5], None),
+        ("z (wl),x (wl)", [1.5, 0.5], "read as wavelengths"),
+        ("x_steps,z_steps", [0.5, 1.5], "read as wavelengths"),
+        ("x,z_coord", [0.5, 0], "z_coord is not read"),
+    ],
+)
+def test_other_names_of_the_axes(tmp_path, header, port, word):
+    file = write(tmp_path / "a.csv", [[header], [0, 0], [0.5, 1.5]])
+    with pytest.warns(UserWarning, match=word) if word else nullcontext():
+        assert load_ports(file)[1] == port
+
+
+def test_the_distances_of_both_ends_need_one_known_unit(tmp_path):
+    def distances(rx, tx):
+        rows = [["channel", *HEADER, rx, tx], [0, *RAYS[0, 0], HALF_WAVE_MM, HALF_WAVE_MM]]
+        columns = {"distance_rx": rx, "distance_tx": tx}
+        return read(write(tmp_path / "a.csv", rows), columns=columns, carrier_hz=28e9).extras
+
+    with pytest.warns(UserWarning, match="both are read in it"):
+        assert distances("a_mm", "b")["distance_tx"].item() == pytest.approx(0.5)
+    for names, word in ((("a_m", "b_mm"), "different units"), (("a (km)", "b"), "is unknown")):
+        with pytest.raises(InputError, match=word):
+            distances(*names)

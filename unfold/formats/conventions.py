@@ -295,6 +295,12 @@ _UNIT_WORDS = {
 }
 
 
+_LENGTH_WORD = re.compile(
+    r"[xyz]?([mcdknu\N{GREEK SMALL LETTER MU}]?m|(milli|centi|kilo|micro|nano)?met(er|re)s?|microns?"
+    r"|inch(es)?|ft|f(oo|ee)t|mils?)"
+)
+
+
 def unit_in(name: str) -> tuple[str, str | None]:
     """A name without its unit, and that unit: phase_(rad), delay[ns], x/mm or power_dbm."""
     found = _UNIT_IN_NAME.fullmatch(name)
@@ -304,9 +310,19 @@ def unit_in(name: str) -> tuple[str, str | None]:
     return found[1].rstrip("_"), "loss_db" if unit == "db" and "loss" in name else unit
 
 
+def unknown_length_in(name: str) -> str | None:
+    """A unit of length in this name that `unit_in` does not find, as in x_um, x_(in) or xmm."""
+    words = [] if unit_in(name)[1] else re.findall(r"[^\W\d_]+", name)
+    if words[-1:] == ["in"]:  # elsewhere it is the preposition
+        return "in"
+    return next((found[1] for found in map(_LENGTH_WORD.fullmatch, words) if found), None)
+
+
 def with_named_units(format: Format, names: Mapping[str, str]) -> Format:
     """With the units that the `names` of these quantities state. The user's own keys come first."""
     units = {}
+    if not format.unit("distance", ""):
+        _require_one_length([name for quantity, name in names.items() if "distance" in quantity])
     for quantity, name in names.items():
         key, unit = (
             quantity.removesuffix("_rx").removesuffix("_tx")
@@ -321,3 +337,17 @@ def with_named_units(format: Format, names: Mapping[str, str]) -> Format:
         if not stated and unit not in ("deg", "db"):  # those are usual, and stay under suspicion
             units[key] = unit
     return replace(format, units=units | dict(format.units or {}))
+
+
+def _require_one_length(names: list[str]) -> None:
+    """Both ends' distances are converted by one unit."""
+    for name in filter(unknown_length_in, names):
+        raise InputError(
+            f"The unit of {name} is unknown. Give it in wavelengths, m, cm or mm, and name that in "
+            "channels.format.units={distance:...}."
+        )
+    units = {unit_in(name)[1] for name in names}
+    if len(units - {None}) > 1:
+        raise InputError(f"{' and '.join(names)} name different units. Give both in one.")
+    if None in units and units & _METRES.keys():
+        warn(f"Of {' and '.join(names)}, one names a unit, and both are read in it. Name it twice.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfold.errors import InputError, naming_file, require_choice, warn
 from unfold.formats.archives import Arrays, read_archive
-from unfold.formats.conventions import Array, Format, unit_in
+from unfold.formats.conventions import Array, Format, unit_in, unknown_length_in
 from unfold.formats.delimited import (
     Sheet,
     filled_width,
@@ -27,6 +27,7 @@ _LENGTHS = ("wavelengths", "m", "cm", "mm")
 _FILE_KEYS = ("file", "carrier_hz", "unit", "columns")
 _SAMPLED_ROWS = 20
 _NAME_THEM = "Name the columns x and z in the first row."
+_MAYBE_UNIT = re.compile(r"[(\[/]|^[xyz]_(?!pos|coord)")  # as in x (steps) or x_px
 _SUMMARY = re.compile(r'^"?(total|sum|mean|average)"?[\s,;|]+[-+.\d]', re.I | re.M)
 
 
@@ -58,12 +59,11 @@ def load_ports(
             values, names = _from_table(read_text(file), places)
         if not all(np.isfinite(x).all() for x in values.values()):
             raise InputError("A port's position is infinite or NaN. Remove that row.")
-        axes = {
-            axis: _in_wavelengths(x, names.get(axis) or axis, unit, carrier_hz)
-            for axis, x in values.items()
-        }
-        if "z" in axes and np.ptp(axes.get("y", 0)) > 0:
+        if "z" in values and np.ptp(values.pop("y", 0)) > 0:
             raise InputError("y varies, but a panel lies in the x-z plane. Give its own x and z.")
+        names = {axis: names.get(axis) or axis for axis in values}
+        units = _units(values, names, unit)
+        axes = {k: _in_wavelengths(x, names[k], units[k], carrier_hz) for k, x in values.items()}
     points = np.column_stack([axes["x"], axes.get("z", axes.get("y", 0 * axes["x"]))])
     if (distinct := len(np.unique(points, axis=0))) < len(points):
         warn(
@@ -117,7 +117,23 @@ def _axes(names: list[str]) -> dict[str, int]:
     bases = [re.sub(r"^pos(ition)?_?|_?pos(ition)?$", "", unit_in(name)[0]) for name in names]
     if doubled := [axis for axis in "xyz" if bases.count(axis) > 1]:
         raise InputError(f"The column {doubled[0]} appears twice. Remove one.")
-    return {axis: bases.index(axis) for axis in "xzy" if axis in bases}
+    # An axis in a unit that cannot be read must still be found, or it would be left out unsaid.
+    others = [_axis_in_unknown_unit(name) for name in names]
+    return {
+        axis: (bases if axis in bases else others).index(axis)
+        for axis in "xzy"
+        if axis in bases + others
+    }
+
+
+def _axis_in_unknown_unit(name: str) -> str | None:
+    if found := re.fullmatch(r"(?:pos(?:ition)?_?)?([xyz])(?:_?pos(?:ition)?)?(.+)", name):
+        axis, rest = found.groups()
+        is_bracketed = re.fullmatch(r"_?[(\[][^,;|]+[)\]]", rest) is not None
+        is_length = re.fullmatch(r"[_/(\[]*(in_)?[^\W\d_]+[)\]]?", rest) and unknown_length_in(rest)
+        # A y (S21) is more likely a plotted value than a place.
+        return axis if is_length or (is_bracketed and axis != "y") else None
+    return None
 
 
 def _header(text: str) -> Sheet | None:
@@ -145,6 +161,8 @@ def _from_table(
         sheet, names, places = headed, headed.names, _axes(headed.names)
         if any(";" in cell for row in first_rows(sheet, 3) for cell in row) or len(names) == 1:
             sheet = sheet._replace(delimiter=";")  # so that a comma is a decimal mark
+        if list(places) == ["x"] and (unread := [x for x in names if re.match(r"[yz][\W_]", x)]):
+            warn(f"{unread[0]} is not read, so the ports lie on a line. If it is z, name it so.")
     else:
         sheet, places, is_guessed = without_header(text, (0, 1)), {"x": 0, "z": 1}, True
         if (width := filled_width(first_rows(sheet, 1)[0])) > len(places):
@@ -179,13 +197,34 @@ def _sheet_by_order(text: str, places: dict[str, int]) -> Sheet:
     return sheet
 
 
-def _in_wavelengths(values: Array, name: str, given: str | None, carrier_hz: float | None) -> Array:
-    named = unit_in(name)[1]
+def _units(values: dict[str, Array], names: dict[str, str], given: str | None) -> dict[str, str]:
+    """Each axis's unit: the `given` one, its own name's, the other axis's, or wavelengths."""
+    named = {axis: _named_unit(name, given) for axis, name in names.items()}
+    if given:
+        return dict.fromkeys(names, given)
+    usual = next(filter(None, named.values()), "wavelengths")
+    for axis, name in names.items():
+        is_doubtful = usual != "wavelengths" or _MAYBE_UNIT.search(name)
+        if named[axis] is None and is_doubtful and values[axis].any():
+            warn(f"{name} names no known unit, and is read as {usual}. State it, as in {axis}_mm.")
+    return {axis: unit or usual for axis, unit in named.items()}
+
+
+def _named_unit(name: str, given: str | None) -> str | None:
+    named, unknown = unit_in(name)[1], unknown_length_in(name)
     if named not in (None, *_LENGTHS):
         raise InputError(f"{name} is no length. Give x and z in wavelengths, m, cm or mm.")
-    if given and named and given != named:
-        warn(f"{name} is read as {given}, as the ports' unit says, and not as {named}.")
-    unit = given or named or "wavelengths"
+    if unknown and not given:
+        raise InputError(
+            f"The unit of {name} is unknown. Give x and z in wavelengths, m, cm or mm, and name "
+            "them as in x_mm."
+        )
+    if given and (named or unknown) not in (None, given):
+        warn(f"{name} is read as {given}, as the ports' unit says, and not as {named or unknown}.")
+    return named
+
+
+def _in_wavelengths(values: Array, name: str, unit: str, carrier_hz: float | None) -> Array:
     if unit == "wavelengths":
         return values
     if carrier_hz is None:
