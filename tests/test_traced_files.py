@@ -122,12 +122,33 @@ def test_qds_users_share_a_transmitter_and_a_time_step(tmp_path, run, capsys):
     assert "file+delay" in capsys.readouterr().out
     for keys, word in (
         ({"users": 4}, "sends to 6 receivers"),
+        ({"users": 2}, "Node 10 receives with 2 arrays"),
+        ({"users": 3, "nodes": {"tx": 0}}, "Node 10 receives with 2 arrays"),
         ({"nodes": {"rx": 3}}, r"from \[1, 2, 10\]"),
         ({"nodes": {"node": 3}}, "Unknown key of nodes"),
         ({"tx_power_dbm": 10}, "no effect"),
     ):
         with pytest.raises(InputError, match=word):
             load_channels(file, format=Format(carrier_hz=CARRIER, **keys))
+
+
+def test_qds_arrays_are_users_if_listed_and_all_users_need_all_steps(tmp_path):
+    steps = [traced(BASE, x) for x in USERS[:2]]
+    (file := tmp_path / "a.json").write_text(qd_line(0, 1, steps) + qd_line(0, 1, steps, array=1))
+    format = Format(carrier_hz=CARRIER, users=2, nodes={"rx_array": [0, 1]})
+    users = load_channels(file, format=format).labels["user"]
+    assert users[1].tolist() == ["tx0.0/step1/rx1.0", "tx0.0/step1/rx1.1"]
+    file.write_text(qd_line(0, 1, steps[:1]) + qd_line(0, 2, steps + steps[:1]))
+    with pytest.raises(InputError, match="number of time steps"):
+        load_channels(file, format=Format(carrier_hz=CARRIER, users=2))
+
+
+@pytest.mark.parametrize("nodes", [{"rx_array": 0}, {"tx": [0, 1]}])
+def test_nodes_that_leave_both_directions_are_warned_of(tmp_path, nodes):
+    steps = [traced(BASE, USERS[0])]
+    (file := tmp_path / "a.json").write_text(qd_line(0, 1, steps) + qd_line(1, 0, steps))
+    with pytest.warns(UserWarning, match="both directions"):
+        assert len(load_channels(file, format=Format(carrier_hz=CARRIER, nodes=nodes))) == 2
 
 
 @pytest.mark.parametrize(

@@ -114,6 +114,8 @@ def _of_json(text: str, format: Format) -> Listing:
                 raise InputError(f"Line {link.line} repeats {ends['tx']}/{ends['rx']}. {_FIX}")
             steps[name] = paths
             lines += [link.line] * len(paths)
+    if (format.users or 1) > 1 and "rx_array" not in (format.nodes or ()):
+        _require_one_array_each(links)
     return listing_of_links(list(steps.values()), lines, _QUANTITIES, format, list(steps))
 
 
@@ -168,10 +170,10 @@ def _selected(links: list[_Link], format: Format) -> list[_Link]:
             )
         links = [link for link in links if getattr(link, end) in wanted]
     pairs = {(link.tx, link.rx) for link in links}
-    if not format.nodes and any((rx, tx) in pairs for tx, rx in pairs):
+    if any((rx, tx) in pairs for tx, rx in pairs):
         warn(
-            "Q-D lists each pair of nodes in both directions, and all are read. For the links "
-            "from node 0, set channels.format.nodes={tx:0}."
+            "Q-D lists each pair of nodes in both directions, and both are read. For the links "
+            "from node 0, give channels.format.nodes the key tx:0."
         )
     return links
 
@@ -183,4 +185,16 @@ def _require_whole_runs(links: list[_Link], users: Any) -> None:
             raise InputError(
                 f"Node {node} sends to {count} receivers, which do not make channels of {users}. "
                 "Choose them with channels.format.nodes, as in {tx:0,rx:[1,2]}."
+            )
+    if users > 1 and len({len(link.steps) for link in links}) > 1:
+        raise InputError(f"The links differ in their number of time steps. {_FIX}")
+
+
+def _require_one_array_each(links: list[_Link]) -> None:
+    """A node's arrays are one receiver's, unless the user has listed them as several."""
+    for (_, _, node), count in Counter((x.tx, x.tx_array, x.rx) for x in links).items():
+        if count > 1:
+            raise InputError(
+                f"Node {node} receives with {count} arrays, which would be {count} users. Give "
+                "channels.format.nodes the key rx_array:0, or list the arrays if that is meant."
             )
