@@ -77,6 +77,12 @@ def test_signs_are_applied_and_assumptions_are_said():
     )
 
 
+def test_a_sign_that_contradicts_the_tool_is_applied_with_a_warning():
+    with pytest.warns(UserWarning, match="phase_lag=false is applied"):
+        got = read(FILES / "winprop.str", phase_lag=False)
+    assert got == pytest.approx(expected(RAYS * [1, -1, 1, 1, 1, 1]), abs=2e-3)
+
+
 def mean_metric(name, **format):
     channels = load_channels(FILES / name, normalize=True, format=Format(**format, **SIGNS))
     return float(unfold.solve(unfold.Capacity(), channels, "fpa").metric.mean())

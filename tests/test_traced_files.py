@@ -106,6 +106,37 @@ def test_qd_json_with_time_steps_of_two_one_and_no_paths(tmp_path, enable_phase)
         load_channels(file, format=Format(nodes={"tx": 1}))
 
 
+def test_keys_against_qds_correction_are_applied_with_a_warning(tmp_path):
+    rays = traced(BASE, USERS[0])
+    (file := tmp_path / "a.json").write_text(qd_line(0, 1, [rays], enable_phase=True))
+
+    def phasors(**keys):
+        gains = load_channels(file, format=Format(carrier_hz=CARRIER, **keys)).gains
+        return gains.sgn()[0].numpy()
+
+    right = np.exp(1j * (rays["bounces"] - rays["lag"]))
+    assert phasors(phase_lag=True) == pytest.approx(right)
+    with pytest.warns(UserWarning, match="phase_lag=false is applied.*needs true"):
+        assert phasors(phase_lag=False) == pytest.approx(right.conj())
+    with pytest.warns(UserWarning, match="have the carrier's already"):
+        assert phasors(phases="file+delay") == pytest.approx([1, -1])
+    file.write_text(qd_line(0, 1, [rays]))
+    for keys in ({"phases": "file"}, {"phases": "file+delay"}, {"phase_lag": False}):
+        assert phasors(**keys) == pytest.approx(right)
+    with pytest.warns(UserWarning, match="arrival=paper is applied.*needs physical"):
+        phasors(arrival="paper")
+
+
+def test_nyusim_has_elevations_also_where_a_saved_config_says_false(tmp_path):
+    row = [1, 50, 170, -80, 1, 0, 30, 0, 30, 110, 5]
+    savemat(file := tmp_path / "a.mat", {"DirPDPInfo": np.array([row], float)})
+    channels = load_channels(file, format=Format(elevation=False))
+    assert channels.sources("tx")[0, 0, 2] == pytest.approx(0.5)
+    savemat(file, {"DirPDPInfo": np.array([[*row[:6], 120, *row[7:]]], float)})
+    with pytest.raises(InputError, match="nyusim writes elevations"):
+        load_channels(file, format=Format(elevation=False))
+
+
 def test_qds_users_share_a_transmitter_and_a_time_step(tmp_path, run, capsys):
     steps = [traced(BASE, x) for x in USERS[:2]]
     lines = [qd_line(0, rx, steps, array=k) for rx in (10, 2, 1) for k in (0, 1)]

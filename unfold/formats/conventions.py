@@ -56,13 +56,14 @@ class Format:
             column for each path, or a name with * for the path's number.
         units: {quantity: unit}, such as {"phase": "rad", "power": "linear", "delay": "ns"}.
         angle_unit: "deg" or "rad", for all angles that `units` does not name.
-        elevation: vertical angles count from the horizon, and not from the zenith.
+        elevation: vertical angles count from the horizon, and not from the zenith. False leaves
+            it to the `tool`, if there is one.
         axes: of arrays, "channels_first" or "channels_last".
         users_from: the first user's number in `path_user`, 0 or 1.
         users: make each run of this many links of a path table the users of one channel.
         arrival: "physical", pointing at the source, or the "paper"'s, which is the opposite.
         phases: from the "file"; exp(-2 pi j carrier_hz delay) for "delay"; their product for
-            "file+delay"; or "random", from `seed`.
+            "file+delay"; or "random", from `seed`. With `carrier_hz`, "file" corrects Q-D's phases.
         rx_panel, tx_panel: the world plane "xz", "yz" or "xy", which faces the third axis; or
             three angles in radians, which turn the "yz" panel about z, y and x.
         tool: the simulator that wrote the file, which settles the keys that are not given.
@@ -161,8 +162,18 @@ class Format:
             raise InputError(f"channels.format.{ignored[0]} has no effect on {what}. Drop it.")
 
     def with_defaults(self, units: Mapping[str, str], **keys: Any) -> "Format":
-        """With these for whatever the user has not said."""
+        """With a tool's conventions for the keys that are at their defaults.
+
+        Saved configs spell out elevation=False and phases="file", so those two yield to the tool.
+        """
         given = self.given_keys()
+        for key in ("arrival", "phase_lag"):  # no number would show a wrong one
+            if key in given and key in keys and getattr(self, key) != keys[key]:
+                warn(
+                    f"channels.format.{key}={str(getattr(self, key)).lower()} is applied, but this "
+                    f"file's tool needs {str(keys[key]).lower()}. A wrong sign mirrors the "
+                    "layouts. Drop the key, unless the file was converted."
+                )
         units = {
             name: unit
             for name, unit in units.items()

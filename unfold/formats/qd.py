@@ -64,21 +64,29 @@ def _phase_keys(listing: Listing) -> dict[str, Any]:
     With enablePhaseOutput=1 it adds +2 pi f delay to the former, so that the phase is a lag.
     """
     format, paths = listing.format, listing.table.numbers
-    if format.phases != "file":
+    if "file" not in format.phases:
         return {}
     if format.carrier_hz is None:
         warn(
             "Q-D's phases lack the carrier's exp(-2 pi j f delay), or have it with the other sign "
             "if enablePhaseOutput was 1. Set channels.format.carrier_hz, and either is corrected."
         )
-        return {}
+        return {"phase_lag": bool(format.phase_lag)}  # without the carrier, either may be right
     carrier = 2 * np.pi * format.carrier_hz * paths["delay"]
     with np.errstate(all="ignore"):  # absurd values are refused later, with their line
         sizes = 10 ** (paths["power"] / 20)
         fit_with, fit_without = (sizes @ np.cos(2 * (paths["phase"] - x)) for x in (carrier, 0))
     # Diffuse paths fit either by chance, with about this standard deviation.
     chance = np.linalg.norm(sizes[np.abs(np.sin(paths["phase"] - carrier)) > _PHASE_ROUNDING])
-    return {"phase_lag": True} if fit_with > fit_without + chance else {"phases": "file+delay"}
+    if not fit_with > fit_without + chance:
+        return {"phases": "file+delay"}
+    if format.phases == "file":
+        return {"phase_lag": True}
+    warn(
+        "These phases have the carrier's already, and phases=file+delay applies it again. Drop "
+        "channels.format.phases."
+    )
+    return {}
 
 
 def _of_text(text: str, format: Format) -> Listing:

@@ -209,6 +209,11 @@ def _check_values(table: Table, format: Format, shown: dict[str, str]) -> None:
                 else "A zenith is 0 to 180 degrees, or 90 - elevation. For elevations, set "
                 "channels.format.elevation=true."
             )
+            if format.tool in ("nyusim", "quadriga"):  # whatever the key elevation says
+                fix = (
+                    f"{format.tool} writes elevations, of -90 to 90 degrees. For zeniths, give "
+                    "channels.format.columns and no tool."
+                )
         if not valid.all():
             row = np.argmin(valid)
             raise InputError(
