@@ -294,7 +294,7 @@ def test_a_unit_that_one_axis_names_holds_for_both(tmp_path, header):
 )
 def test_ports_in_an_unknown_unit_are_refused(tmp_path, header, columns):
     (file := tmp_path / "a.csv").write_text(f"{header}\n0,0\n5.5,7.5\n", "utf-8")
-    with pytest.raises(InputError, match="unit of .* is unknown"):
+    with pytest.raises(InputError, match=r"unit of .* is unknown"):
         load_ports(file, 28e9, columns=columns)
 
 

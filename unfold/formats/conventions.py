@@ -307,8 +307,8 @@ _UNIT_WORDS = {
 
 
 _LENGTH_WORD = re.compile(
-    r"[xyz]?([mcdknu\N{GREEK SMALL LETTER MU}]?m|(milli|centi|kilo|micro|nano)?met(er|re)s?|microns?"
-    r"|inch(es)?|ft|f(oo|ee)t|mils?)"
+    r"[xyz]?([mcdknu\N{GREEK SMALL LETTER MU}]?m|(milli|centi|kilo|micro|nano)?met(er|re)s?"
+    r"|microns?|inch(es)?|ft|f(oo|ee)t|mils?)"
 )
 
 
