@@ -280,3 +280,13 @@ def test_nyusims_azimuth_counts_from_y_and_its_runs_may_repeat(tmp_path):
         leaving, arriving = (channels.sources(side)[:, 0].numpy() for side in ("tx", "rx"))
         assert leaving == pytest.approx(np.array([[0, 1, 0], [1, 0, 0], [0.5, cosine, 0]]))
         assert arriving[0] == pytest.approx([0, -cosine, 0.5])
+
+
+def test_nyusims_header_may_follow_a_title_and_a_damaged_distance_is_refused(tmp_path):
+    header = "Street canyon\n\nSIMULATION RUN NUMBER\tT-R SEPARATION\tAZIMUTH AOD\n"
+    rows = [f"1\t50.5\t170\t-80\t{k}\t90\t30\t0\t30\t110\t5\n" for k in (1, 2)]
+    (file := tmp_path / "a.txt").write_text(header + "".join(rows))
+    assert load_channels(file).gains.angle()[0].tolist() == pytest.approx([1, 2])
+    file.write_text(header + rows[0] + rows[1].replace("50.5", "n/a"))
+    with pytest.raises(InputError, match="Line 5 has '1/n/a'"):
+        load_channels(file)

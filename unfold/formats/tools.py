@@ -36,6 +36,9 @@ _DEEPMIMO_ROWS = (
     "aod_azimuth",
     "aod_zenith",
 )
+_NYUSIM_HEADER = re.compile(
+    r"^[^\w\n]*\w+( Run)? Number.*T-R Separation.*Azimuth AoD", re.IGNORECASE | re.MULTILINE
+)
 _QUADRIGA_LINK = re.compile(r"channel_(\d+)_Coeffs")
 _QUADRIGA_ANGLES = dict(zip(_AZIMUTH_FIRST, ("AoD", "EoD", "AoA", "EoA"), strict=True))
 
@@ -142,6 +145,13 @@ def _from_nyusim(listing: Listing) -> Listing:
     for name in ("aod_azimuth", "aoa_azimuth"):  # NYUSIM counts them from +y towards +x
         turn = 360 if listing.format.unit(name, "deg") == "deg" else 2 * math.pi
         numbers[name] = (turn / 4 - numbers[name]) % turn
+    for k, text in enumerate(ids.texts):  # a damaged distance would cut its run in two
+        if not re.fullmatch(r"[-+.,/\deE]+", text):
+            line = listing.table.lines[np.argmax(ids.rows == k)]
+            raise InputError(
+                f"{listing.table.place} {line} has {text!r} for its run and distance. Write plain "
+                "numbers."
+            )
     is_first = np.diff(ids.rows, prepend=-1) != 0
     runs = [ids.texts[k].partition("/")[0] for k in ids.rows[is_first]]
     if len(set(runs)) < len(runs):
@@ -286,7 +296,7 @@ _TOOLS = {
     ),
     "nyusim": Tool(
         _nyusim_text,
-        lambda text: re.match(r"\W*\w+( Run)? Number.*T-R Separation.*Azimuth AoD", text),
+        lambda text: _NYUSIM_HEADER.search(text[:10_000]),
         _nyusim_arrays,
         lambda arrays: "DirPDPInfo" in arrays,
         lists_received_power=True,
