@@ -83,7 +83,7 @@ def test_tables_as_other_programs_save_them(tmp_path, variant):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "header lacks"),
+        ("", "file is empty"),
         (HEADER, "no rows"),
         (TABLE.replace("phase_deg", "phase"), "lacks phase_deg"),
         (TABLE.replace("-90", "n/a"), "Line 3 has 'n/a' for power_db"),

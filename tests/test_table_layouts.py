@@ -324,3 +324,9 @@ def test_the_distances_of_both_ends_need_one_known_unit(tmp_path):
     for names, word in ((("a_m", "b_mm"), "different units"), (("a (km)", "b"), "is unknown")):
         with pytest.raises(InputError, match=word):
             distances(*names)
+
+
+@pytest.mark.parametrize("load", [load_channels, load_ports])
+def test_an_empty_file_is_called_so(tmp_path, load):
+    with pytest.raises(InputError, match="file is empty"):
+        load(write(tmp_path / "a.csv", [[]]))

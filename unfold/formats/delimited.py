@@ -95,7 +95,10 @@ def read_text(path: Path) -> str:
     """In whichever encoding it has."""
     if path.stat().st_size > _LARGEST_FILE:
         raise InputError("A table is limited to 1 GB. Split it, or use an array file.")
-    return _decode(path.read_bytes())
+    text = _decode(path.read_bytes())
+    if not text or text.isspace():
+        raise InputError("The file is empty. Export or copy it again.")
+    return text
 
 
 def with_header(text: str, lacking: Callable[[list[str]], list[str]], fix: str) -> Sheet:
