@@ -14,6 +14,7 @@ import torch
 import unfold
 from unfold import Alternating, Antennas, Ball, Box, Disc, Group, Knowledge, Panel, Status, blocks
 from unfold.errors import NotApplicableError
+from unfold.model.ranking import Rank
 from unfold.solvers.baselines import grids
 from unfold.systems import Drone, Pinching
 
@@ -219,6 +220,15 @@ def test_it_drops_no_user_and_matches_the_strong_grid_in_numpy(monkeypatch):
     found = unfold.solve(system, data, "alternating")
     expected = references.rates_of(references.strong_grid, system, data)
     assert found.metric.numpy() == pytest.approx(expected, rel=0.02)
+
+
+def test_rounding_is_no_gain_even_if_nothing_else_was_gained():
+    def rank(*qualities):
+        return Rank(torch.zeros(2).double(), torch.tensor(qualities, dtype=torch.float64))
+
+    first = rank(-0.088, -0.088)
+    gains = Alternating()._gains(first, first, rank(-0.088 + 1e-13, -0.088 + 1e-6))
+    assert gains.tolist() == [False, True]
 
 
 def test_what_it_cannot_do_is_refused():

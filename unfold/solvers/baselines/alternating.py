@@ -43,6 +43,7 @@ from unfold.solvers.solution import History
 from unfold.tensors import map_tensors, with_rows
 
 _OPENING_PASSES = 3
+_ROUNDING = 1e-9  # a smaller share of the objective is no gain, even if nothing else was gained
 # After each pass over the antennas. Before a channel stops, a restart takes them to the end.
 _NEWTON_STEPS = 40
 
@@ -252,7 +253,8 @@ class Alternating(Solver):
     def _gains(self, first: Rank, before: Rank, after: Rank) -> Tensor:
         """Whether a turn from `before` to `after` is worth another, [B]."""
         size = torch.minimum(after.quality.abs(), (after.quality - first.quality).abs())
-        improves = after.quality - before.quality > self.tolerance * size
+        least = torch.maximum(self.tolerance * size, _ROUNDING * after.quality.abs())
+        improves = after.quality - before.quality > least
         mends = after.violation < (1 - self.tolerance) * before.violation
         return mends | (improves & (after.violation == 0))
 
