@@ -2,16 +2,17 @@
 
 import math
 import textwrap
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from unfold.errors import warn
+from unfold.evaluation.marks import Mark, write_marks
 from unfold.evaluation.plot import Plot, can_be_logarithmic, label_metric, tick_plainly
 from unfold.evaluation.rows import (
     LEAST_DRAWN_SHARE,
@@ -61,6 +62,7 @@ def sweep_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     figure, handles, drawn = Figure((COLUMN, 1.7 + 1.5 * panels)), {}, []
     grid = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     place = _sweep_axis(grid[-1], rows, plot)
+    metric_marks, gain_marks = list[Mark](), list[Mark]()
     for label in schemes:
         style = styles[label]
         group = sorted(schemes[label], key=lambda row: place[row["value"]])
@@ -68,18 +70,22 @@ def sweep_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
         if all(math.isnan(row["metric_mean"]) for row in group):  # its solver does not apply
             continue
         handles[_entry(label, metrics)] = _draw_band(grid[0], x, metrics, style)
+        metric_marks += map(Mark, x, metrics, repeat(style["color"]))
         drawn += metrics
         if has_gains and label in gaining:
             gains = [gain_of(row, rows) for row in group]
-            # The reference's zeros lack the same channels as its metric does.
-            _draw_band(grid[1], x, gains, style, is_marked=label != reference)
+            _draw_band(grid[1], x, gains, style)
+            if label != reference:  # its zeros lack the same channels as its metric does
+                gain_marks += map(Mark, x, gains, repeat(style["color"]))
             drawn += gains
         if label in errors:
             own = style if len(errors) > 1 else {"color": "0.2", "marker": "."}
             grid[-1].plot(x, [row.get("nmse_db", math.nan) for row in group], **own)
             grid[-1].set_ylabel("NMSE of the estimate (dB)")
     label_metric(grid[0], plot, rows[0])
+    write_marks(grid[0], metric_marks)
     if has_gains:
+        write_marks(grid[1], gain_marks)
         name = textwrap.fill(f"mean gain over {reference}", 30)
         grid[1].set_ylabel(f"{name}\n(above 0 is better)", parse_math=False)
     add_legend(figure, handles)
@@ -106,24 +112,11 @@ def _entry(label: str, values: list[Shown]) -> str:
     return f"{label} ({at_most}{percent(max(shares))} feasible)"
 
 
-def _draw_band(
-    axes: Axes, x: list[float], values: list[Shown], style: dict[str, Any], is_marked: bool = True
-) -> Line2D:
+def _draw_band(axes: Axes, x: list[float], values: list[Shown], style: dict[str, Any]) -> Line2D:
     points = [(v.centre, v.low, v.high) if v.is_drawn else (math.nan,) * 3 for v in values]
     centre, low, high = np.array(points).T
     axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    for at, value in zip(x, values, strict=True):
-        if is_marked:
-            _write_mark(axes, at, value, style["color"])
     return axes.plot(x, centre, **style)[0]
-
-
-def _write_mark(axes: Axes, x: float, value: Shown, colour: str) -> None:
-    if value.mark and value.is_drawn:
-        outline = [withStroke(linewidth=1.5, foreground="white")]
-        style: Any = {"size": 6, "color": colour, "ha": "center", "path_effects": outline}
-        axes.annotate(value.mark, (x, value.centre), (0, 4), textcoords="offset points", **style)
-        axes.set_ymargin(0.1)
 
 
 def _sweep_axis(axes: Axes, rows: list[Row], plot: Plot) -> dict[str, float]:
@@ -170,7 +163,7 @@ def outage_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
 def tradeoff_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
     """The metric against the time per channel, with 95% bars."""
     figure, handles, schemes = Figure((COLUMN, 3.0)), {}, by_scheme(rows)
-    axes = figure.subplots()
+    axes, marks = figure.subplots(), []
     for label in schemes:
         style = styles[label]
         for row in schemes[label]:
@@ -182,12 +175,13 @@ def tradeoff_figure(rows: list[Row], plot: Plot, styles: Looks) -> Figure:
             (handles[_entry(label, [value])],) = axes.plot(x, point, **dot)
             if value.is_drawn:
                 axes.vlines(x, value.low, value.high, color=style["color"], linewidth=0.6)
-                _write_mark(axes, x, value, style["color"])
+                marks.append(Mark(x, value, style["color"]))
     axes.set_xlabel("time per channel (ms)")
     if axes.collections:
         axes.set_xscale("log")
         tick_plainly(axes.xaxis, *axes.dataLim.intervalx)
     label_metric(axes, plot, rows[0])
+    write_marks(axes, marks)
     add_legend(figure, handles)
     add_footnote(figure, footnote(list(map(metric_of, rows))))
     return figure

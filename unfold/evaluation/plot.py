@@ -75,7 +75,8 @@ class Plot:
         """For the results of a single comparison."""
         for name in self.given().keys() & {"xlabel", "xscale"}:
             raise InputError(
-                f"plot.{name} is for the axis of a sweep. Give sweep.key, or set plot.{name}=null."
+                f"plot.{name} is for the axis of a sweep. Leave it out, or give the command a "
+                "sweep.key."
             )
 
 
@@ -108,7 +109,8 @@ def label_metric(axes: Axes, plot: Plot, row: Row, is_across: bool = False) -> N
 
 def tick_plainly(axis: Axis, low: float, high: float) -> None:
     """For a logarithmic axis over these values, if it has too few powers of ten to be read."""
-    if high < 20 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if high > 4 * low else AutoLocator())
+    if high < 100 * low:
+        digits = (1, 2, 3, 5) if high < 20 * low else (1, 3)
+        axis.set_major_locator(LogLocator(subs=digits) if high > 4 * low else AutoLocator())
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())

@@ -195,6 +195,9 @@ def _latex_letter(letter: str) -> str:
     base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    form, _, code = unicodedata.decomposition(letter).partition(" ")
+    if form in ("<sub>", "<super>") and " " not in code:
+        return f"\\text{form[1:-1]}script{{{_latex_letter(chr(int(code, 16)))}}}"
     *kind, name = unicodedata.name(letter, "?").lower().replace("lamda", "lambda").split()
     if (
         kind == ["greek", "small", "letter"]
