@@ -16,7 +16,7 @@ from unfold import CSI, Group, InputError, Knowledge
 from unfold.backends.machine.translations import _is_eager
 from unfold.commands.arguments import prepared, typed_label
 from unfold.evaluation import evaluate, scoring
-from unfold.evaluation.results import file_names
+from unfold.evaluation.results import file_names, read_rows, write_rows
 from unfold.evaluation.summary import warn_of_idle_settings
 from unfold.model.task import held_values
 
@@ -106,6 +106,29 @@ def test_a_setting_that_changes_nothing_gets_a_warning(run):
         run(f"{SMALL} solvers=[fpa] sweep.key=effort sweep.values=[1,2]")
     with pytest.raises(SystemExit, match="takes no reference"):
         run("evaluate redraw=o reference=fpa")
+
+
+def test_a_typed_key_that_no_solver_takes_gets_a_warning(run):
+    schemes = "schemes={A:{},B:{solver:pso,particles:2}}"
+    with pytest.warns(UserWarning, match="has no effect on the solvers") as said:
+        run(f"{SMALL} {schemes} effort=4 seed=1 sca.tolerance=1 pso.particles=3 pso.iterations=1")
+    assert [str(x.message).split()[0] for x in said] == ["effort", "sca.tolerance", "pso.particles"]
+
+
+def test_a_reference_that_does_not_apply_and_schemes_in_the_place_of_solvers():
+    with pytest.warns(UserWarning, match="'B' does not apply, so there are no gains"):
+        evaluate(PROBLEM, CHANNELS, schemes={"A": {}, "B": {"solver": "flexible"}}, reference="B")
+    with pytest.raises(InputError, match="dictionaries in schemes"):
+        evaluate(PROBLEM, CHANNELS, {"A": {}})
+
+
+@pytest.mark.parametrize("column", ["metric_mean", "feasible_mean"])
+def test_redraw_warns_if_only_one_of_two_equal_columns_was_edited(run, tmp_path, column):
+    run(f"{SMALL} solvers=[fpa]")
+    rows = read_rows(tmp_path / "o/summary.csv")
+    write_rows(tmp_path / "o/summary.csv", [row | {column: 1000 * row[column]} for row in rows])
+    with pytest.warns(UserWarning, match="Edit both alike"):
+        run("evaluate redraw=o")
 
 
 def test_a_typed_value_of_the_swept_key_gets_a_warning(run):

@@ -6,13 +6,13 @@ from typing import Any
 
 from unfold.channels.sampling import in_motion
 from unfold.commands.arguments import typed_label
-from unfold.commands.launch import Settings, default_settings, was_typed
+from unfold.commands.launch import Settings, default_settings, dotted_keys, was_typed
 from unfold.commands.recording import recording_for, study_of_recording
 from unfold.commands.study import knowledge_for, read_estimate, study_for
-from unfold.errors import InputError, require_count, require_device
+from unfold.errors import InputError, require_count, require_device, warn
 from unfold.evaluation.comparison import Comparison, Scheme, naming_scheme
 from unfold.evaluation.results import read_start
-from unfold.evaluation.schemes import Description, by_label, parse_scheme, scheme_of
+from unfold.evaluation.schemes import Description, by_label, keys_of, parse_scheme, scheme_of
 from unfold.evaluation.scoring import Case, Recording
 from unfold.files import digest
 from unfold.solvers.checkpoint import has_shipped_model
@@ -88,6 +88,7 @@ def comparison_for(settings: Settings) -> Comparison:
             schemes[label] = _scheme(label, parse_scheme(given), settings, shared)
     for name in [] if schemes else _solver_names(settings):
         schemes[str(name)] = _scheme(name, parse_scheme({"solver": name}), settings, shared)
+    _warn_of_unused_keys(settings)
     return Comparison(shared, schemes, settings["reference"])
 
 
@@ -139,12 +140,26 @@ def _with_estimate_read(csi: Settings, settings: Settings) -> Settings:
     return keys
 
 
+def _descriptions(settings: Settings) -> list[Description]:
+    given = settings["schemes"].values() or [{"solver": x} for x in _solver_names(settings)]
+    return list(map(parse_scheme, given))
+
+
+def _warn_of_unused_keys(settings: Settings) -> None:
+    """Those typed for a solver that does not run, or that all its schemes set for themselves."""
+    used = {"backend"}  # which changes no result, and may be given for any solver
+    for name, own, _ in _descriptions(settings):
+        for key in set(keys_of(str(name))) - own.keys():
+            used |= {key, f"{name}.{key}"}
+    blocks = {name: settings[name] for name in UNTRAINED if name in settings}
+    for key in filter(was_typed, (*_SHARED_BY_SOLVERS, *dotted_keys(blocks))):
+        if key not in used:
+            warn(f"{key} has no effect on the solvers that run here. Drop it, or add its solver.")
+
+
 def runs_untrained(settings: Settings, task: Any) -> bool:
     """Whether an unfolded solver has no trained weights, though none asked for that."""
-    given = settings["schemes"].values() or [{"solver": x} for x in _solver_names(settings)]
-    networks = [
-        settings | each.options for each in map(parse_scheme, given) if each.solver not in UNTRAINED
-    ]
+    networks = [settings | x.options for x in _descriptions(settings) if x.solver not in UNTRAINED]
     return settings["sweep"]["key"] != "checkpoint" and any(
         keys["checkpoint"] is None and not has_shipped_model(task, keys["placement"])
         for keys in networks

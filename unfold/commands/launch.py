@@ -191,9 +191,11 @@ def _one_line(error: Exception, name: str) -> str:
             "experiment",
             *sorted(problem_keys),
         ]
+        hint = " For a field of your own class that its config lacks, write + before the key."
+        hint *= unknown[1].startswith("problem.")
         if unknown[1] in known:
-            return f"This problem has no {unknown[1]}. See --help with the same problem=."
-        return unknown_key(unknown[1], known)
+            return f"This problem has no {unknown[1]}. See --help with the same problem=.{hint}"
+        return unknown_key(unknown[1], known) + hint
     if text.startswith("Ambiguous value"):
         return f"{str(error).splitlines()[0]}. Write a list as 'key=[a,b]', or add -m to sweep."
     return text.split(" full_key:")[0]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from unfold.errors import InputError, NotApplicableError, suggest
+from unfold.errors import InputError, NotApplicableError, suggest, warn
 from unfold.evaluation.rows import USUAL_REFERENCE
 from unfold.evaluation.scoring import Case, Timed
 from unfold.files import digest
@@ -78,6 +78,8 @@ class Comparison:
                     raise
                 with naming_scheme(label):
                     raise
+        if self.reference in self.refusals:
+            warn(f"The reference {self.reference!r} does not apply, so there are no gains.")
 
     def run(self, label: str, progress_bar: bool) -> Timed:
         """One scheme on all channels, after `warm_up`."""

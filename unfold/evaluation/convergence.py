@@ -19,7 +19,7 @@ from unfold.evaluation.rows import (
     grouped,
     label_of,
     metric_of,
-    percent,
+    percent_rounded_up,
 )
 from unfold.evaluation.style import COLUMN, PAGE, Looks, add_footnote, add_legend, dash
 from unfold.evaluation.summary import counted, metric_columns
@@ -160,7 +160,7 @@ def _curves(rows: list[Row], styles: Looks) -> dict[str, tuple[list[Row], dict[s
 def _caveats(row: Row) -> str:
     short, mark = row.get("stopped_short_share", 0), metric_of(row).mark
     caveats = [f"{mark} feasible"] * bool(mark)
-    caveats += [f"{percent(short)} stopped short"] if short > 0 else []
+    caveats += [f"{percent_rounded_up(short)} stopped short"] if short > 0 else []
     return f" ({', '.join(caveats)})" if caveats else ""
 
 

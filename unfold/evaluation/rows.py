@@ -43,6 +43,11 @@ def percent(share: float) -> str:
     return "<1%" if 0 < share < 0.01 else f"{math.floor(round(100 * share, 6))}%"
 
 
+def percent_rounded_up(share: float) -> str:
+    """For a share of failures, which must never look smaller than it is."""
+    return f"{math.ceil(round(100 * share, 6))}%"
+
+
 def explanation(values: Iterable[Shown]) -> str:
     """Of the marks that these values have; empty if they have none."""
     marked = [each for each in values if each.mark]

@@ -94,6 +94,12 @@ def evaluate(
     """
     if solvers and schemes:
         raise InputError('Give solvers or schemes, not both. A scheme may be {"solver": yours}.')
+    for name, solver in (solvers or {}).items():
+        if not hasattr(solver, "solve"):
+            raise InputError(
+                f"solvers[{name!r}] is no solver object. Give names and dictionaries in schemes, "
+                'as in schemes={"Fixed": {"solver": "upa"}}.'
+            )
     require_file_names(solvers or ())
     output = Output(figures, regions, mat, overwrite, progress_bar, Plot.of(plot))
     shared = Case(problem, channels, start, knowledge, hold)

@@ -63,7 +63,7 @@ def parse_scheme(given: Any) -> Description:
         takes, name = [], type(solver).__name__
     else:
         name = require_choice("solver", solver, SOLVER_NAMES)
-        takes = _keys_of(name)
+        takes = keys_of(name)
         if isinstance(keys.get(name), Mapping):
             keys |= keys.pop(name)
     for key in keys.keys() - takes:
@@ -84,7 +84,8 @@ def _nested(given: Mapping[Any, Any]) -> dict[str, Any]:
     return result
 
 
-def _keys_of(solver: str) -> list[str]:
+def keys_of(solver: str) -> list[str]:
+    """The settings that the solver of this name takes."""
     if solver not in UNTRAINED:
         return _OF_A_NETWORK + ["effort", "seed"] * (solver == "unfolded_search")
     return list(signature(UNTRAINED[solver]).parameters)

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfold.errors import warn
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.placements import Solved
-from unfold.evaluation.rows import Row, by_scheme, grouped, label_of
+from unfold.evaluation.rows import Row, by_scheme, grouped, label_of, percent_rounded_up
 from unfold.evaluation.scoring import Timed
 from unfold.geometry.pockets import count_regions
 from unfold.model.model import Model
@@ -124,7 +124,7 @@ def _diagnostics(run: Timed, groups: int) -> Row:
     stationarity, unconverged = _convergence(solution)
     if unconverged > 0:
         notes.append(
-            f"{_percent_rounded_up(unconverged)} of the channels have not converged (status 5)"
+            f"{percent_rounded_up(unconverged)} of the channels have not converged (status 5)"
         )
     violation, moved = (None, None) if solution is None else (solution.violation, solution.moved)
     return {
@@ -154,15 +154,11 @@ def _convergence(solution: Solution | None) -> tuple[float, float]:
     return float(solution.stationarity.nanmedian()), float(share)
 
 
-def _percent_rounded_up(share: float) -> str:
-    return f"{math.ceil(round(100 * share, 6))}%"  # never rounded down to 0
-
-
 def warn_of_unconverged(rows: list[Row]) -> None:
     """If many of a solver's channels have status 5, its figure is not that of the problem."""
     if late := [x for x in rows if x["unconverged_share"] > _MANY]:
         listed = ", ".join(
-            f"{_percent_rounded_up(x['unconverged_share'])} for {label_of(x)}" for x in late
+            f"{percent_rounded_up(x['unconverged_share'])} for {label_of(x)}" for x in late
         )
         warn(
             f"Many channels have not converged to a local optimum (status 5): {listed}. Those "
