@@ -88,7 +88,6 @@ def comparison_for(settings: Settings) -> Comparison:
             schemes[label] = _scheme(label, parse_scheme(given), settings, shared)
     for name in [] if schemes else _solver_names(settings):
         schemes[str(name)] = _scheme(name, parse_scheme({"solver": name}), settings, shared)
-    _warn_of_unused_keys(settings)
     return Comparison(shared, schemes, settings["reference"])
 
 
@@ -141,11 +140,14 @@ def _with_estimate_read(csi: Settings, settings: Settings) -> Settings:
 
 
 def _descriptions(settings: Settings) -> list[Description]:
-    given = settings["schemes"].values() or [{"solver": x} for x in _solver_names(settings)]
-    return list(map(parse_scheme, given))
+    found = []
+    for label, given in settings["schemes"].items():
+        with naming_scheme(label):
+            found.append(parse_scheme(given))
+    return found or [parse_scheme({"solver": name}) for name in _solver_names(settings)]
 
 
-def _warn_of_unused_keys(settings: Settings) -> None:
+def warn_of_unused_keys(settings: Settings) -> None:
     """Those typed for a solver that does not run, or that all its schemes set for themselves."""
     used = {"backend"}  # which changes no result, and may be given for any solver
     for name, own, _ in _descriptions(settings):

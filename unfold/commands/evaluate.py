@@ -15,6 +15,7 @@ from unfold.commands.comparison import (
     comparison_for,
     inputs_for,
     runs_untrained,
+    warn_of_unused_keys,
     without_stale_keys,
 )
 from unfold.commands.launch import (
@@ -67,6 +68,7 @@ def _evaluate(settings: Settings) -> None:
         _inspect(settings)
         return
     settings = without_stale_keys(settings)
+    warn_of_unused_keys(settings)
     output = Output(**{key: settings[key] for key in FLAGS}, plot=Plot.of(settings["plot"]))
     folder, record, model = Path(settings["out"]), settings_text(settings), None
     if settings["sweep"]["key"] is None and not settings["sweep"]["values"]:
