@@ -30,3 +30,9 @@ def test_where_only_the_base_station_moves_every_user_is_held(run, monkeypatch):
     run("evaluate experiment=mu_mimo problem.users=4 problem.antennas=8 channels.count=1 out=o")
     case = sweeps[0].build(0).schemes["Base station moves"].case
     assert list(case.held) == ["user0", "user1", "user2", "user3"]
+
+
+def test_the_schedule_is_drawn_for_a_scheme_that_holds_variables(run, tmp_path):
+    line = "evaluate problem=mu_mimo channels.count=1 backend=torch finish=false out=o"
+    run(line, "schemes={Base station moves:{hold:[user*]}}")
+    assert (tmp_path / "o/schedule.png").is_file()

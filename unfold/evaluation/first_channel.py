@@ -36,7 +36,8 @@ def write_pictures(folder: Path, comparison: Comparison, results: Mapping[str, S
         write_figure(folder / "ambiguity", ambiguity_figure, sensing)
     for scheme in comparison.schemes.values():
         if (network := scheme.network()) is not None and scheme.case.model.moving:
-            data = scheme.case.model, channels[:TRACED_CHANNELS], network
+            # The scheme's own channels carry the values that it holds.
+            data = scheme.case.model, scheme.case.channels[:TRACED_CHANNELS], network
             write_figure(folder / "schedule", schedule_figure, *data)
             break
 
