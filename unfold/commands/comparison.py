@@ -1,5 +1,6 @@
 """The comparison that the settings of conf/evaluate.yaml describe."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -83,11 +84,9 @@ def comparison_for(settings: Settings) -> Comparison:
     exact = {} if recording is None else {"csi": default_settings("evaluate")["csi"]}
     knowledge = knowledge_for(settings | exact)
     shared, schemes = Case(problem, channels, start, knowledge, settings["hold"], recording), {}
-    for label, given in settings["schemes"].items():
-        with naming_scheme(label):
-            schemes[label] = _scheme(label, parse_scheme(given), settings, shared)
-    for name in [] if schemes else _solver_names(settings):
-        schemes[str(name)] = _scheme(name, parse_scheme({"solver": name}), settings, shared)
+    for label, description in _descriptions(settings).items():
+        with naming_scheme(label) if settings["schemes"] else nullcontext():
+            schemes[label] = _scheme(label, description, settings, shared)
     return Comparison(shared, schemes, settings["reference"])
 
 
@@ -139,18 +138,19 @@ def _with_estimate_read(csi: Settings, settings: Settings) -> Settings:
     return keys
 
 
-def _descriptions(settings: Settings) -> list[Description]:
-    found = []
+def _descriptions(settings: Settings) -> dict[str, Description]:
+    """By label, from `schemes` or else from `solvers`."""
+    found = {}
     for label, given in settings["schemes"].items():
         with naming_scheme(label):
-            found.append(parse_scheme(given))
-    return found or [parse_scheme({"solver": name}) for name in _solver_names(settings)]
+            found[label] = parse_scheme(given)
+    return found or {str(name): parse_scheme({"solver": name}) for name in _solver_names(settings)}
 
 
 def warn_of_unused_keys(settings: Settings) -> None:
     """Those typed for a solver that does not run, or that all its schemes set for themselves."""
     used = {"backend"}  # which changes no result, and may be given for any solver
-    for name, own, _ in _descriptions(settings):
+    for name, own, _ in _descriptions(settings).values():
         for key in set(keys_of(str(name))) - own.keys():
             used |= {key, f"{name}.{key}"}
     blocks = {name: settings[name] for name in UNTRAINED if name in settings}
@@ -161,7 +161,8 @@ def warn_of_unused_keys(settings: Settings) -> None:
 
 def runs_untrained(settings: Settings, task: Any) -> bool:
     """Whether an unfolded solver has no trained weights, though none asked for that."""
-    networks = [settings | x.options for x in _descriptions(settings) if x.solver not in UNTRAINED]
+    described = _descriptions(settings).values()
+    networks = [settings | x.options for x in described if x.solver not in UNTRAINED]
     return settings["sweep"]["key"] != "checkpoint" and any(
         keys["checkpoint"] is None and not has_shipped_model(task, keys["placement"])
         for keys in networks

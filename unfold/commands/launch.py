@@ -191,8 +191,9 @@ def _one_line(error: Exception, name: str) -> str:
             "experiment",
             *sorted(problem_keys),
         ]
-        hint = " For a field of your own class that its config lacks, write + before the key."
-        hint *= unknown[1].startswith("problem.")
+        hint = ""
+        if unknown[1].startswith("problem."):
+            hint = " For a field of your own class that its config lacks, write + before the key."
         if unknown[1] in known:
             return f"This problem has no {unknown[1]}. See --help with the same problem=.{hint}"
         return unknown_key(unknown[1], known) + hint

@@ -179,7 +179,8 @@ def warn_of_idle_settings(rows: list[Row]) -> None:
                 f"{twin!r} and {label!r} have the same results. Check what should tell them apart."
             )
     points = len(grouped(rows, "value"))
-    if points > 1 and means and all(x == x[:1] * points for x in means.values()):
+    is_flat = [len(own) == points and len(set(own)) == 1 for own in means.values()]
+    if points > 1 and is_flat and all(is_flat):
         warn(f"{rows[0]['key']} changes no result. Check that a solver here uses it.")
 
 
